@@ -1,0 +1,51 @@
+"""Conversions between what users pass, NumPy (for building tables) and PyTorch."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def to_numpy(values: Any, name: str) -> np.ndarray:
+    """A float32 or float64 array on the host, sharing memory with ``values`` where it can."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return (values if values.dtype == torch.float32 else values.double()).numpy()
+    try:
+        array = np.asarray(values)
+        return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from error
+
+
+def to_tensor(values: Any, name: str) -> Tensor:
+    """Floating-point tensors as they are, anything else converted."""
+    if isinstance(values, Tensor):
+        return values if values.is_floating_point() else values.double()
+    return torch.from_numpy(np.require(to_numpy(values, name), requirements=["C", "W"]))
+
+
+def device_of(values: Any) -> torch.device:
+    return values.device if isinstance(values, Tensor) else torch.device("cpu")
+
+
+def table(array: np.ndarray, device: torch.device) -> Tensor:
+    """A tensor to be cached. It must serve autograd later even if it is made in inference mode."""
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.ascontiguousarray(array)).to(device)
+
+
+def ranges(counts: np.ndarray) -> np.ndarray:
+    """``arange(counts[0]), arange(counts[1]), ...`` end to end."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def check_finite(points: np.ndarray, name: str) -> None:
+    finite = np.isfinite(points)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0][-2:]
+        raise ValueError(
+            f"{name} must be finite, but row {row} has NaN or infinity in column {column}. "
+            "Correct or drop such rows."
+        )

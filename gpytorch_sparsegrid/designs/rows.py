@@ -1,0 +1,174 @@
+"""The rows that a user has, located on a design."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import settings
+from .._arrays import check_finite, table, to_numpy
+from .grid import SparseGrid
+from .index_set import IndexSet, expand_indices
+
+
+class RowTables(NamedTuple):
+    slot: Tensor  # of each row
+    row: Tensor  # the first of each slot; 0 where there is none
+    count: Tensor  # slots x 1: how many rows each has
+    missing: Tensor  # the design points without a row (not listed for scattered rows)
+    missing_indices: Tensor  # d x missing
+    extra_rows: Tensor  # the first row of each extra point
+
+
+class Rows:
+    """A map from rows to *slots*: the design's points in index-set order, then the distinct *extra* points.
+
+    A design point with no row is *missing*. Several rows in one slot are *repeats*.
+    """
+
+    def __init__(self, index_set: IndexSet, slot: np.ndarray) -> None:
+        self.index_set = index_set
+        self.slot = slot
+        self.count = np.bincount(slot, minlength=len(index_set))
+        self.num_slots = len(self.count)
+        self.num_extra = self.num_slots - len(index_set)
+        self.num_missing = int(np.count_nonzero(self.count == 0))
+        self.num_distinct = self.num_slots - self.num_missing
+        self.has_repeats = len(slot) > self.num_distinct
+        self.precision_reported = False  # so that a training loop is warned once
+        self._tables: dict[torch.device, RowTables] = {}
+
+    def __len__(self) -> int:
+        return len(self.slot)
+
+    def __reduce__(self) -> tuple:
+        return Rows, (self.index_set, self.slot)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the rows are the design itself, in some order."""
+        return not (self.num_extra or self.num_missing or self.has_repeats)
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether the rows hold so little of the design that its structure is of no help."""
+        return 2 * self.num_missing > len(self.index_set)
+
+    def tables(self, device: torch.device) -> RowTables:
+        if device not in self._tables:
+            row = np.zeros(self.num_slots, dtype=np.int64)
+            row[self.slot[::-1]] = np.arange(len(self))[::-1]
+            missing = np.flatnonzero(self.count[: 0 if self.is_scattered else None] == 0)
+            paths = self.index_set.paths()[missing] if len(missing) else np.zeros((0, 0), dtype=np.int32)
+            arrays = (
+                self.slot.astype(np.int32),
+                row.astype(np.int32),
+                self.count[:, None].astype(np.float64),
+                missing,
+                expand_indices(paths, self.index_set.dim).T,
+                row[len(self.index_set) :],
+            )
+            self._tables[device] = RowTables(*(table(array, device) for array in arrays))
+        return self._tables[device]
+
+
+def distinct_batches(x: Tensor) -> Tensor:
+    """``x`` with each batch dimension that is merely expanded cut to size one."""
+    return x[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in x.stride()[:-2])]
+
+
+def _too_irregular(grid: SparseGrid, detail: str) -> ValueError:
+    return ValueError(
+        f"The rows are too far from the kernel's design of {len(grid):,} points: {detail}. Missing and extra "
+        f"rows together may number {settings.max_irregular_rows.value():,}. Check that the inputs are in the "
+        "design's units, use a design that holds more of them, or raise "
+        "gpytorch_sparsegrid.settings.max_irregular_rows."
+    )
+
+
+def _locate(grid: SparseGrid, x: np.ndarray) -> np.ndarray:
+    """Each row's number in the index set, or -1."""
+    points, extra = [], 0
+    for paths, on_nodes in grid._finder.chunks(x):
+        points.append(np.where(on_nodes, grid._index_set.find(paths), -1))
+        extra += np.count_nonzero(points[-1] < 0)
+        if extra > settings.max_irregular_rows.value():
+            check_finite(x[: sum(map(len, points))], "The inputs")
+            raise _too_irregular(grid, f"at least {extra:,} lie off it")
+    return np.concatenate(points)
+
+
+def scattered_rows(grid: SparseGrid, x: Tensor, *, merge: bool) -> Rows:
+    """Every row as an extra point, for dense algebra. ``merge`` puts equal rows in one slot."""
+    number = _distinct(_batches(x)) if merge else np.arange(x.shape[-2])
+    return Rows(grid._index_set, len(grid) + number)
+
+
+def _batches(x: Tensor) -> np.ndarray:
+    return to_numpy(distinct_batches(x), "The inputs").reshape(-1, *x.shape[-2:])
+
+
+def _distinct(batches: np.ndarray) -> np.ndarray:
+    """Numbers the rows so that those that are equal in every batch share a number."""
+    check_finite(batches, "The inputs")
+    return np.unique(np.concatenate(batches, axis=1), axis=0, return_inverse=True)[1].ravel()
+
+
+def match_rows(grid: SparseGrid, x: Tensor) -> Rows:
+    """Locate ``... x n x d`` rows. One that is not the same design point in every batch is an extra point."""
+    index_set, limit = grid._index_set, settings.max_irregular_rows.value()
+    x = distinct_batches(x)
+    if grid._points is not None and x.numel() == grid._points.numel() and same_view(x, grid.points):
+        return Rows(index_set, grid._order)
+    batches = _batches(x)
+    slot = _locate(grid, batches[0])
+    slot[(batches[1:] != batches[0]).any((0, 2))] = -1
+    extra = np.flatnonzero(slot < 0)
+    if len(extra):
+        check_finite(batches, "The inputs")
+        slot[extra] = len(index_set) + _distinct(batches[:, extra])
+    rows = Rows(index_set, slot)
+    # A few scattered rows are solved densely, so it does not matter how many design points they leave out.
+    if rows.num_missing + rows.num_extra > limit and not (rows.is_scattered and len(rows) <= limit):
+        raise _too_irregular(
+            grid, f"{rows.num_missing:,} of them are missing and {rows.num_extra:,} are extra"
+        )
+    return rows
+
+
+def same_view(first: Tensor, second: Tensor) -> bool:
+    """Whether two tensors show the same memory in the same way, batch dimensions of size one aside."""
+
+    def layout(x: Tensor) -> tuple:
+        steps = [(size, stride) for size, stride in zip(x.shape, x.stride(), strict=True) if size > 1]
+        return x.data_ptr(), x.dtype, x.device, x.shape[-2:], steps
+
+    return layout(first) == layout(second)
+
+
+class RowCache:
+    """Remembers the last rows matched, because comparing ``N x d`` values costs more than a training step."""
+
+    def __init__(self, grid: SparseGrid) -> None:
+        self.grid = grid
+        # Holding the tensor keeps its memory from being reused, so an equal address proves identity.
+        self._last: tuple[Tensor, int, Rows] | None = None
+
+    def __reduce__(self) -> tuple:
+        return RowCache, (self.grid,)
+
+    def match(self, x: Tensor) -> Rows:
+        x = distinct_batches(x.detach())
+        if self._last is not None:
+            known, version, rows = self._last
+            if known._version == version and (same_view(known, x) or _equal(known, x)):
+                return rows
+        rows = match_rows(self.grid, x)
+        if not rows.is_scattered and not x.is_inference():  # inference tensors do not count their changes
+            self._last = (x, x._version, rows)
+        return rows
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    return (first.dtype, first.device) == (second.dtype, second.device) and torch.equal(first, second)

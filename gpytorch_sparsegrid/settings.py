@@ -1,0 +1,52 @@
+"""Limits and tolerances. Each is a context manager in the style of ``gpytorch.settings``::
+
+with settings.max_design_entries(4_000_000_000):
+    points = SparseGrid.regular(1000, 2).points
+"""
+
+from linear_operator.settings import _value_context
+
+__all__ = [
+    "cg_tolerance",
+    "max_cg_iterations",
+    "max_dense_entries",
+    "max_dense_noisy_size",
+    "max_design_entries",
+    "max_irregular_rows",
+]
+
+
+class max_design_entries(_value_context):
+    """The largest design, as points times dimensions. Default: 1e9, which is 8 GB of points."""
+
+    _global_value = 1_000_000_000
+
+
+class max_dense_entries(_value_context):
+    """The most entries of any dense matrix, batches included. Default: 2^27, which is 1 GiB."""
+
+    _global_value = 2**27
+
+
+class max_irregular_rows(_value_context):
+    """The most design points left out plus rows off the design, taken together. Default: 4,000."""
+
+    _global_value = 4000
+
+
+class max_dense_noisy_size(_value_context):
+    """The most rows for which a model with noise is solved by dense Cholesky. Default: 1,500."""
+
+    _global_value = 1500
+
+
+class cg_tolerance(_value_context):
+    """The relative preconditioned residual at which a solve with noise stops. Default: 1e-8."""
+
+    _global_value = 1e-8
+
+
+class max_cg_iterations(_value_context):
+    """The iterations after which a solve with noise stops and warns. Default: 2,000."""
+
+    _global_value = 2000
