@@ -1,0 +1,9 @@
+"""Exact Gaussian processes on sparse grid designs (Plumlee 2014), as a GPyTorch plugin."""
+
+from . import settings
+from .designs.grid import SparseGrid
+from .models.kernel import SparseGridKernel
+from .models.likelihood import NoiselessLikelihood
+from .operators.sparse_grid import SparseGridLinearOperator
+
+__version__ = "0.1.0"

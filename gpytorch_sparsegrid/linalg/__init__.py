@@ -1,0 +1,1 @@
+"""Sweeps, basis sums and one-dimensional factors, in plain PyTorch."""

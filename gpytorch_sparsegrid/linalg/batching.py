@@ -1,0 +1,80 @@
+"""Broadcasting and chunking that keep memory small."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+
+def broadcast(*shapes: Sequence[int]) -> torch.Size:
+    """``torch.broadcast_shapes``, which is slow, skipped when there is nothing to do."""
+    distinct = {tuple(shape) for shape in shapes if len(shape)}
+    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(next(iter(distinct), ()))
+
+
+def fold_batch(function: Callable[[Tensor], Tensor], batch_shape: Sequence[int], vectors: Tensor) -> Tensor:
+    """Apply a column-wise ``function`` of the given batch shape to vectors that broadcast against it.
+
+    Batch dimensions that only the vectors have become further columns, so one factorisation serves them
+    all. ``function`` always receives ``*batch_shape x rows x columns``.
+    """
+    if vectors.shape[:-2] == tuple(batch_shape):
+        return function(vectors)
+    full = broadcast(batch_shape, vectors.shape[:-2])
+    own = (1,) * (len(full) - len(batch_shape)) + tuple(batch_shape)
+    folded = [axis for axis, size in enumerate(own) if size == 1]
+    places = list(range(-len(folded) - 1, -1))
+    moved = vectors.expand(*full, *vectors.shape[-2:]).movedim(folded, places)
+    kept, columns = moved.shape[: -len(folded) - 2], moved.shape[-len(folded) - 1 :]
+    result = function(moved.reshape(*batch_shape, vectors.shape[-2], math.prod(columns)))
+    return result.reshape(*kept, result.shape[-2], *columns).movedim(places, folded)
+
+
+def _flat(values: Tensor, index: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    # PyTorch's index kernels are several times faster on the first dimension, and again on vectors.
+    batch = math.prod(values.shape[:-2])
+    if batch != 1:
+        index = (index + size * torch.arange(batch, device=index.device)[:, None]).flatten()
+    return values.flatten(0, -2).squeeze(-1), index
+
+
+def take_rows(values: Tensor, index: Tensor) -> Tensor:
+    """``values[..., index, :]``."""
+    flat, flat_index = _flat(values, index, values.shape[-2])
+    return flat.index_select(0, flat_index).view(*values.shape[:-2], len(index), values.shape[-1])
+
+
+def add_rows(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """The transpose of :func:`take_rows`: the rows of ``values`` summed into ``size`` rows."""
+    flat, flat_index = _flat(values, index, size)
+    total = flat.new_zeros(math.prod(values.shape[:-2]) * size, *flat.shape[1:])
+    return total.index_add_(0, flat_index, flat).view(*values.shape[:-2], size, values.shape[-1])
+
+
+def recomputed(function: Callable[..., Tensor], *arguments: object) -> Tensor:
+    """``function(*arguments)``, run again in the backward pass in place of keeping its intermediates."""
+    if not torch.is_grad_enabled():
+        return function(*arguments)
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+def map_chunks(
+    function: Callable[[Tensor], Tensor], values: Tensor, size: int, dim: int, out_dim: int
+) -> Tensor:
+    """``function`` over pieces of ``values`` along ``dim``, joined along ``out_dim``."""
+    size = max(1, size)
+    if values.shape[dim] <= size:
+        return function(values)
+    pieces = values.split(size, dim)
+    first = recomputed(function, pieces[0])
+    if first.requires_grad:
+        return torch.cat([first, *(recomputed(function, piece) for piece in pieces[1:])], out_dim)
+    # Small results kept between large temporaries fragment the heap, so they go straight to their place.
+    shape = list(first.shape)
+    shape[out_dim] = values.shape[dim]
+    result = first.new_empty(shape)
+    for number, target in enumerate(result.split(size, out_dim)):
+        target.copy_(function(pieces[number]) if number else first)
+    return result

@@ -1,0 +1,121 @@
+"""Gather tables for sweeps.
+
+A fibre is the points that differ only in one index; its *head* has that index zero and the rest is its *tail*.
+A sweep visits a point once for each of its non-zero indices, in order of dimension. Stage ``s`` does the
+``s``-th visit of all points at once, whichever dimension that is for each. The points of a tail share their
+first ``s - 1`` non-zero indices with its head, so all are ready after stage ``s - 1``. A sweep therefore has as
+many stages as a point has non-zero indices: 3 for a design of level 3, in any number of dimensions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import ranges, table
+from ..designs.index_set import IndexSet
+
+
+class Group(NamedTuple):
+    """Fibres padded to one length, in ``blocks`` of ``columns`` fibres that lie in one dimension."""
+
+    blocks: int
+    tail: int
+    columns: int
+
+
+class Stage(NamedTuple):
+    source: Tensor  # positions in the previous stage's output: its finished points, then the groups' inputs
+    sizes: list[int]  # of those pieces
+    source_size: int
+    groups: list[Group]
+
+
+class SweepPlan(NamedTuple):
+    stages: list[Stage]  # the last has no groups and only collects finished points
+    entries: Tensor  # each block's matrix, as positions in the flattened d x width x width factors
+    entry_sizes: list[int]  # for each group
+
+
+def _padded_tails(tail: np.ndarray) -> np.ndarray:
+    """Merge rare lengths into the next longer one while that wastes less than another product would cost."""
+    counts = np.bincount(tail)
+    padded = np.arange(len(counts))
+    longest, waste = len(counts) - 1, 0
+    for length in np.flatnonzero(counts)[::-1]:
+        waste += counts[length] * (longest - length)
+        if waste > 4096:
+            longest, waste = length, 0
+        padded[length] = longest
+    return padded[tail]
+
+
+def _block_columns(per_axis: np.ndarray, tail: int) -> int:
+    """Trade padding against the number of blocks."""
+    largest = int(per_axis.max())
+    options = np.unique([-(-largest // parts) for parts in (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256)])
+    blocks = (-(-per_axis[:, None] // options)).sum(0)
+    return int(options[np.argmin(blocks * (options + tail + 32))])
+
+
+def _fibres(index_set: IndexSet, stage: int) -> tuple[np.ndarray, ...]:
+    """For each point from depth ``stage`` on, its fibre and its node in it; for each fibre, its head and axis."""
+    start, size = index_set.starts[stage], len(index_set)
+    first, head = np.zeros(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
+    node, axis = index_set.node, index_set.axis
+    layer = index_set.layer(stage)
+    first[layer] = np.arange(layer.start, layer.stop) - node[layer] + 1
+    head[layer] = index_set.parent[layer]
+    for depth in range(stage + 1, index_set.max_depth + 1):
+        layer = index_set.layer(depth)
+        parent, code = index_set.parent[layer], index_set.code[layer]
+        node[layer], axis[layer] = node[parent], axis[parent]
+        opens = node[layer] == 1
+        # A fibre's first point is its own `first`, and only it needs the head.
+        found = index_set.child(np.where(opens, head[parent], first[parent]), code)
+        first[layer] = np.where(opens, np.arange(layer.start, layer.stop), found)
+        head[layer] = found
+    opens = node[start:] == 1
+    fibre = (np.cumsum(opens) - 1)[first[start:] - start]
+    return fibre, node[start:], head[start:][opens], axis[start:][opens]
+
+
+def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
+    width = index_set.width
+    position, source_size = np.arange(len(index_set), dtype=np.int32), len(index_set)
+    stages, entries = [], []
+    for stage in range(1, index_set.max_depth + 1):
+        fibre, node, head, axis = _fibres(index_set, stage)
+        tails = _padded_tails(np.bincount(fibre))
+        finished = position[index_set.layer(stage - 1)]
+        read, write, step = (np.zeros(len(head), dtype=np.int32) for _ in range(3))
+        groups, sizes, written = [], [len(finished)], 0
+        for tail in np.flatnonzero(np.bincount(tails)).tolist():
+            members = np.flatnonzero(tails == tail)
+            members = members[np.argsort(axis[members].astype(np.int16), kind="stable")]
+            per_axis = np.bincount(axis[members])
+            columns = _block_columns(per_axis, tail)
+            blocks = -(-per_axis // columns)
+            block, column = np.divmod(ranges(per_axis), columns)
+            block += np.repeat(np.cumsum(blocks) - blocks, per_axis)
+            read[members] = sum(sizes) + block * (tail + 1) * columns + column
+            write[members] = written + block * tail * columns + column
+            step[members] = columns
+            groups.append(Group(int(blocks.sum()), tail, columns))
+            sizes.append(groups[-1].blocks * (tail + 1) * columns)
+            written += groups[-1].blocks * tail * columns
+            rows = np.repeat(np.arange(len(blocks)), blocks)[:, None] * width + np.arange(1, tail + 1)
+            entries.append((rows[..., None] * width + np.arange(tail + 1)).ravel())
+        # Padding reads any entry: the factors are triangular, so it reaches only outputs that nothing reads.
+        source = np.zeros(sum(sizes), dtype=np.int32)
+        source[: len(finished)] = finished
+        source[read] = position[head]
+        start, offset = index_set.starts[stage], node * step[fibre]
+        source[read[fibre] + offset] = position[start:]
+        stages.append(Stage(table(source, device), sizes, source_size, groups))
+        position[start:], source_size = (write - step)[fibre] + offset, written
+    finished = position[index_set.layer(index_set.max_depth)]
+    stages.append(Stage(table(finished.copy(), device), [len(finished)], source_size, []))
+    flat_entries = np.concatenate([np.zeros(0, dtype=np.int64), *entries])
+    return SweepPlan(stages, table(flat_entries, device), [len(entry) for entry in entries])

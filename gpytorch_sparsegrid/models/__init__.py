@@ -1,0 +1,1 @@
+"""The GPyTorch layer: kernels, the likelihood, prediction and the ready-made model."""

@@ -1,0 +1,189 @@
+"""The product kernel that knows its design."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ..designs.grid import SparseGrid
+from ..designs.rows import RowCache, same_view
+from ..linalg.batching import broadcast
+from ..linalg.factors import default_jitter
+from ..operators.components import Components, describe, evaluate
+from ..operators.product import ProductOperator
+from .prediction import SparseGridPredictionStrategy
+
+
+class SparseGridKernel(Kernel):
+    r"""The product over the dimensions of a one-dimensional kernel, solved exactly and fast on ``grid``.
+
+    .. math:: k(x, x') = \prod_{i=1}^d k_i(x_i, x'_i)
+
+    As with GPyTorch's ``GridKernel``, the base kernel acts on one dimension at a time. For ``RBFKernel`` the
+    product equals the stock kernel. **For** ``MaternKernel`` **and most others it does not.** A ``ScaleKernel``
+    inside counts once per dimension; put it outside for one output scale.
+
+    The training rows may be the design in any order, with rows missing, repeated or added.
+
+    Args:
+        base_kernel: One kernel for all dimensions (with ``ard_num_dims=d`` for a lengthscale each), or a
+            sequence of ``d`` one-dimensional kernels.
+        grid: The design.
+        normalize: Whether the base kernel sees ``grid.bounds`` as the unit cube, which makes lengthscales
+            fractions of each input's range.
+        jitter: Added to the diagonal of each one-dimensional matrix, relative to it. Default: 1e-15 times
+            the most nodes in any dimension, and at least 1e-14.
+        kwargs: ``active_dims`` and ``batch_shape``, as for any kernel.
+    """
+
+    def __init__(
+        self,
+        base_kernel: Kernel | Sequence[Kernel],
+        grid: SparseGrid,
+        *,
+        normalize: bool = False,
+        jitter: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(grid, SparseGrid):
+            raise TypeError(
+                f"grid must be a SparseGrid, not {type(grid).__name__}. See SparseGrid.from_points."
+            )
+        if unknown := set(kwargs) - {"active_dims", "batch_shape"}:
+            raise TypeError(f"SparseGridKernel takes no {sorted(unknown)[0]}. Pass it to the base kernel.")
+        if jitter is not None and not 0 <= jitter < 1:
+            raise ValueError(f"jitter must be at least 0 and below 1, not {jitter}.")
+        super().__init__(**kwargs)
+        if self.active_dims is not None and len(self.active_dims) != grid.dim:
+            raise ValueError(
+                f"active_dims has {len(self.active_dims)} entries, but the design has {grid.dim} dimensions."
+            )
+        shared = not isinstance(base_kernel, Sequence | torch.nn.ModuleList)
+        kernels = [base_kernel] if shared else list(base_kernel)
+        if not shared and len(kernels) != grid.dim:
+            raise ValueError(
+                f"Pass one base kernel, or one for each of the {grid.dim} dimensions, not {len(kernels)}."
+            )
+        self._paired = [_check_base_kernel(kernel, grid.dim if shared else 1) for kernel in kernels]
+        self.base_kernel = base_kernel if shared else torch.nn.ModuleList(kernels)
+        self.normalize = normalize
+        self.jitter = default_jitter(grid._index_set) if jitter is None else jitter
+        self._rows = RowCache(grid)
+
+    @property
+    def grid(self) -> SparseGrid:
+        """The design."""
+        return self._rows.grid
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(kernel.is_stationary for kernel in self._base_kernels())
+
+    def _base_kernels(self) -> list[Kernel]:
+        return (
+            list(self.base_kernel)
+            if isinstance(self.base_kernel, torch.nn.ModuleList)
+            else [self.base_kernel]
+        )
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise NotImplementedError("SparseGridKernel is already a product over the dimensions.")
+        if x1.shape[-1] != self.grid.dim or x2.shape[-1] != self.grid.dim:
+            raise ValueError(
+                f"The inputs have {x1.shape[-1]} columns, but the design has {self.grid.dim} dimensions. "
+                "Pass points as n x d, and choose among more columns with active_dims."
+            )
+        kernels = self._base_kernels()
+        described = [
+            describe(kernel, self.grid.dim // len(kernels), paired)
+            for kernel, paired in zip(kernels, self._paired, strict=True)
+        ]
+        batch_shape = broadcast(*(kernel.batch_shape for kernel in kernels))
+        components = Components(
+            [part for part, _ in described], batch_shape, self._rows, self.normalize, self.jitter
+        )
+        scale = x1.new_ones(self._batch_shape, dtype=torch.float64)
+        operator = ProductOperator(
+            x1, x2, scale, *(t for _, tensors in described for t in tensors), components=components
+        )
+        if diag:
+            return operator.diagonal()
+        rows = operator.design_rows(x1) if same_view(x1, x2) else None
+        if rows is None:
+            return operator
+        if self.training and gpytorch.settings.observation_nan_policy.value() != "ignore":
+            raise ValueError(
+                "observation_nan_policy hides the design from its solver. Drop the rows of failed runs from both "
+                "inputs and targets, which stays exact, and leave the policy at 'ignore'."
+            )
+        return operator.on_rows(rows)
+
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Any:
+        return SparseGridPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+    # The base class's versions would slice and expand active_dims, and mistake nested kernels for children.
+    def _rebatched(self, batch_shape: torch.Size, change: Callable[[Kernel], Kernel]) -> "SparseGridKernel":
+        kernel = copy.deepcopy(self)
+        changed = [change(base) for base in self._base_kernels()]
+        kernel.base_kernel = (
+            torch.nn.ModuleList(changed) if isinstance(self.base_kernel, torch.nn.ModuleList) else changed[0]
+        )
+        kernel._batch_shape, kernel._rows = batch_shape, self._rows
+        return kernel
+
+    def __getitem__(self, index: Any) -> "SparseGridKernel":
+        if not self.batch_shape:
+            return self
+        batch_shape = torch.empty(self.batch_shape, device="cpu")[index].shape
+        return self._rebatched(
+            batch_shape, lambda base: base.expand_batch(self.batch_shape)[index] if base.batch_shape else base
+        )
+
+    def expand_batch(self, *sizes: Any) -> "SparseGridKernel":
+        batch_shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        return self._rebatched(batch_shape, lambda base: base.expand_batch(batch_shape))
+
+
+def _check_base_kernel(kernel: Any, dim: int) -> bool:
+    """Try the kernel on a few coordinates. Returns whether its ``diag=True`` mode evaluates pairs of points."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"A base kernel must be a gpytorch Kernel instance, not {kernel!r}.")
+    for module in kernel.modules():
+        if isinstance(module, Kernel) and module.active_dims is not None:
+            raise ValueError(
+                "A base kernel sees one dimension at a time. Give active_dims to the SparseGridKernel."
+            )
+        if isinstance(module, Kernel) and module.ard_num_dims not in (None, 1, dim):
+            raise ValueError(
+                f"A base kernel has ard_num_dims={module.ard_num_dims} but serves {dim} dimensions."
+            )
+    component, tensors = describe(kernel, dim, paired=False)
+    device = tensors[0].device if tensors else "cpu"
+    probe = torch.tensor([[0.1, 0.4, 0.7, 0.3], [0.2, 0.4, 0.1, 0.9]], dtype=torch.float64, device=device)
+    first, second = (row.expand(dim, *kernel.batch_shape, 4) for row in probe)
+    with torch.no_grad():
+        try:
+            if kernel.num_outputs_per_input(first, second) != 1:
+                raise ValueError("it has several outputs")
+            expected = evaluate(component, tensors, first, second).expand(first.shape)
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            raise ValueError(
+                f"{type(kernel).__name__} is unusable as a base kernel, which must take batches of "
+                f"one-dimensional points and give one value per pair ({error}). Try a list of one-dimensional "
+                "kernels, and put a MultitaskKernel outside the SparseGridKernel."
+            ) from error
+        try:
+            found = evaluate(component._replace(paired=True), tensors, first, second)
+        except (RuntimeError, TypeError, ValueError, IndexError):
+            return False
+    return found.shape == expected.shape and torch.allclose(found, expected, rtol=1e-7, atol=0)

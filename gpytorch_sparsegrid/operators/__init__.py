@@ -1,0 +1,1 @@
+"""The LinearOperators: on a design, between any points, and after conditioning."""

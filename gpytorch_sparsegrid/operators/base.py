@@ -1,0 +1,43 @@
+"""What the operators here share."""
+
+from typing import Any
+
+import torch
+from linear_operator.operators import LinearOperator
+from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from torch import Tensor
+
+
+class StructuredOperator(LinearOperator):
+    """An operator whose products are ordinary differentiable code, and that survives scaling by a batch."""
+
+    def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
+        if isinstance(other, LinearOperator):
+            return super().matmul(other)
+        _matmul_broadcast_shape(self.shape, other.shape)
+        return self._matmul(other)
+
+    def mul(self, other: Any) -> LinearOperator:
+        # The base class multiplies densely if the constant has batches that the operator lacks.
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+
+def as_columns(operator: LinearOperator, rhs: Tensor) -> Tensor:
+    """``rhs`` as a float64 matrix that fits the operator."""
+    columns = rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs
+    if columns.shape[-2] != operator.shape[-1]:
+        raise RuntimeError(
+            f"An operator of size {tuple(operator.shape)} does not fit a right-hand side of size {tuple(rhs.shape)}."
+        )
+    return columns.double()
+
+
+def like_rhs(operator: LinearOperator, result: Tensor, rhs: Tensor) -> Tensor:
+    """Undoes :func:`as_columns`."""
+    result = result.to(torch.promote_types(operator.dtype, rhs.dtype)).contiguous()
+    return result.squeeze(-1) if rhs.dim() == 1 else result

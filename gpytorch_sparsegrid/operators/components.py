@@ -1,0 +1,165 @@
+"""The product kernel as a plain function, with its parameters frozen in float64."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from linear_operator import to_dense
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from .._arrays import table
+from ..designs.grid import SparseGrid
+from ..designs.rows import RowCache
+from ..linalg.batching import broadcast, map_chunks
+
+_CHUNK_ENTRIES = 2**20
+
+
+class Component(NamedTuple):
+    """A base kernel, and how to call it."""
+
+    kernel: nn.Module
+    names: list[str]  # of its floating-point parameters and buffers
+    per_dimension: list[bool]  # which of those end in one entry for each dimension
+    paired: bool  # whether diag=True evaluates pairs of different points
+
+
+def describe(kernel: nn.Module, dim: int, paired: bool) -> tuple[Component, list[Tensor]]:
+    """The component, and float64 copies of its tensors that keep their derivatives."""
+    names, per_dimension, tensors = [], [], []
+    ard_owners = set()
+    for path, module in kernel.named_modules():
+        if isinstance(module, gpytorch.priors.Prior):
+            continue
+        # A constraint's bounds have the shape of the parameter that it constrains.
+        is_constraint = isinstance(module, gpytorch.constraints.Interval)
+        if dim > 1 and (
+            getattr(module, "ard_num_dims", None) == dim
+            or (is_constraint and path.rpartition(".")[0] in ard_owners)
+        ):
+            ard_owners.add(path)
+        for name, tensor in (*module._parameters.items(), *module._buffers.items()):
+            if tensor is not None and tensor.is_floating_point():
+                names.append(f"{path}.{name}" if path else name)
+                per_dimension.append(path in ard_owners and tensor.shape[-1:] == (dim,))
+                tensors.append(tensor.to(torch.float64, copy=True))
+    return Component(kernel, names, per_dimension, paired), tensors
+
+
+def evaluate(component: Component, tensors: Sequence[Tensor], first: Tensor, second: Tensor) -> Tensor:
+    """The kernel between ``d x ... x P`` pairs of coordinates, with the dimensions as one more batch.
+
+    Pairs give exact distances. GPyTorch's full matrices come from a quadratic expansion, which puts coincident
+    points up to 1e-8 apart.
+    """
+    first, second = first.unsqueeze(-1), second.unsqueeze(-1)
+    if not component.paired:  # one 1 x 1 matrix for each pair
+        first, second = (x.movedim(-2, 0).unsqueeze(-1) for x in (first, second))
+    rank = first.dim() - (not component.paired)
+    state = {
+        name: tensor.reshape(*[1] * (rank - 1 - tensor.dim()), *tensor.shape, 1).movedim(-2, 0)
+        if split
+        else tensor
+        for name, split, tensor in zip(component.names, component.per_dimension, tensors, strict=True)
+    }
+    # Debug mode would object that an ARD kernel sees a single column.
+    with gpytorch.settings.debug(False), gpytorch.settings.lazily_evaluate_kernels(False):
+        values = to_dense(
+            functional_call(component.kernel, state, (first, second), {"diag": component.paired})
+        )
+    return values if component.paired else values[..., 0, 0].movedim(0, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Everything about a product kernel but its parameter values."""
+
+    parts: list[Component]  # one for all dimensions, or one for each
+    batch_shape: torch.Size
+    rows: RowCache
+    normalize: bool
+    jitter: float
+
+    @property
+    def grid(self) -> SparseGrid:
+        return self.rows.grid
+
+
+class ProductFunction(NamedTuple):
+    """``k(x, x') = Π_i k_i(x_i, x'_i)``. Points are ``... x n x d`` of any dtype; results are float64."""
+
+    components: Components
+    tensors: tuple[Tensor, ...]
+
+    def detach(self) -> "ProductFunction":
+        return ProductFunction(self.components, tuple(tensor.detach() for tensor in self.tensors))
+
+    def factors(self, first: Tensor, second: Tensor) -> Tensor:
+        """``... x d x P1 x P2``: every ``k_i`` between coordinates that broadcast to that shape."""
+        first, second = first.double(), second.double()
+        lower, upper = table(self.components.grid._bounds, first.device)[..., None, None]
+        span = upper - lower
+        if self.components.normalize:
+            first, second, span = (first - lower) / span, (second - lower) / span, torch.ones_like(span)
+        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
+        if not learning or first.requires_grad or second.requires_grad:
+            return self._evaluate(first, second)
+        # GPyTorch's distance has a NaN second derivative at zero unless all its pairs coincide, so such
+        # pairs get a call of their own.
+        coincide = first == second
+        apart = self._evaluate(first, torch.where(coincide, second + 1e-6 * span, second))
+        return torch.where(coincide, self._evaluate(first, first), apart)
+
+    def _evaluate(self, first: Tensor, second: Tensor) -> Tensor:
+        components = self.components
+        shape = broadcast(first.shape, second.shape, (*components.batch_shape, 1, 1, 1))
+        if not math.prod(shape):
+            return first.new_zeros(shape)
+        first, second = (x.expand(shape).movedim(-3, 0).flatten(-2) for x in (first, second))
+        values, start, width = [], 0, shape[-3] // len(components.parts)
+        for part, one, other in zip(components.parts, first.split(width), second.split(width), strict=True):
+            values.append(
+                evaluate(part, self.tensors[start : start + len(part.names)], one, other).expand(one.shape)
+            )
+            start += len(part.names)
+        return (torch.cat(values) if len(values) > 1 else values[0]).movedim(0, -2).unflatten(-1, shape[-2:])
+
+    def _nodes(self, device: torch.device) -> Tensor:
+        return table(self.components.grid._node_table, device)
+
+    def among_nodes(self, device: torch.device) -> Tensor:
+        """``... x d x width x width``."""
+        nodes = self._nodes(device)
+        return self.factors(nodes[:, :, None], nodes[:, None])
+
+    def at_nodes(self, x: Tensor) -> Tensor:
+        """``... x d x width x n``."""
+        return self.factors(self._nodes(x.device)[:, :, None], x.mT.unsqueeze(-2))
+
+    def pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """``... x n``: the kernel between each row of ``x1`` and the same row of ``x2``."""
+
+        def for_chunk(rows: Tensor) -> Tensor:
+            return self.factors(x1[..., rows, :].mT.unsqueeze(-2), x2[..., rows, :].mT.unsqueeze(-2)).prod(
+                -3
+            )[..., 0, :]
+
+        return map_chunks(
+            for_chunk, torch.arange(x1.shape[-2], device=x1.device), self._chunk(x1, x2, 1), 0, -1
+        )
+
+    def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """``... x n1 x n2``."""
+
+        def for_chunk(rows: Tensor) -> Tensor:
+            return self.factors(rows.mT.unsqueeze(-1), x2.mT.unsqueeze(-2)).prod(-3)
+
+        return map_chunks(for_chunk, x1, self._chunk(x1, x2, x2.shape[-2]), -2, -2)
+
+    def _chunk(self, x1: Tensor, x2: Tensor, columns: int) -> int:
+        batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.components.batch_shape)
+        return _CHUNK_ENTRIES // max(1, math.prod(batch) * columns * x1.shape[-1])

@@ -1,0 +1,200 @@
+"""The posterior process, and its covariance at test points."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from linear_operator.operators import (
+    CholLinearOperator,
+    DenseLinearOperator,
+    LinearOperator,
+    TriangularLinearOperator,
+)
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..designs.rows import distinct_batches, same_view
+from ..linalg.basis import basis_sum
+from ..linalg.batching import broadcast, fold_batch, map_chunks
+from ..linalg.caching import cached_part
+from ..solvers.correlation import Features
+from ..solvers.covariance import Covariance
+from .base import as_columns, like_rhs
+from .components import ProductFunction
+from .pointwise import PointwiseOperator
+
+_CHUNK_ENTRIES = 2**20
+_EPSILON = torch.finfo(torch.float64).eps
+
+
+class Posterior:
+    """A zero-mean process given ``... x rows`` observed values. Results are float64.
+
+    Args:
+        function: The product kernel.
+        covariance: Of the observed rows.
+        extra: ``... x extras x d``, the observed points off the design.
+        values: The observations less the prior mean.
+    """
+
+    def __init__(
+        self, function: ProductFunction, covariance: Covariance, extra: Tensor, values: Tensor
+    ) -> None:
+        self.function, self.covariance, self.extra, self.values = (
+            function,
+            covariance,
+            extra,
+            values[..., None],
+        )
+        self.index_set = covariance.rows.index_set
+        self.design_weights, self.extra_weights = covariance.coefficients(self.values)
+        noise_batch = () if covariance.noise is None else covariance.noise.shape[:-2]
+        self.batch_shape = broadcast(
+            covariance.correlation.batch_shape, covariance.variance.shape[:-2], noise_batch
+        )
+        self._unit = (-covariance.correlation.log_unit).exp()[..., None]
+
+    def features(self, x: Tensor) -> Features:
+        psi = self.covariance.correlation.factors.psi(self.function.at_nodes(x))
+        return Features(psi, self.function.matrix(self.extra, x) * self._unit[..., None])
+
+    def interpolate(self, features: Features, design_weights: Tensor, extra_weights: Tensor) -> Tensor:
+        """``... x P x columns``: the functions with the given :meth:`Solver.coefficients`."""
+        return basis_sum(self.index_set, design_weights, features.psi) + features.extra.mT @ extra_weights
+
+    def _map_points(self, function: Callable[[Tensor], Tensor], batch_shape: torch.Size, x: Tensor) -> Tensor:
+        """``function`` over chunks of points, with batches that only the points have laid end to end."""
+        per_point = math.prod(batch_shape) * max(
+            self.index_set.dim * self.index_set.width,
+            self.extra.shape[-2],
+            self.covariance.rows.num_missing // 4,
+        )
+
+        def for_columns(columns: Tensor) -> Tensor:
+            return map_chunks(function, distinct_batches(columns.mT), _CHUNK_ENTRIES // per_point, -2, -1)
+
+        x = distinct_batches(x)
+        if math.prod(x.shape[:-2]) == 1:
+            return for_columns(x.mT)
+        return fold_batch(
+            lambda columns: for_columns(columns).expand(*batch_shape, -1).unsqueeze(-2), batch_shape, x.mT
+        ).squeeze(-2)
+
+    def mean(self, x: Tensor) -> Tensor:
+        """``... x n``."""
+
+        def for_chunk(part: Tensor) -> Tensor:
+            return self.interpolate(self.features(part), self.design_weights, self.extra_weights)[..., 0]
+
+        return self._map_points(
+            for_chunk, broadcast(self.design_weights.shape[:-2], self.extra.shape[:-2]), x
+        )
+
+    def unexplained(self, prior: Tensor, features: Features) -> Tensor:
+        """``... x P``: posterior variances, from the product kernel's value of each feature with itself."""
+        prior = prior * self._unit
+        # The difference cannot be known to better than the prior's last digit.
+        remaining = torch.maximum(
+            prior - self.covariance.solver.explained_diagonal(features), _EPSILON * prior
+        )
+        return self.covariance.variance[..., 0] * remaining
+
+    def variance(self, x: Tensor) -> Tensor:
+        """``... x n``."""
+        return self._map_points(
+            lambda part: self.unexplained(self.function.pairs(part, part), self.features(part)),
+            self.batch_shape,
+            x,
+        )
+
+    def prior_variance(self, x: Tensor) -> Tensor:
+        return self.covariance.variance[..., 0] * self._unit * self.function.pairs(x, x)
+
+    def matrix(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """``... x n1 x n2``: the posterior covariance, of ``x1`` with itself by default."""
+        if x2 is None and x1.shape[-2] == 1:
+            return self.variance(x1)[..., None]
+        left = self.features(x1)
+        explained = self.covariance.solver.explained(left, left if x2 is None else self.features(x2))
+        prior = self.function.matrix(x1, x1 if x2 is None else x2) * self._unit[..., None]
+        matrix = self.covariance.variance * (prior - explained)
+        if x2 is not None:
+            return matrix
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        shortfall = (_EPSILON * self.prior_variance(x1) - diagonal).clamp_min(0)
+        return (matrix + matrix.mT) / 2 + torch.diag_embed(shortfall)
+
+
+class PosteriorOperator(PointwiseOperator):
+    """The covariance of ``posterior=``. Whatever needs more than its diagonal works on the dense matrix."""
+
+    _dense_remedy = "Means and variances need no such matrix; ask for joint results at fewer points."
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._kwargs["posterior"]
+
+    @property
+    def differentiable(self) -> bool:
+        return self._kwargs["differentiable"]
+
+    def _function_batch(self) -> torch.Size:
+        return self._posterior.batch_shape
+
+    def _matrix(self) -> Tensor:
+        return self._posterior.matrix(self.x1, None if same_view(self.x1, self.x2) else self.x2)
+
+    def _pairs(self) -> Tensor:
+        if same_view(self.x1, self.x2) or torch.equal(self.x1, self.x2):
+            return self._variance
+        return self._posterior.matrix(self.x1, self.x2).diagonal(dim1=-2, dim2=-1)
+
+    @cached_part
+    def _variance(self) -> Tensor:
+        return self._posterior.variance(self.x1)
+
+    @cached_part
+    def _dense(self) -> Tensor:
+        return super()._dense64()
+
+    def _dense64(self) -> Tensor:
+        return self._dense
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return like_rhs(self, self._dense @ as_columns(self, rhs), rhs)
+
+    # Derivatives reach the hyperparameters through the posterior, which is no tensor argument. So operators
+    # that wrap this one and rebuild it from tensors are given the dense matrix.
+    def representation(self) -> tuple[Tensor, ...]:
+        return (self.to_dense(),)
+
+    def representation_tree(self) -> Any:
+        return DenseLinearOperator(self.to_dense()).representation_tree()
+
+    def _lower(self) -> Tensor:
+        """The matrix is a difference, so its rounding errors, and the jitter against them, scale with the prior."""
+        matrix = self._dense
+        lower, info = torch.linalg.cholesky_ex(matrix)
+        for exponent in range(-15, -8):
+            if not info.any():
+                return lower
+            prior = (self.scale[..., None] * self._posterior.prior_variance(self.x1)).detach()
+            matrix = matrix + torch.diag_embed(10.0**exponent * prior * (info > 0)[..., None])
+            lower, info = torch.linalg.cholesky_ex(matrix)
+        raise NotPSDError("The posterior covariance is not positive definite. Shorten the lengthscales.")
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        lower = self._lower().to(self.dtype)
+        return TriangularLinearOperator(lower.mT if upper else lower, upper=upper)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return CholLinearOperator(self.cholesky())
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        return self.root_decomposition().solve(right_tensor, left_tensor)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> Any:
+        return self.root_decomposition().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)

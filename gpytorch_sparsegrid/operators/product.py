@@ -1,0 +1,175 @@
+"""The product kernel between any two sets of points."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from .. import settings
+from .._limits import check_dense
+from ..designs.rows import Rows, distinct_batches, same_view, scattered_rows
+from ..linalg.basis import basis_spread, basis_sum
+from ..linalg.batching import add_rows, broadcast, map_chunks, take_rows
+from ..linalg.factors import node_occurrences
+from ..solvers.correlation import stack_rows
+from .base import as_columns, like_rhs
+from .components import Components, ProductFunction
+from .pointwise import PointwiseOperator
+from .sparse_grid import SparseGridLinearOperator
+
+_CHUNK_ENTRIES = 2**21
+_QUIET_SCATTERED_ROWS = 800
+
+
+class ProductOperator(PointwiseOperator):
+    """The arguments after ``scale`` are the tensors of a :class:`ProductFunction`."""
+
+    _dense_remedy = "Ask for fewer points at a time."
+
+    @property
+    def components(self) -> Components:
+        return self._kwargs["components"]
+
+    @property
+    def function(self) -> ProductFunction:
+        return ProductFunction(self.components, tuple(tensor.double() for tensor in self._args[3:]))
+
+    def _function_batch(self) -> torch.Size:
+        return self.components.batch_shape
+
+    def _matrix(self) -> Tensor:
+        return self.function.matrix(self.x1, self.x2)
+
+    def _pairs(self) -> Tensor:
+        return self.function.pairs(self.x1, self.x2)
+
+    def design_rows(self, x: Tensor) -> Rows | None:
+        """Where the rows of ``x`` lie, if they are the design or close to it, and need no derivatives."""
+        if 2 * x.shape[-2] < len(self.components.grid) or (x.requires_grad and torch.is_grad_enabled()):
+            return None
+        try:
+            rows = self.components.rows.match(x)
+        except ValueError:  # test points may lie anywhere; a solve on them will raise this again
+            return None
+        return None if rows.is_scattered else rows
+
+    def training_rows(self) -> Rows:
+        """Where the rows of ``x1`` lie, for a solve. Derivatives reach only the extra ones."""
+        rows = self.components.rows.match(self.x1)
+        if not rows.is_scattered:
+            return rows
+        if len(rows) > _QUIET_SCATTERED_ROWS or rows.num_extra > len(self.components.grid) // 2:
+            warnings.warn(
+                f"The {len(rows):,} rows hold only {len(rows.index_set) - rows.num_missing:,} of the design's "
+                f"{len(rows.index_set):,} points, so they are solved by dense Cholesky. Check that the inputs "
+                "are in the units of the kernel's design.",
+                PerformanceWarning,
+                stacklevel=2,
+            )
+        return scattered_rows(self.components.grid, self.x1, merge=True)
+
+    def extra_points(self, rows: Rows) -> Tensor:
+        if not rows.num_extra:
+            return self.x1.new_zeros(0, self.x1.shape[-1])
+        return distinct_batches(self.x1)[..., rows.tables(self.device).extra_rows, :]
+
+    def on_rows(self, rows: Rows) -> SparseGridLinearOperator:
+        """The operator among the rows of ``x1``."""
+        function, extra = self.function, self.extra_points(rows)
+        matrices = function.among_nodes(self.device)
+        if rows.num_extra:
+            cross, corner = function.at_nodes(extra), function.matrix(extra, extra)
+        else:
+            cross, corner = matrices.new_zeros(*matrices.shape[-3:-1], 0), matrices.new_zeros(0, 0)
+        scale = self.scale.double().expand(self.batch_shape)
+        return SparseGridLinearOperator(
+            scale,
+            matrices,
+            cross,
+            corner,
+            scale.new_zeros(0),
+            rows=rows,
+            jitter=self.components.jitter,
+            dtype=self.dtype,
+        )
+
+    def _is_symmetric(self) -> bool:
+        return self.x1.shape == self.x2.shape and (
+            same_view(self.x1, self.x2) or torch.equal(self.x1, self.x2)
+        )
+
+    def _factorable(self) -> SparseGridLinearOperator:
+        if not self._is_symmetric():
+            raise RuntimeError("Only the kernel between a set of points and itself can be factorised.")
+        if not (torch.is_grad_enabled() and (self.x1.requires_grad or self.x2.requires_grad)):
+            return self.on_rows(self.training_rows())
+        if self.shape[-1] > settings.max_irregular_rows.value():
+            raise ValueError(
+                f"Derivatives with respect to {self.shape[-1]:,} training inputs would move them off the design. "
+                "Detach the inputs; derivatives with respect to test points need no such thing."
+            )
+        return self.on_rows(scattered_rows(self.components.grid, self.x1, merge=False))
+
+    def __add__(self, other: Any) -> LinearOperator:
+        noisy = isinstance(other, DiagLinearOperator) and self._is_symmetric()
+        return self._factorable() + other if noisy else super().__add__(other)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        return self._factorable().solve(right_tensor, left_tensor)
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return self._factorable().inv_quad(inv_quad_rhs, reduce_inv_quad)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> Any:
+        return self._factorable().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        rows = self.design_rows(self.x1) if self._is_symmetric() else None
+        return (
+            super().root_decomposition("cholesky")
+            if rows is None
+            else self.on_rows(rows).root_decomposition()
+        )
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        vectors = as_columns(self, rhs)
+        batch = broadcast(self.batch_shape, vectors.shape[:-2])
+        check_dense((*batch, self.shape[-2], vectors.shape[-1]), self._dense_remedy)
+        smaller = min(self.shape[-2:])
+        if self.shape[-1] > smaller and (rows := self.design_rows(self.x2)) is not None:
+            product = self._from_design(rows, vectors)
+        elif self.shape[-2] > smaller and (rows := self.design_rows(self.x1)) is not None:
+            product = self._to_design(rows, vectors)
+        elif self._is_symmetric() and (rows := self.design_rows(self.x1)) is not None:
+            return self.on_rows(rows)._matmul(rhs)
+        else:
+            size = _CHUNK_ENTRIES // max(1, math.prod(batch) * self.shape[-1])
+            product = map_chunks(lambda x: self.function.matrix(x, self.x2) @ vectors, self.x1, size, -2, -2)
+        return like_rhs(self, (self.scale[..., None, None] * product).expand(*batch, -1, -1), rhs)
+
+    def _at_nodes(self, x: Tensor) -> Tensor:
+        """The kernel at a design point is a product of these, just as a basis function is of ``ψ``."""
+        used = self.components.grid._index_set.cached(node_occurrences, x.device) > 0
+        return self.function.at_nodes(x) * used[:, :, None]
+
+    def _from_design(self, rows: Rows, vectors: Tensor) -> Tensor:
+        index_set, extra = rows.index_set, self.mT.extra_points(rows)
+        design, rest = add_rows(vectors, rows.tables(self.device).slot, rows.num_slots).split(
+            [len(index_set), rows.num_extra], -2
+        )
+
+        def for_chunk(x: Tensor) -> Tensor:
+            return basis_sum(index_set, design, self._at_nodes(x)) + self.function.matrix(x, extra) @ rest
+
+        return map_chunks(for_chunk, self.x1, _CHUNK_ENTRIES // (index_set.dim * index_set.width), -2, -2)
+
+    def _to_design(self, rows: Rows, vectors: Tensor) -> Tensor:
+        design = basis_spread(rows.index_set, vectors, self._at_nodes(self.x2))
+        rest = self.function.matrix(self.extra_points(rows), self.x2) @ vectors
+        return take_rows(stack_rows(design, rest), rows.tables(self.device).slot)

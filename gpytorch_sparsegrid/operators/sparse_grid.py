@@ -1,0 +1,183 @@
+"""The covariance matrix of rows on a design."""
+
+import warnings
+from typing import Any, Self
+
+import torch
+from linear_operator import settings as operator_settings
+from linear_operator.operators import (
+    CholLinearOperator,
+    ConstantDiagLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    RootLinearOperator,
+)
+from linear_operator.utils.getitem import _is_noop_index
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from .._limits import check_dense
+from .base import as_columns, like_rhs
+from .design import DesignOperator
+from .root import SweepOperator
+
+_QUIET_DENSE_ROWS = 4096
+
+
+class SparseGridLinearOperator(DesignOperator):
+    """What a :class:`SparseGridKernel` evaluates to on its design: ``kernel(x).evaluate_kernel()``.
+
+    Products, solves, determinants, roots and samples are exact and take time and memory in proportion to the
+    number of rows, whatever linear_operator's global settings are. Adding a diagonal gives another such
+    operator, whose solves are iterative and whose determinant is estimated once it is too large for dense
+    Cholesky. All arithmetic is in float64. Get one from a kernel: the constructor is not public.
+    """
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return like_rhs(self, self._covariance().matmul(as_columns(self, rhs)), rhs)
+
+    def _transpose_nonbatch(self) -> Self:
+        return self
+
+    def _mul_constant(self, other: Tensor) -> Self:
+        scale, *_, noise = self._args
+        scaled = self._replace(0, scale * other.double())
+        return scaled._replace(4, noise * other.double()[..., None]) if noise.shape[-1] else scaled
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if not isinstance(other, DiagLinearOperator):
+            return super().__add__(other)
+        if other.shape[-1] != self.shape[-1]:
+            raise RuntimeError(f"Cannot add a diagonal of size {other.shape[-1]} to {self.shape[-1]} rows.")
+        added = (
+            other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other.diagonal()
+        ).double()
+        noise = self._args[4]
+        return self._replace(4, noise + added if noise.shape[-1] else added)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self + super().add_diagonal(diag)._diag_tensor
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        """``left_tensor @ Σ⁻¹ @ right_tensor``."""
+        solution = like_rhs(self, self._covariance().solve(as_columns(self, right_tensor)), right_tensor)
+        return solution if left_tensor is None else left_tensor @ solution
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
+        return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        """``vᵀ Σ⁻¹ v`` for each column, summed if ``reduce_inv_quad``."""
+        return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Any, Any]:
+        """:meth:`inv_quad` and ``log det Σ`` from one factorisation. A term not asked for is ``None``."""
+        covariance, quadratic, determinant = self._covariance(), None, None
+        dtype = self.dtype if inv_quad_rhs is None else torch.promote_types(self.dtype, inv_quad_rhs.dtype)
+        if inv_quad_rhs is not None:
+            quadratic = covariance.inv_quad(as_columns(self, inv_quad_rhs))
+            quadratic = (quadratic.sum(-1) if reduce_inv_quad else quadratic).to(dtype)
+        if logdet:
+            determinant = covariance.logdet().expand(self.batch_shape).to(dtype).contiguous()
+        return quadratic, determinant
+
+    def _rank(self) -> int:
+        """Without noise, a repeated row adds nothing."""
+        return len(self._rows) if self._args[4].shape[-1] else self._rows.num_distinct
+
+    def _has_sweep_roots(self) -> bool:
+        return self._rows.is_whole and not self._args[4].shape[-1]
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """``Σ = R Rᵀ`` exactly. ``R`` is a sweep for a whole design without noise, and otherwise dense."""
+        if not self._has_sweep_roots():
+            return CholLinearOperator(self.cholesky())
+        return RootLinearOperator(SweepOperator(*self._args, **self._kwargs, inverse=False, transposed=False))
+
+    def root_inv_decomposition(
+        self,
+        initial_vectors: Tensor | None = None,
+        test_vectors: Tensor | None = None,
+        method: str | None = None,
+    ) -> LinearOperator:
+        """``Σ⁻¹ = R Rᵀ`` exactly, in the same way."""
+        if not self._has_sweep_roots():
+            return super().root_inv_decomposition(method="cholesky")
+        return RootLinearOperator(SweepOperator(*self._args, **self._kwargs, inverse=True, transposed=True))
+
+    def _root_decomposition(self) -> LinearOperator:
+        return self.root_decomposition().root
+
+    def _root_inv_decomposition(
+        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None
+    ) -> LinearOperator:
+        return self.root_inv_decomposition().root
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        """``num_samples x ... x N`` exact draws."""
+        return (
+            self._covariance()
+            .sample(self.batch_shape, num_samples)
+            .movedim(-1, 0)
+            .to(self.dtype)
+            .contiguous()
+        )
+
+    def pivoted_cholesky(self, rank: int, error_tol: float | None = None, return_pivots: bool = False) -> Any:
+        # Only linear_operator's own CG asks for this, when a wrapper has hidden this operator from it.
+        warnings.warn(
+            "linear_operator's approximate solver is in use in place of the sparse grid's. Call "
+            "evaluate_kernel() on a covariance before solving with it, and give the model the batch shape of "
+            "its targets.",
+            PerformanceWarning,
+            stacklevel=2,
+        )
+        return super().pivoted_cholesky(rank, error_tol, return_pivots)
+
+    def _diagonal(self) -> Tensor:
+        return self._covariance().diagonal().expand(self.shape[:-1]).to(self.dtype)
+
+    def _block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        shape = (*self.batch_shape, len(rows), len(columns))
+        check_dense(shape, _dense_remedy())
+        return (
+            self._covariance().entries(rows[:, None], columns[None]).expand(shape).to(self.dtype).contiguous()
+        )
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        selected = self._select_batches(*batch_indices)
+        if _is_noop_index(row_index) and _is_noop_index(col_index):
+            return selected
+        everything = torch.arange(self.shape[-1], device=self.device)
+        return DenseLinearOperator(selected._block(everything[row_index], everything[col_index]))
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        rows, columns = torch.broadcast_tensors(row_index % self.shape[-1], col_index % self.shape[-1])
+        entries = self._covariance().entries(rows.flatten(), columns.flatten()).expand(*self.batch_shape, -1)
+        return entries[(*batch_indices, torch.arange(rows.numel(), device=self.device).view(rows.shape))].to(
+            self.dtype
+        )
+
+    def to_dense(self) -> Tensor:
+        """The matrix itself. Refused past :class:`~gpytorch_sparsegrid.settings.max_dense_entries`."""
+        check_dense(self.shape, _dense_remedy())
+        if self.shape[-1] > _QUIET_DENSE_ROWS:
+            message = (
+                f"Forming the dense covariance of {self.shape[-1]:,} sparse grid rows. {_dense_remedy()}"
+            )
+            warnings.warn(message, PerformanceWarning, stacklevel=2)
+        everything = torch.arange(self.shape[-1], device=self.device)
+        return self._block(everything, everything)
+
+
+def _dense_remedy() -> str:
+    if operator_settings.fast_computations.log_prob.off():
+        return (
+            "gpytorch.settings.fast_computations(log_prob=False), which importing botorch sets, makes a stock "
+            "likelihood do this. Wrap the call in gpytorch.settings.fast_computations(log_prob=True), or use "
+            "NoiselessLikelihood or SparseGridGP."
+        )
+    return "Its matmul, solve, logdet, diagonal and indexing need no dense matrix."

@@ -1,0 +1,1 @@
+"""Solves and determinants on the rows that a user has: exact, dense or iterative."""

@@ -1,0 +1,150 @@
+"""The noise-free correlation matrix ``R`` over the slots: all design points, then the extra points."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..designs.rows import Rows
+from ..linalg.basis import basis_gram, basis_spread, basis_sum, basis_values
+from ..linalg.basis_plan import factor_paths
+from ..linalg.batching import broadcast, map_chunks, take_rows
+from ..linalg.caching import cached_part
+from ..linalg.factors import Factors
+
+_CHUNK_ENTRIES = 2**21
+
+
+class Features(NamedTuple):
+    """What a solver needs to know of ``P`` test points, or of any ``P`` functionals of product form."""
+
+    psi: Tensor  # ... x d x width x P
+    extra: Tensor  # ... x extras x P: correlations with the extra points
+
+
+def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
+    batch = broadcast(top.shape[:-2], bottom.shape[:-2])
+    return torch.cat([top.expand(*batch, -1, -1), bottom.expand(*batch, -1, -1)], -2)
+
+
+def cholesky(matrix: Tensor, subject: str, remedy: str) -> Tensor:
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    if info.any():
+        raise NotPSDError(f"The covariance of {subject} is numerically singular. {remedy}")
+    return lower
+
+
+class Correlation:
+    """``R = F Fᵀ + diag(0, C)``, where ``F`` stacks ``L`` on the basis functions at the extra points.
+
+    Args:
+        rows: The slots.
+        factors: Of the design.
+        cross: ``... x d x width x extras``, the one-dimensional kernels between nodes and extra points.
+        corner: ``... x extras x extras``, the product kernel among the extra points.
+    """
+
+    def __init__(self, rows: Rows, factors: Factors, cross: Tensor, corner: Tensor) -> None:
+        self.rows = rows
+        self.index_set = rows.index_set
+        self.tables = rows.tables(cross.device)
+        self.factors = factors
+        self.differentiable = factors.differentiable
+        self.log_unit = factors.first.abs().log().sum((-3, -2, -1))  # the kernel is exp(log_unit) R
+        self.batch_shape = broadcast(self.log_unit.shape, cross.shape[:-3], corner.shape[:-2])
+        self._cross, self._corner = cross, corner
+
+    @cached_part
+    def extra_psi(self) -> Tensor:
+        return self.factors.psi(self._cross)
+
+    @cached_part
+    def corner(self) -> Tensor:
+        # The jitter of d factors, and enough more to cover the rounding errors of a Schur complement.
+        nugget = self.factors.jitter * (self.index_set.dim + math.sqrt(self.rows.num_extra))
+        corner = self._corner + torch.diag_embed(nugget * self._corner.diagonal(dim1=-2, dim2=-1))
+        return corner * (-self.log_unit).exp()[..., None, None]
+
+    @cached_part
+    def remainder(self) -> Tensor:
+        """``C``: what the whole design leaves unexplained of the extra points."""
+        return self.corner - basis_gram(self.index_set, self.extra_psi, self.extra_psi)
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The design's slots and the extra ones."""
+        size = len(self.index_set)
+        return (vectors[..., :size, :] if self.rows.num_extra else vectors), vectors[..., size:, :]
+
+    def root(self, coefficients: Tensor) -> Tensor:
+        """``F @ coefficients``."""
+        design = self.factors.colour(coefficients)
+        if not self.rows.num_extra:
+            return design
+        return stack_rows(design, basis_sum(self.index_set, coefficients, self.extra_psi))
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        design, extra = self.split(vectors)
+        coefficients = self.factors.colour.transposed(design)
+        if not self.rows.num_extra:
+            return self.root(coefficients)
+        product = self.root(coefficients + basis_spread(self.index_set, extra, self.extra_psi))
+        return product + stack_rows(torch.zeros_like(design), self.remainder @ extra)
+
+    def sample(self, normals: Tensor) -> Tensor:
+        design, extra = self.split(normals)
+        if not self.rows.num_extra:
+            return self.root(design)
+        lower = cholesky(self.remainder, "the rows off the design", "Shorten the lengthscales.")
+        return self.root(design) + stack_rows(torch.zeros_like(design), lower @ extra)
+
+    def columns(self, features: Features) -> Tensor:
+        """``... x slots x P``: the correlations of the slots with the features."""
+        return stack_rows(self.factors.colour(basis_values(self.index_set, features.psi)), features.extra)
+
+    def diagonal(self) -> Tensor:
+        variances = self.factors.correlations.diagonal(dim1=-2, dim2=-1)[..., None]
+        return stack_rows(
+            basis_values(self.index_set, variances), self.corner.diagonal(dim1=-2, dim2=-1)[..., None]
+        )
+
+    def entries(self, first: Tensor, second: Tensor) -> Tensor:
+        """``R[..., first, second]`` for slot numbers that broadcast, at a cost of ``d`` products each."""
+        size, dim, width = len(self.index_set), self.index_set.dim, self.index_set.width
+        matrices, cross = self.factors.correlations, self.factors.correlate(self._cross)
+        # Extra points are further columns of the one-dimensional matrices.
+        blocks = [block.expand(*self.batch_shape, -1, -1, -1) for block in (matrices, cross)]
+        values = torch.cat(blocks, -1).flatten(-3).unsqueeze(-1)
+        columns = width + self.rows.num_extra
+        distinct, position = torch.unique(torch.cat([first.flatten(), second.flatten()]), return_inverse=True)
+        nodes = self._node_indices(distinct)
+        row_starts = (nodes + width * torch.arange(dim, device=nodes.device)) * columns
+        pairs = torch.broadcast_tensors(
+            position[: first.numel()].view_as(first), position[first.numel() :].view_as(second)
+        )
+
+        def for_chunk(lines: Tensor) -> Tensor:
+            one, other = (pair[lines].flatten() for pair in pairs)
+            low, high = torch.minimum(one, other), torch.maximum(one, other)
+            index = (
+                row_starts.index_select(0, low)
+                .add_(nodes.index_select(0, high))
+                .clamp_max_(values.shape[-2] - 1)
+            )
+            result = take_rows(values, index.flatten()).view(*self.batch_shape, len(low), dim).prod(-1)
+            if self.rows.num_extra:
+                low, high = distinct[low] - size, distinct[high] - size
+                result = torch.where(low >= 0, self.corner[..., low.clamp_min(0), high.clamp_min(0)], result)
+            return result.reshape(*self.batch_shape, len(lines), *pairs[0].shape[1:])
+
+        lines = torch.arange(len(pairs[0]), device=nodes.device)
+        per_line = dim * math.prod(self.batch_shape) * max(1, math.prod(pairs[0].shape[1:]))
+        return map_chunks(for_chunk, lines, _CHUNK_ENTRIES // per_line, 0, len(self.batch_shape))
+
+    def _node_indices(self, slots: Tensor) -> Tensor:
+        """``len(slots) x d``. Extra point ``e`` has the index ``width + e`` in every dimension."""
+        size, width = len(self.index_set), self.index_set.width
+        paths = self.index_set.cached(factor_paths, slots.device)[:, slots.clamp_max(size - 1)].T.long()
+        nodes = paths.new_zeros(len(slots), self.index_set.dim).scatter_add_(1, paths // width, paths % width)
+        return torch.where(slots[:, None] < size, nodes, slots[:, None] - size + width).int()

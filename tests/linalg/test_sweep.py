@@ -1,0 +1,51 @@
+import torch
+from hypothesis import given
+
+from gpytorch_sparsegrid import SparseGrid
+from gpytorch_sparsegrid.linalg.basis import basis_gram, basis_spread, basis_sum, basis_total, basis_values
+from gpytorch_sparsegrid.linalg.basis_plan import level_table
+from gpytorch_sparsegrid.linalg.sweep import Sweep
+
+from ..helpers import assert_close, grids, rand
+
+
+def sorted_indices(grid):
+    return grid.indices[grid._order.argsort()].T
+
+
+@given(grids())
+def test_a_sweep_is_the_restricted_kronecker_product(grid):
+    width = grid._index_set.width
+    factors = (rand(2, grid.dim, width, width) - 0.5).tril()
+    factors[..., 0, 0] = 1
+    dense = torch.stack([factors[:, i, k[:, None], k] for i, k in enumerate(sorted_indices(grid))]).prod(0)
+    sweep, vectors = Sweep(grid._index_set, factors), rand(3, 1, len(grid), 2)
+    assert_close(sweep(vectors), dense @ vectors, 1e-13)
+    assert_close(sweep.transposed(vectors), dense.mT @ vectors, 1e-13)
+
+
+def assert_basis_sums(grid):
+    index_set = grid._index_set
+    psi = rand(2, grid.dim, index_set.width, 6) - 0.3
+    psi[:, ::2, 0, :2] = 0  # as for a compact kernel, away from the first node
+    dense = torch.stack([psi[:, i, k] for i, k in enumerate(sorted_indices(grid))]).prod(0)
+    coefficients, weights = rand(3, 1, len(grid), 2), rand(2, 6, 3)
+    assert_close(basis_values(index_set, psi), dense, 1e-12)
+    assert_close(basis_sum(index_set, coefficients, psi), dense.mT @ coefficients, 1e-12)
+    assert_close(basis_spread(index_set, weights, psi), dense @ weights, 1e-12)
+    assert_close(basis_total(index_set, psi), dense.sum(-2), 1e-12)
+    for columns in (3, 6):
+        assert_close(basis_gram(index_set, psi, psi[..., :columns]), dense.mT @ dense[..., :columns], 1e-12)
+
+
+@given(grids())
+def test_basis_sums_on_any_design(grid):
+    assert_basis_sums(grid)
+
+
+def test_basis_sums_in_many_blocks_and_by_level():
+    regular, partial = SparseGrid.regular(11, 5), SparseGrid.with_size(11, 30000)
+    assert level_table(regular._index_set, torch.device("cpu")) is not None
+    assert level_table(partial._index_set, torch.device("cpu")) is None
+    assert_basis_sums(regular)
+    assert_basis_sums(partial)

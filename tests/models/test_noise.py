@@ -1,0 +1,166 @@
+"""Stock Gaussian likelihoods: dense Cholesky for few rows, preconditioned CG for many."""
+
+import gpytorch
+import pytest
+import torch
+from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
+
+from gpytorch_sparsegrid import SparseGrid, settings
+
+from ..helpers import (
+    DenseGP,
+    assert_close,
+    assert_matches_dense,
+    assert_predicts_like,
+    gaussian_likelihood,
+    gradient,
+    log_likelihood,
+    rand,
+    response,
+    tutorial_model,
+)
+
+GRID = SparseGrid.regular(6, 4)  # 1,289 points
+
+
+@pytest.fixture
+def iterative(no_dense, monkeypatch):
+    monkeypatch.setattr(
+        "gpytorch_sparsegrid.solvers.iterative.IterativeSolver._dense_for", lambda *args: None
+    )
+    with settings.max_dense_noisy_size(0):
+        yield
+
+
+def noisy_model(grid, noise, x=None, **kwargs):
+    x = grid.points if x is None else x
+    if noise == "fixed":
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(
+            10 ** (-3 * rand(len(x)) - 1), learn_additional_noise=True
+        ).double()
+        likelihood.second_noise = 2e-4
+    else:
+        likelihood = gaussian_likelihood(noise)
+    y = response(x) + likelihood.noise.detach().sqrt() * torch.randn(len(x))
+    return tutorial_model(grid, x, y, likelihood, **kwargs)
+
+
+def messy_rows(grid):
+    extra = rand(6, grid.dim)
+    x = torch.cat([grid.points[9:], extra, extra[:2], grid.points[20:60]])
+    return x[torch.randperm(len(x))]
+
+
+def assert_estimates_dense(model):
+    found, dense = log_likelihood(model), DenseGP(model)
+    assert (found - dense.log_likelihood()).abs().max() < 5e-3
+    expected = gradient(DenseGP(model).log_likelihood(), model)
+    assert (gradient(found, model) - expected).norm() < 0.05 * expected.norm()
+    assert_predicts_like(model, dense, tolerance=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0.3, 1e-5, "fixed"])
+@pytest.mark.parametrize("messy", [False, True])
+def test_few_rows_are_exact(noise, messy):
+    grid = SparseGrid.regular(3, 4)
+    assert_matches_dense(noisy_model(grid, noise, messy_rows(grid) if messy else None))
+
+
+@pytest.mark.parametrize("noise", [0.5, 1e-2, 1e-4, 1e-6, "fixed"])
+@pytest.mark.parametrize("lengthscale", [0.7, 3.0])
+def test_many_rows_are_solved_by_cg(noise, lengthscale, iterative):
+    assert_estimates_dense(noisy_model(GRID, noise, lengthscale=lengthscale))
+
+
+@pytest.mark.parametrize("noise", [0.1, 1e-5, "fixed"])
+def test_cg_with_missing_extra_and_repeated_rows(noise, iterative):
+    assert_estimates_dense(noisy_model(GRID, noise, messy_rows(GRID), lengthscale=0.7))
+
+
+def test_cg_on_long_fibres(iterative):
+    assert_estimates_dense(noisy_model(SparseGrid.regular(2, 24), 1e-5))
+
+
+def test_cg_with_a_batch_of_noises(iterative):
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size([2])).double()
+    likelihood.noise = torch.tensor([[0.1], [1e-3]])
+    model = tutorial_model(
+        GRID, y=response(GRID.points) + 0.03 * torch.randn(2, len(GRID)), likelihood=likelihood
+    )
+    model.mean_module = gpytorch.means.ConstantMean(batch_shape=torch.Size([2])).double()
+    assert_estimates_dense(model)
+
+
+def test_many_variances_switch_to_one_dense_factorisation():
+    with settings.max_dense_noisy_size(0):
+        model = noisy_model(GRID, 1e-2)
+        assert_predicts_like(model, DenseGP(model), rand(100, 6), 1e-7)
+    assert model.prediction_strategy._cache[1].covariance.solver._dense is not None
+
+
+def test_the_estimate_is_repeatable_and_leaves_the_random_state_alone(iterative):
+    model = noisy_model(GRID, 1e-2)
+    state = torch.get_rng_state()
+    assert log_likelihood(model) == log_likelihood(model)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_an_unconverged_solve_warns_with_its_residual(iterative):
+    with (
+        settings.max_cg_iterations(2),
+        pytest.warns(NumericalWarning, match=r"after 2 iterations at a relative residual of \d"),
+    ):
+        noisy_model(GRID, 1e-2).eval()(rand(1, 6))
+
+
+def test_derivatives_of_a_solve_and_of_predictions(iterative):
+    model = noisy_model(GRID, 1e-2)
+    operator = model.likelihood(model(GRID.points)).lazy_covariance_matrix.evaluate_kernel()
+    rhs, x = rand(len(GRID), 2).requires_grad_(), rand(3, 6).requires_grad_()
+    inputs = [rhs, *model.covar_module.parameters(), *model.likelihood.parameters()]
+    solutions = operator.solve(rhs), torch.linalg.solve(DenseGP(model).matrix, rhs)
+    for found, expected in zip(
+        *(torch.autograd.grad(s.square().sum(), inputs) for s in solutions), strict=True
+    ):
+        assert_close(found, expected, 1e-6)
+    variances = model.eval()(x).variance, DenseGP(model).predict(x)[1].diagonal()
+    assert_close(*(torch.autograd.grad(variance.sum(), x)[0] for variance in variances), 1e-6)
+
+
+def test_second_derivatives_raise(iterative):
+    model = noisy_model(GRID, 1e-2)
+    with pytest.raises(NotImplementedError, match="Second derivatives"):
+        torch.autograd.grad(log_likelihood(model), list(model.parameters()), create_graph=True)
+
+
+def test_the_mean_costs_no_variance(iterative, monkeypatch):
+    monkeypatch.setattr("gpytorch_sparsegrid.operators.posterior.Posterior.variance", None)
+    model, x = noisy_model(GRID, 1e-2), rand(5, 6)
+    assert_close(model.likelihood(model.eval()(x)).mean, DenseGP(model).predict(x)[0], 1e-7)
+
+
+def test_per_point_noise_on_a_hundred_thousand_rows(no_dense):
+    grid, x = SparseGrid.regular(10, 6), rand(20, 10)
+    likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.2 + rand(len(grid)))
+    model = tutorial_model(grid, likelihood=likelihood, lengthscale=3.0)
+    log_likelihood(model).backward()
+    assert_close(model.eval()(x).mean, response(x), 5e-2)
+
+
+def test_a_wrong_number_of_fixed_noises_is_an_error():
+    model = tutorial_model(GRID, likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.1 + rand(5)))
+    with (
+        pytest.warns(gpytorch.utils.warnings.GPInputWarning),
+        pytest.raises(ValueError, match="one variance per row"),
+    ):
+        model.eval()(rand(2, 6))
+
+
+def test_bypassing_the_solver_is_announced():
+    model = noisy_model(GRID, 1e-1)
+    hidden = model.likelihood(model(GRID.points)).lazy_covariance_matrix
+    with (
+        gpytorch.settings.min_preconditioning_size(10),
+        pytest.warns(PerformanceWarning, match="approximate solver"),
+    ):
+        hidden.solve(model.train_targets)
