@@ -43,6 +43,8 @@ def _flat(values: Tensor, index: Tensor, size: int) -> tuple[Tensor, Tensor]:
 def take_rows(values: Tensor, index: Tensor) -> Tensor:
     """``values[..., index, :]``."""
     flat, flat_index = _flat(values, index, values.shape[-2])
+    if flat.dim() > 1 and flat.requires_grad:
+        flat_index = flat_index.long()  # for the backward pass: see add_rows
     return flat.index_select(0, flat_index).view(*values.shape[:-2], len(index), values.shape[-1])
 
 
@@ -50,7 +52,8 @@ def add_rows(values: Tensor, index: Tensor, size: int) -> Tensor:
     """The transpose of :func:`take_rows`: the rows of ``values`` summed into ``size`` rows."""
     flat, flat_index = _flat(values, index, size)
     total = flat.new_zeros(math.prod(values.shape[:-2]) * size, *flat.shape[1:])
-    return total.index_add_(0, flat_index, flat).view(*values.shape[:-2], size, values.shape[-1])
+    # Only 64-bit indices reach the fast kernel for matrices.
+    return total.index_add_(0, flat_index.long(), flat).view(*values.shape[:-2], size, values.shape[-1])
 
 
 def recomputed(function: Callable[..., Tensor], *arguments: object) -> Tensor:

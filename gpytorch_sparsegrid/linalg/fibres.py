@@ -23,19 +23,27 @@ class Group(NamedTuple):
     blocks: int
     tail: int
     columns: int
+    entry: int  # where its matrices start among the plan's entries
+    read: int  # where its fibres start in the stage's input
+    write: int  # where their new tails start in the stage's output
 
 
 class Stage(NamedTuple):
-    source: Tensor  # positions in the previous stage's output: its finished points, then the groups' inputs
-    sizes: list[int]  # of those pieces
-    source_size: int
+    """Its tables hold positions in the previous stage's output."""
+
+    layer: slice  # the points that the previous stage finished
+    finished: Tensor  # their positions
+    source: Tensor  # the position of each entry of the input
     groups: list[Group]
+    output_size: int
+    # For the transpose: where each position, and then each head, is found in (0, finished points, input).
+    returned: Tensor
+    heads: Tensor  # the position of each head
 
 
 class SweepPlan(NamedTuple):
     stages: list[Stage]  # the last has no groups and only collects finished points
     entries: Tensor  # each block's matrix, as positions in the flattened d x width x width factors
-    entry_sizes: list[int]  # for each group
 
 
 def _padded_tails(tail: np.ndarray) -> np.ndarray:
@@ -81,41 +89,54 @@ def _fibres(index_set: IndexSet, stage: int) -> tuple[np.ndarray, ...]:
     return fibre, node[start:], head[start:][opens], axis[start:][opens]
 
 
+def _layout(
+    tails: np.ndarray, axis: np.ndarray, width: int, entries: list[np.ndarray]
+) -> tuple[list[Group], np.ndarray]:
+    """Group the fibres, adding to ``entries``. Also gives each one's start in the input and output, and its step."""
+    places = np.zeros((3, len(tails)), dtype=np.int32)
+    groups, read, write = [], 0, 0
+    for tail in np.flatnonzero(np.bincount(tails)).tolist():
+        members = np.flatnonzero(tails == tail)
+        members = members[np.argsort(axis[members].astype(np.int16), kind="stable")]
+        per_axis = np.bincount(axis[members])
+        columns = _block_columns(per_axis, tail)
+        blocks = -(-per_axis // columns)
+        block, column = np.divmod(ranges(per_axis), columns)
+        block += np.repeat(np.cumsum(blocks) - blocks, per_axis)
+        places[0, members] = read + block * (tail + 1) * columns + column
+        places[1, members] = write + block * tail * columns + column
+        places[2, members] = columns
+        groups.append(Group(int(blocks.sum()), tail, columns, sum(map(len, entries)), read, write))
+        read += groups[-1].blocks * (tail + 1) * columns
+        write += groups[-1].blocks * tail * columns
+        rows = np.repeat(np.arange(len(blocks)), blocks)[:, None] * width + np.arange(1, tail + 1)
+        entries.append((rows[..., None] * width + np.arange(tail + 1)).ravel())
+    return groups, places
+
+
 def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
-    width = index_set.width
-    position, source_size = np.arange(len(index_set), dtype=np.int32), len(index_set)
-    stages, entries = [], []
-    for stage in range(1, index_set.max_depth + 1):
-        fibre, node, head, axis = _fibres(index_set, stage)
-        tails = _padded_tails(np.bincount(fibre))
-        finished = position[index_set.layer(stage - 1)]
-        read, write, step = (np.zeros(len(head), dtype=np.int32) for _ in range(3))
-        groups, sizes, written = [], [len(finished)], 0
-        for tail in np.flatnonzero(np.bincount(tails)).tolist():
-            members = np.flatnonzero(tails == tail)
-            members = members[np.argsort(axis[members].astype(np.int16), kind="stable")]
-            per_axis = np.bincount(axis[members])
-            columns = _block_columns(per_axis, tail)
-            blocks = -(-per_axis // columns)
-            block, column = np.divmod(ranges(per_axis), columns)
-            block += np.repeat(np.cumsum(blocks) - blocks, per_axis)
-            read[members] = sum(sizes) + block * (tail + 1) * columns + column
-            write[members] = written + block * tail * columns + column
-            step[members] = columns
-            groups.append(Group(int(blocks.sum()), tail, columns))
-            sizes.append(groups[-1].blocks * (tail + 1) * columns)
-            written += groups[-1].blocks * tail * columns
-            rows = np.repeat(np.arange(len(blocks)), blocks)[:, None] * width + np.arange(1, tail + 1)
-            entries.append((rows[..., None] * width + np.arange(tail + 1)).ravel())
+    position, previous_size = np.arange(len(index_set), dtype=np.int32), len(index_set)
+    stages, entries = [], [np.zeros(0, dtype=np.int64)]
+    for depth in range(index_set.max_depth + 1):
+        layer = index_set.layer(depth)
+        if depth < index_set.max_depth:
+            fibre, node, head, axis = _fibres(index_set, depth + 1)
+            groups, (read, write, step) = _layout(
+                _padded_tails(np.bincount(fibre)), axis, index_set.width, entries
+            )
+        else:
+            groups, (fibre, node, head, read, write, step) = [], np.zeros((6, 0), dtype=np.int32)
+        output_size = sum(group.blocks * group.tail * group.columns for group in groups)
+        finished, heads, offset = position[layer].copy(), position[head], node * step[fibre]
         # Padding reads any entry: the factors are triangular, so it reaches only outputs that nothing reads.
-        source = np.zeros(sum(sizes), dtype=np.int32)
-        source[: len(finished)] = finished
-        source[read] = position[head]
-        start, offset = index_set.starts[stage], node * step[fibre]
-        source[read[fibre] + offset] = position[start:]
-        stages.append(Stage(table(source, device), sizes, source_size, groups))
-        position[start:], source_size = (write - step)[fibre] + offset, written
-    finished = position[index_set.layer(index_set.max_depth)]
-    stages.append(Stage(table(finished.copy(), device), [len(finished)], source_size, []))
-    flat_entries = np.concatenate([np.zeros(0, dtype=np.int64), *entries])
-    return SweepPlan(stages, table(flat_entries, device), [len(entry) for entry in entries])
+        source = np.zeros(output_size + sum(group.blocks * group.columns for group in groups), dtype=np.int32)
+        source[read] = heads
+        source[read[fibre] + offset] = position[layer.stop :]
+        returned = np.zeros(previous_size + len(heads), dtype=np.int32)
+        returned[finished] = 1 + np.arange(len(finished))
+        returned[position[layer.stop :]] = 1 + len(finished) + read[fibre] + offset
+        returned[previous_size:] = 1 + len(finished) + read
+        tables = [table(array, device) for array in (finished, source, returned, heads.astype(np.int64))]
+        stages.append(Stage(layer, tables[0], tables[1], groups, output_size, tables[2], tables[3]))
+        position[layer.stop :], previous_size = (write - step)[fibre] + offset, output_size
+    return SweepPlan(stages, table(np.concatenate(entries), device))

@@ -1,64 +1,167 @@
 """The sweep: a Kronecker product of triangular matrices, restricted to a downward-closed set."""
 
 import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..designs.index_set import IndexSet
-from .batching import add_rows, fold_batch, take_rows
-from .fibres import sweep_plan
+from .batching import fold_batch, take_rows
+from .fibres import Stage, SweepPlan, sweep_plan
+
+# Few enough for a pass's buffers to stay in the cache, and with the allocator between passes.
+_CPU_CHUNK_ENTRIES = 2**18
 
 
 class Sweep:
-    """Multiplies by ``(A_1 ⊗ ... ⊗ A_d)[I, I]`` or its transpose. Autograd gives derivatives of any order.
+    """Multiplies by ``(A_1 ⊗ ... ⊗ A_d)[I, I]`` or its transpose, with derivatives of any order.
 
     ``factors`` is ``... x d x width x width``. Each ``A_i`` must be lower triangular with ``A_i[0, 0] = 1``,
     which is what lets a sweep skip the dimensions in which a point's index is zero.
     """
 
     def __init__(self, index_set: IndexSet, factors: Tensor) -> None:
-        plan = index_set.cached(sweep_plan, factors.device)
-        self.batch_shape = factors.shape[:-3]
-        self._stages = plan.stages
-        batch = math.prod(self.batch_shape)
-        entries = take_rows(factors.reshape(batch, -1, 1), plan.entries)
-        pieces = iter(entries.split(plan.entry_sizes, 1) if plan.entry_sizes else ())
-        self._blocks = [
-            [next(pieces).reshape(batch * group.blocks, group.tail, group.tail + 1) for group in stage.groups]
-            for stage in plan.stages
+        self._plan = index_set.cached(sweep_plan, factors.device)
+        self._batch_shape = factors.shape[:-3]
+        self._entries = take_rows(factors.reshape(math.prod(self._batch_shape), -1, 1), self._plan.entries)[
+            ..., 0
         ]
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """``vectors`` is ``... x N x columns``, in the order of the index set."""
-        return fold_batch(self._forward, self.batch_shape, vectors)
+        return fold_batch(lambda columns: self._apply(columns, False), self._batch_shape, vectors)
 
     def transposed(self, vectors: Tensor) -> Tensor:
-        return fold_batch(self._transposed, self.batch_shape, vectors)
+        return fold_batch(lambda columns: self._apply(columns, True), self._batch_shape, vectors)
 
-    def _forward(self, vectors: Tensor) -> Tensor:
-        state, finished = vectors, []
-        for stage, blocks in zip(self._stages, self._blocks, strict=True):
-            done, *inputs = take_rows(state, stage.source).split(stage.sizes, -2)
-            finished.append(done)
-            if blocks:
-                state = _joined(list(map(_multiply, blocks, inputs)))
-        return _joined(finished)
-
-    def _transposed(self, vectors: Tensor) -> Tensor:
-        finished = vectors.split([stage.sizes[0] for stage in self._stages], -2)
-        state = vectors
-        for stage, blocks, done in zip(self._stages[::-1], self._blocks[::-1], finished[::-1], strict=True):
-            outputs = state.split([math.prod(group) for group in stage.groups], -2) if blocks else ()
-            inputs = [_multiply(block.mT, output) for block, output in zip(blocks, outputs, strict=True)]
-            state = add_rows(_joined([done, *inputs]), stage.source, stage.source_size)
-        return state
+    def _apply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        members = vectors.reshape(len(self._entries), *vectors.shape[-2:])
+        step = (
+            max(8, _CPU_CHUNK_ENTRIES // vectors.shape[-2]) if vectors.is_cpu else max(1, vectors.shape[-1])
+        )
+        results = [
+            _joined([_Pass.apply(self._plan, transposed, entries, part) for part in member.split(step, 1)], 1)
+            for entries, member in zip(self._entries, members, strict=True)
+        ]
+        return _joined(results, 0).view(vectors.shape)
 
 
-def _multiply(blocks: Tensor, fibres: Tensor) -> Tensor:
-    product = torch.bmm(blocks, fibres.reshape(len(blocks), blocks.shape[-1], -1))
-    return product.view(*fibres.shape[:-2], -1, fibres.shape[-1])
+def _joined(pieces: list[Tensor], dim: int) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
 
 
-def _joined(pieces: list[Tensor]) -> Tensor:
-    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)
+def _groups(
+    stage: Stage, entries: Tensor, inputs: Tensor, outputs: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Views of each group's matrices, whole fibres and tails, shaped for a batched product."""
+    width = math.prod(inputs.shape[1:])
+    for blocks, tail, columns, entry, read, write in stage.groups:
+        run = columns * width
+        yield (
+            _view(entries, entry, blocks, tail, tail + 1),
+            _view(inputs, read * width, blocks, tail + 1, run),
+            _view(outputs, write * width, blocks, tail, run),
+        )
+
+
+def _view(buffer: Tensor, start: int, blocks: int, rows: int, columns: int) -> Tensor:
+    return buffer.as_strided(
+        (blocks, rows, columns), (rows * columns, columns, 1), buffer.storage_offset() + start
+    )
+
+
+def _forward(
+    plan: SweepPlan, entries: Tensor, vectors: Tensor, keep: bool
+) -> tuple[Tensor, Sequence[Tensor]]:
+    """The product and, if ``keep``, the fibres that each stage read. One allocation serves all stages."""
+    sizes = [len(stage.source) for stage in plan.stages]
+    longest = max(stage.output_size for stage in plan.stages)
+    workspace = vectors.new_empty(longest + (sum(sizes) if keep else max(sizes)), *vectors.shape[1:])
+    starts = accumulate([longest, *(size * keep for size in sizes)])
+    gathered = [workspace[start : start + size] for start, size in zip(starts, sizes, strict=False)]
+    result, state = torch.empty_like(vectors), vectors
+    for stage, inputs in zip(plan.stages, gathered, strict=True):
+        torch.index_select(state, 0, stage.finished, out=result[stage.layer])
+        torch.index_select(state, 0, stage.source, out=inputs)
+        state = workspace[:longest]
+        for matrices, fibres, tails in _groups(stage, entries, inputs, state):
+            torch.bmm(matrices, fibres, out=tails)
+    return result, gathered
+
+
+def _backward(
+    plan: SweepPlan, entries: Tensor, vectors: Tensor, gathered: Sequence[Tensor] = ()
+) -> tuple[Tensor, Tensor]:
+    """The transposed product and, given what a forward pass read, the derivative in the entries."""
+    longest = max(len(stage.returned) for stage in plan.stages)
+    widest = max(len(stage.source) + len(stage.finished) for stage in plan.stages) + 1
+    state, inputs = vectors.new_empty(longest + widest, *vectors.shape[1:]).split([longest, widest])
+    gradient = torch.empty_like(entries)
+    inputs[0] = 0  # what padding reads
+    for number, stage in reversed(list(enumerate(plan.stages))):
+        inputs[1 : 1 + len(stage.finished)] = vectors[stage.layer]
+        for matrices, fibres, tails in _groups(stage, entries, inputs[1 + len(stage.finished) :], state):
+            torch.bmm(matrices.mT, tails, out=fibres)
+        if gathered:
+            for matrices, fibres, tails in _groups(stage, gradient, gathered[number], state):
+                torch.bmm(tails, fibres.mT, out=matrices)
+        # Only heads are read more than once, so all else comes back by a gather, which is far faster.
+        returned = torch.index_select(
+            inputs, 0, stage.returned, out=state[: len(stage.returned)] if number else None
+        )
+        previous, heads = returned.split([len(returned) - len(stage.heads), len(stage.heads)])
+        previous.index_add_(0, stage.heads, heads)
+    return previous, gradient
+
+
+def _traced(plan: SweepPlan, entries: Tensor, vectors: Tensor) -> Tensor:
+    """The product in operations that autograd can follow, for higher derivatives."""
+    state, finished = vectors, []
+    for stage in plan.stages:
+        finished.append(state[stage.finished])
+        unused = state.new_empty(stage.output_size, *state.shape[1:])
+        tails = [
+            matrices @ fibres for matrices, fibres, _ in _groups(stage, entries, state[stage.source], unused)
+        ]
+        state = torch.cat([tail.view(-1, *state.shape[1:]) for tail in tails]) if tails else unused
+    return torch.cat(finished)
+
+
+def _packed(vectors: Tensor) -> Tensor:
+    # The index kernels are several times faster on a vector than on a matrix of one column.
+    return vectors.squeeze(1).contiguous()
+
+
+class _Pass(torch.autograd.Function):
+    """One sweep over ``N x columns`` vectors, in buffers of its own. Fresh memory costs as much as the work."""
+
+    @staticmethod
+    def forward(ctx: Any, plan: SweepPlan, transposed: bool, entries: Tensor, vectors: Tensor) -> Tensor:
+        ctx.plan, ctx.transposed = plan, transposed
+        gathered: Sequence[Tensor] = ()
+        if transposed:
+            result, _ = _backward(plan, entries, _packed(vectors))
+        else:
+            result, gathered = _forward(plan, entries, _packed(vectors), ctx.needs_input_grad[2])
+        ctx.save_for_backward(entries, vectors, *gathered)
+        return result.view(vectors.shape)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor | None, Tensor]:
+        plan, (entries, vectors, *gathered) = ctx.plan, ctx.saved_tensors
+        if not ctx.needs_input_grad[2] or not len(entries):
+            return None, None, None, _Pass.apply(plan, not ctx.transposed, entries, gradient)
+        if torch.is_grad_enabled():
+            right, left = (gradient, vectors) if ctx.transposed else (vectors, gradient)
+            alias = entries.clone()  # the vectors may depend on the entries too
+            (by_entries,) = torch.autograd.grad(_traced(plan, alias, right), alias, left, create_graph=True)
+            return None, None, by_entries, _Pass.apply(plan, not ctx.transposed, entries, gradient)
+        if ctx.transposed:
+            by_vectors, read = _forward(plan, entries, _packed(gradient), True)
+            _, by_entries = _backward(plan, entries, _packed(vectors), read)
+        else:
+            by_vectors, by_entries = _backward(plan, entries, _packed(gradient), gathered)
+        return None, None, by_entries, by_vectors.view(vectors.shape)
