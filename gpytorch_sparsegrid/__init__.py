@@ -2,6 +2,9 @@
 
 from . import settings
 from .designs.grid import SparseGrid
+from .emulator.gp import SparseGridGP
+from .fitting.fit import FitResult, fit
+from .models.base_kernels import GeneralMaternKernel, PowerExponentialKernel
 from .models.kernel import SparseGridKernel
 from .models.likelihood import NoiselessLikelihood
 from .operators.sparse_grid import SparseGridLinearOperator

@@ -158,6 +158,9 @@ class RowCache:
     def __reduce__(self) -> tuple:
         return RowCache, (self.grid,)
 
+    def __deepcopy__(self, memo: dict) -> "RowCache":
+        return self
+
     def match(self, x: Tensor) -> Rows:
         x = distinct_batches(x.detach())
         if self._last is not None:

@@ -94,8 +94,8 @@ class Factors:
         return self.inverse @ self.correlate(covariances)
 
     def jitter_misfit(self, whitened: Tensor) -> Tensor:
-        """``... x d``: how far the jitter moves the interpolant of ``L @ whitened`` along each axis."""
+        """``... x d``: how far the jitter moves the interpolant of ``L @ whitened`` along each axis, in norm."""
         points = self.index_set.cached(_axis_points, whitened.device)
         weights = self.inverse.mT @ (whitened[..., points, :] * self.used[:, :, None])
         variances = self.correlations.diagonal(dim1=-2, dim2=-1)[..., None]
-        return self.jitter * (variances * weights).abs().amax((-2, -1))
+        return self.jitter * torch.linalg.vector_norm(variances * weights, dim=(-2, -1))

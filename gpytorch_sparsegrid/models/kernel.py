@@ -138,7 +138,7 @@ class SparseGridKernel(Kernel):
         kernel.base_kernel = (
             torch.nn.ModuleList(changed) if isinstance(self.base_kernel, torch.nn.ModuleList) else changed[0]
         )
-        kernel._batch_shape, kernel._rows = batch_shape, self._rows
+        kernel._batch_shape = batch_shape
         return kernel
 
     def __getitem__(self, index: Any) -> "SparseGridKernel":

@@ -1,5 +1,6 @@
 """The prediction strategy that an ExactGP gets from a SparseGridKernel."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -57,6 +58,7 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         self.train_inputs, self.train_prior_dist = train_inputs, train_prior_dist
         self.train_labels, self.likelihood = train_labels, likelihood
         self._points = distinct_batches(train_prior_dist.lazy_covariance_matrix.x1)
+        self.refine: Callable[[Posterior], Posterior] = lambda posterior: posterior
         self._cache: tuple[list[Tensor], Posterior] | None = None
 
     def __reduce__(self) -> tuple:
@@ -76,10 +78,13 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
             prior = ProductOperator(self._points, self._points, *tensors, **kernel._kwargs)
             noise = noise_variances(self.likelihood, self.train_prior_dist.loc.shape, self.train_inputs)
             operator = training_operator(prior, None if noise is None else noise.clone())
+            if self.train_labels.is_floating_point():
+                operator = operator.to(self.train_labels.dtype)  # so that it knows their precision
             values = self.train_labels.double() - self.train_prior_dist.loc.double()
             posterior = Posterior(
                 prior.function, operator._covariance(), prior.extra_points(operator._rows).clone(), values
             )
+            posterior = self.refine(posterior)
         if not differentiable:
             self._cache = [tensor.detach().clone() for tensor in state], posterior
         return posterior

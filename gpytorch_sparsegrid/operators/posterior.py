@@ -100,29 +100,30 @@ class Posterior:
         )
         return self.covariance.variance[..., 0] * remaining
 
+    def _variance(self, x: Tensor) -> Tensor:
+        return self.unexplained(self.function.pairs(x, x), self.features(x))
+
     def variance(self, x: Tensor) -> Tensor:
         """``... x n``."""
-        return self._map_points(
-            lambda part: self.unexplained(self.function.pairs(part, part), self.features(part)),
-            self.batch_shape,
-            x,
-        )
+        return self._map_points(self._variance, self.batch_shape, x)
 
     def prior_variance(self, x: Tensor) -> Tensor:
         return self.covariance.variance[..., 0] * self._unit * self.function.pairs(x, x)
 
-    def matrix(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
-        """``... x n1 x n2``: the posterior covariance, of ``x1`` with itself by default."""
-        if x2 is None and x1.shape[-2] == 1:
-            return self.variance(x1)[..., None]
+    def _matrix(self, x1: Tensor, x2: Tensor | None) -> Tensor:
         left = self.features(x1)
         explained = self.covariance.solver.explained(left, left if x2 is None else self.features(x2))
         prior = self.function.matrix(x1, x1 if x2 is None else x2) * self._unit[..., None]
-        matrix = self.covariance.variance * (prior - explained)
+        return self.covariance.variance * (prior - explained)
+
+    def matrix(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """``... x n1 x n2``: the posterior covariance, of ``x1`` with itself by default."""
         if x2 is not None:
-            return matrix
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        shortfall = (_EPSILON * self.prior_variance(x1) - diagonal).clamp_min(0)
+            return self._matrix(x1, x2)
+        if x1.shape[-2] == 1:
+            return self.variance(x1)[..., None]
+        matrix = self._matrix(distinct_batches(x1), None)
+        shortfall = (_EPSILON * self.prior_variance(x1) - matrix.diagonal(dim1=-2, dim2=-1)).clamp_min(0)
         return (matrix + matrix.mT) / 2 + torch.diag_embed(shortfall)
 
 

@@ -41,6 +41,10 @@ class Solver(ABC):
     def precision_diagonal(self) -> Tensor:
         """``... x slots x 1``: the diagonal of ``A⁻¹``."""
 
+    def gram(self, vectors: Tensor) -> Tensor:
+        """``... x columns x columns``: ``Vᵀ A⁻¹ V``."""
+        return vectors.mT @ self.solve(vectors)
+
     def coefficients(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """``z`` and ``α`` of the interpolant ``Σ_k z_k φ_k(x) + Σ_e α_e r(x, x_e)``."""
         design, extra = self.correlation.split(self.solve(vectors))
@@ -56,3 +60,7 @@ class FactoredSolver(Solver):
 
     def inv_quad(self, vectors: Tensor) -> Tensor:
         return self.whiten(vectors).square().sum(-2)
+
+    def gram(self, vectors: Tensor) -> Tensor:
+        whitened = self.whiten(vectors)
+        return whitened.mT @ whitened

@@ -126,6 +126,12 @@ class Covariance:
         scatter = self._scatter(vectors, merged)
         return total if scatter is None else total + (scatter.square() * self._row_precision).sum(-2)
 
+    def gram(self, vectors: Tensor) -> Tensor:
+        """``Vᵀ Σ⁻¹ V``."""
+        merged = self.merge(vectors)
+        gram, scatter = self.solver.gram(merged) / self.variance, self._scatter(vectors, merged)
+        return gram if scatter is None else gram + scatter.mT @ (scatter * self._row_precision)
+
     def logdet(self) -> Tensor:
         distinct = self.rows.num_distinct
         logdet = self.solver.logdet() + distinct * (self._scale.log() + self.correlation.log_unit)

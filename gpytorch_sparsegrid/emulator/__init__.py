@@ -1,0 +1,1 @@
+"""The ready-made model and its file format."""

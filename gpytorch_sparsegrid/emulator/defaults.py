@@ -1,0 +1,82 @@
+"""The parts of a SparseGridGP, started from the data so that no result depends on its units."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import GreaterThan, Positive
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import ConstantMean, LinearMean, ZeroMean
+from torch import Tensor, nn
+
+from ..designs.grid import SparseGrid
+from ..models.kernel import SparseGridKernel
+from ..models.means import BasisMean
+
+_NOISE_START, _NOISE_FLOOR = 1e-2, 1e-6  # as shares of the targets' variance
+
+
+def target_variance(targets: Tensor) -> Tensor:
+    """Of ``... x n`` targets; their mean square if they are constant, and 1 if they are zero."""
+    variance, square = targets.var(-1, correction=0), targets.square().mean(-1)
+    return torch.where(variance > 0, variance, torch.where(square > 0, square, 1))
+
+
+def own_grid(kernel: Any) -> SparseGrid | None:
+    modules = kernel.modules() if isinstance(kernel, Kernel) else ()
+    return next((module.grid for module in modules if isinstance(module, SparseGridKernel)), None)
+
+
+def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bool) -> Kernel:
+    batch_shape = targets.shape[:-1]
+    if kernel is None:
+        kernel = MaternKernel(
+            nu=2.5, ard_num_dims=grid.dim, batch_shape=torch.Size() if shared else batch_shape
+        )
+    if own_grid(kernel) is None:
+        kernel = SparseGridKernel(kernel, grid, normalize=True)
+    elif not isinstance(kernel, SparseGridKernel):
+        if isinstance(kernel, ScaleKernel) and isinstance(kernel.base_kernel, SparseGridKernel):
+            return kernel
+        raise TypeError(
+            "kernel must be a base kernel, a list of them, or a SparseGridKernel alone or in a ScaleKernel."
+        )
+    scaled = ScaleKernel(
+        kernel, batch_shape=batch_shape, outputscale_constraint=Positive(torch.exp, torch.log)
+    ).to(targets)
+    scaled.outputscale = target_variance(targets)
+    return scaled
+
+
+def mean_module(mean: Any, x: Tensor, targets: Tensor) -> nn.Module:
+    batch_shape, level = targets.shape[:-1], targets.mean(-1)
+    if isinstance(mean, nn.Module):
+        return mean
+    if callable(mean):
+        probe = torch.as_tensor(mean(x[:2].double()), device=x.device)
+        return BasisMean(mean, probe.numel() // len(x[:2]), batch_shape)
+    if mean == "zero":
+        return ZeroMean(batch_shape)
+    if mean == "constant":
+        return ConstantMean(batch_shape=batch_shape).to(targets).initialize(raw_constant=level)
+    if mean == "linear":
+        with torch.random.fork_rng(devices=[]):  # its random start is overwritten
+            module = LinearMean(x.shape[-1], batch_shape).to(targets)
+        return module.initialize(weights=0.0, bias=level[..., None])
+    raise ValueError(f"mean must be 'constant', 'linear', 'zero', a basis function or a Mean, not {mean!r}.")
+
+
+def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
+    """GPyTorch's default start and floor of a learned noise suit standardised targets; move them to these."""
+    variance = target_variance(targets)
+    for module in list(likelihood.modules()):
+        for name, parameter in module.named_parameters(recurse=False):
+            constraint = getattr(module, f"{name}_constraint", None)
+            stock = type(constraint) is GreaterThan and constraint.lower_bound.float().eq(1e-4).all()
+            if not stock or parameter.any() or module._priors:
+                continue
+            scale = variance.view_as(parameter) if variance.numel() == parameter.numel() else variance.min()
+            scaled = GreaterThan(0.0, torch.exp, torch.log).to(targets)
+            scaled.lower_bound = _NOISE_FLOOR * scale
+            module.register_constraint(name, scaled)
+            parameter.data = (_NOISE_START * scale).log().expand_as(parameter).clone()

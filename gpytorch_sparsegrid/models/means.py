@@ -1,0 +1,95 @@
+"""Regression means, and finding the basis of any mean that is linear in its parameters."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from gpytorch.means import Mean
+from torch import Tensor, nn
+
+
+class BasisMean(Mean):
+    """``basis(x) @ weights``, for a ``basis`` that maps ``n x d`` points to ``n x size`` values."""
+
+    def __init__(self, basis: Callable[[Tensor], Any], size: int, batch_shape: torch.Size) -> None:
+        super().__init__()
+        self.basis = basis
+        self.weights = nn.Parameter(torch.zeros(*batch_shape, size, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = torch.as_tensor(self.basis(x.flatten(0, -2)), dtype=x.dtype, device=x.device)
+        return (values.view(*x.shape[:-1], -1) @ self.weights).squeeze(-1)
+
+
+class RegressionBasis:
+    """The trainable parameters of a mean, as one ``... x size`` vector of coefficients for each batch.
+
+    Args:
+        parameters: Each must start with the dimensions ``batch_shape``.
+        batch_shape: That of the mean.
+    """
+
+    def __init__(self, parameters: Sequence[nn.Parameter], batch_shape: torch.Size) -> None:
+        self.parameters, self.batch_shape = list(parameters), batch_shape
+        self._sizes = [parameter.numel() // batch_shape.numel() for parameter in parameters]
+        self.size = sum(self._sizes)
+
+    @classmethod
+    def find(cls, model: nn.Module, evaluate: Callable[[], Tensor]) -> "RegressionBasis | None":
+        """The basis of the model's means if ``evaluate()`` is linear in them and they have no priors."""
+        means = [module for module in model.modules() if isinstance(module, Mean)]
+        parameters = list({id(p): p for mean in means for p in mean.parameters() if p.requires_grad}.values())
+        with torch.no_grad():
+            batch_shape = evaluate().shape[:-1]
+            constrained = any(
+                True for mean in means for _ in (*mean.named_priors(), *mean.named_constraints())
+            )
+            if (
+                constrained
+                or not parameters
+                or any(p.shape[: len(batch_shape)] != batch_shape for p in parameters)
+            ):
+                return None
+            basis = cls(parameters, batch_shape)
+            # Two arbitrary points of opposite sign, to which no curved function happens to be linear.
+            probe = torch.arange(1, basis.size + 1, device="cpu").to(parameters[0]).sqrt().mul(7).cos() * 2
+            origin, once, other = (basis._at(factor * probe, evaluate) for factor in (0, 1, -3))
+            error = ((other - origin) + 3 * (once - origin)).abs().max()
+            return basis if error <= 1e-9 * (once.abs().max() + origin.abs().max()) else None
+
+    def get(self) -> Tensor:
+        return torch.cat(
+            [parameter.detach().reshape(*self.batch_shape, -1) for parameter in self.parameters], -1
+        )
+
+    def set(self, coefficients: Tensor) -> None:
+        pieces = coefficients.detach().expand(*self.batch_shape, -1).split(self._sizes, -1)
+        for parameter, piece in zip(self.parameters, pieces, strict=True):
+            parameter.data = piece.reshape(parameter.shape).clone()
+
+    def _at(self, coefficients: Tensor, evaluate: Callable[[], Tensor]) -> Tensor:
+        saved = self.get()
+        try:
+            self.set(coefficients)
+            return evaluate().clone()
+        finally:
+            self.set(saved)
+
+    def matrix(self, evaluate: Callable[[], Tensor]) -> Tensor:
+        """``... x n x size``: the basis functions where ``evaluate()`` takes the mean."""
+        units = torch.eye(self.size, dtype=self.parameters[0].dtype, device=self.parameters[0].device)
+        origin = self._at(0 * units[0], evaluate)
+        return torch.stack([self._at(unit, evaluate) - origin for unit in units], -1)
+
+
+def orthonormal(basis: Tensor) -> tuple[Tensor, Tensor]:
+    """``basis @ change`` and ``change``, such that the columns of the former have unit mean square."""
+    norms = basis.norm(dim=-2, keepdim=True).clamp_min(1e-300)
+    columns, triangle = torch.linalg.qr(basis / norms)
+    if triangle.shape[-2] < triangle.shape[-1] or (triangle.diagonal(dim1=-2, dim2=-1).abs() < 1e-12).any():
+        raise ValueError(
+            f"The {basis.shape[-1]} basis functions of the mean are linearly dependent on the "
+            f"{basis.shape[-2]:,} training rows. Use a smaller basis or a larger design."
+        )
+    root = basis.shape[-2] ** 0.5
+    return columns * root, torch.linalg.inv(triangle) * root / norms.mT
