@@ -78,7 +78,7 @@ class SparseGridGP(ExactGP, BatchedOutputs):
         super().__init__(x, y, likelihood)
         self._several, self._default_kernel = y.dim() == 2, kernel is None
         self.mean_uncertainty = mean_uncertainty
-        targets = self._to_batch(y).double()
+        targets = self._swap_outputs(y).double()
         with torch.device(x.device):
             self.mean_module = defaults.mean_module(mean, x, targets).to(targets)
             self.covar_module = defaults.covariance_module(kernel, grid, targets, share_lengthscales).to(
@@ -91,11 +91,8 @@ class SparseGridGP(ExactGP, BatchedOutputs):
         """The design, with the points of failed runs."""
         return self.covar_module.base_kernel.grid
 
-    def _to_batch(self, values: Tensor) -> Tensor:
+    def _swap_outputs(self, values: Tensor) -> Tensor:
         return values.mT if self._several else values
-
-    def _from_batch(self, values: Tensor) -> Tensor:
-        return self._to_batch(values)
 
     def _batch_prior(self, x: Tensor) -> MultivariateNormal:
         x = x.unsqueeze(-3) if self._several else x

@@ -93,9 +93,16 @@ class Factors:
         """``ψ_i = L_i⁻¹ k_i(nodes, x_i)``, whose products over the dimensions are the basis functions."""
         return self.inverse @ self.correlate(covariances)
 
+    def _axis_weights(self, whitened: Tensor) -> Tensor:
+        """``K_i⁻¹ y`` for the values ``y`` of ``L @ whitened`` on each axis through the centre."""
+        points = self.index_set.cached(_axis_points, whitened.device)
+        return self.inverse.mT @ (whitened[..., points, :] * self.used[:, :, None])
+
     def jitter_misfit(self, whitened: Tensor) -> Tensor:
         """``... x d``: how far the jitter moves the interpolant of ``L @ whitened`` along each axis, in norm."""
-        points = self.index_set.cached(_axis_points, whitened.device)
-        weights = self.inverse.mT @ (whitened[..., points, :] * self.used[:, :, None])
         variances = self.correlations.diagonal(dim1=-2, dim2=-1)[..., None]
-        return self.jitter * torch.linalg.vector_norm(variances * weights, dim=(-2, -1))
+        return self.jitter * torch.linalg.vector_norm(variances * self._axis_weights(whitened), dim=(-2, -1))
+
+    def axis_surprise(self, whitened: Tensor) -> Tensor:
+        """``... x d x width``: the squared, standardised leave-one-out errors along each axis."""
+        return self._axis_weights(whitened)[..., 0].square() / self.inverse.square().sum(-2)

@@ -11,6 +11,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..designs.grid import SparseGrid
+from ..designs.rows import distinct_batches, same_view
 from ..operators.posterior import Posterior
 from ..operators.product import ProductOperator
 from .kernel import SparseGridKernel
@@ -23,10 +25,8 @@ class BatchedOutputs:
     def _batch_prior(self, x: Tensor) -> MultivariateNormal:
         raise NotImplementedError
 
-    def _to_batch(self, values: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _from_batch(self, values: Tensor) -> Tensor:
+    def _swap_outputs(self, values: Tensor) -> Tensor:
+        """From ``n x m`` to ``m x n``, or back."""
         raise NotImplementedError
 
 
@@ -45,12 +45,11 @@ class ModelView:
 
     @property
     def targets(self) -> Tensor:
-        targets = self.model.train_targets
-        return self.model._to_batch(targets) if isinstance(self.model, BatchedOutputs) else targets
+        return self.like_targets(self.model.train_targets)
 
     def like_targets(self, values: Tensor) -> Tensor:
-        """``... x n`` values in the layout of the model's own targets."""
-        return self.model._from_batch(values) if isinstance(self.model, BatchedOutputs) else values
+        """``... x n`` values in the layout of the model's own targets, or the reverse."""
+        return self.model._swap_outputs(values) if isinstance(self.model, BatchedOutputs) else values
 
     def prior(self, x: Tensor | None = None) -> MultivariateNormal:
         inputs = self.model.train_inputs if x is None else (x,)
@@ -93,6 +92,36 @@ class ModelView:
                 "products and MultitaskKernel have no such closed form; SparseGridGP takes several outputs."
             )
         return prior, self.strategy(prior).posterior(self.kernel_at(prior))
+
+    def design_posterior(self) -> tuple[Posterior, SparseGrid]:
+        """The posterior and the design, for results that are stated in the model's inputs."""
+        prior, posterior = self.posterior()
+        seen, given = (
+            distinct_batches(x) for x in (prior.lazy_covariance_matrix.x1, self.model.train_inputs[0])
+        )
+        if not (
+            same_view(seen, given)
+            or (seen.numel() == given.numel() and torch.equal(seen.flatten(), given.flatten().to(seen)))
+        ):
+            raise ValueError(
+                "The model selects or transforms its inputs before the SparseGridKernel, so the design is not in "
+                "their units. Use normalize=True on the kernel in place of a transform."
+            )
+        return posterior, posterior.function.components.grid
+
+    @torch.no_grad()
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``... x n`` posterior means and variances, with no clamp and no change to the model's mode."""
+        training = self.model.training
+        try:
+            prediction = self.model.eval()(x)
+            variance = prediction.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        finally:
+            if training:
+                self.model.train()
+        return self.like_targets(prediction.mean), self.like_targets(
+            variance.expand_as(prediction.loc).reshape(prediction.mean.shape)
+        )
 
 
 def light_copy(model: ExactGP) -> Any:

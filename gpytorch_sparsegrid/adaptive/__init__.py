@@ -1,0 +1,1 @@
+"""Choosing further points, and running a simulator on them."""

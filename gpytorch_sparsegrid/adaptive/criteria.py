@@ -1,0 +1,143 @@
+"""What a further point is worth: the two criteria of Section 7 of Plumlee (2014), and what the data adds."""
+
+import math
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from .._limits import check_design_size, check_node_count
+from ..designs.growth import Frontier
+from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet, lowered
+from ..designs.level_sets import bounded_set
+from ..linalg.factors import Factors, default_jitter
+from ..linalg.quadrature import quadrature
+from ..models.view import ModelView
+from ..operators.posterior import Posterior
+from ..solvers.exact import ExactSolver
+from .placement import next_nodes
+
+_CHUNK_ENTRIES = 2**21
+_TINY = 1e-300
+# The weight of a point's own coefficient in its trait. One alone may be zero by symmetry or by chance.
+_OWN_SHARE = 0.5
+# Nodes go where the function is rough, but no place counts as smoother than this share of the average.
+_LEAST_ROUGHNESS = 1e-3
+
+
+def _rows(values: Tensor, rank: int) -> np.ndarray:
+    """On the host, with the batch of outputs as one first dimension."""
+    return values.reshape(-1, *values.shape[values.dim() - rank :]).cpu().numpy()
+
+
+class Prospects:
+    """The nodes that up to ``count`` more points may use, and the logarithms of those points' criteria.
+
+    Adding the admissible point ``k`` lowers the integrated variance by ``σ² Π_i ∫ψ_i[k_i]²`` and adds
+    ``log σ² Π_i L_i[k_i, k_i]²`` to ``log det Σ``.
+    """
+
+    def __init__(self, model: ExactGP, count: int, add_nodes: bool, use_data: bool) -> None:
+        view = ModelView(model)
+        posterior, self.grid = view.design_posterior()
+        covariance, index_set = posterior.covariance, posterior.index_set
+        check_design_size(len(index_set) + count, index_set.dim)
+        self.device = view.targets.device
+        variance = covariance.variance[..., 0, 0].expand(posterior.design_weights.shape[:-2])
+        spread = view.targets.double().var(-1, correction=0).expand_as(variance)
+        self._log_variance = np.log(_rows(variance, 0) + _TINY)
+        # Several outputs count by their error relative to their spread.
+        self._log_weight = -np.log(_rows(torch.where(spread > 0, spread, 1), 0)) * (variance.numel() > 1)
+
+        self.traits = np.ones((len(index_set), variance.numel()))
+        roughness = np.ones((index_set.dim, index_set.width))
+        if use_data and isinstance(covariance.solver, ExactSolver):
+            whitened = covariance.solver.whiten(covariance.merge(posterior.values))[..., : len(index_set), :]
+            whitened = whitened / covariance.variance.sqrt()
+            self.traits = _smoothed(index_set, _rows(whitened[..., 0].square(), 1).T)
+            roughness = _rows(covariance.correlation.factors.axis_surprise(whitened), 2).mean(0)
+
+        # A level-sum design of this many levels would already hold all the points.
+        levels = next(
+            j
+            for j in range(len(index_set) + count)
+            if math.comb(j + index_set.dim, j) >= len(index_set) + count
+        )
+        extra = np.minimum(count, np.maximum(index_set.node_counts, 2 * levels)) * add_nodes
+        check_node_count(int((index_set.node_counts + extra).max()), index_set.dim)
+        self.nodes, self._local = [], np.ones((index_set.dim, (index_set.node_counts + extra).max()))
+        for axis, nodes in enumerate(self.grid._nodes):
+            rough = roughness[axis, : len(nodes)] + _TINY
+            added, local = next_nodes(
+                nodes, self.grid._bounds[:, axis], rough / rough.mean() + _LEAST_ROUGHNESS, extra[axis]
+            )
+            self.nodes.append(np.concatenate([nodes, added]))
+            self._local[axis, len(nodes) : len(nodes) + len(added)] = local / (1 + _LEAST_ROUGHNESS)
+        self.node_counts = index_set.node_counts + extra
+        self.node_table = np.stack(
+            [np.pad(nodes, (0, self._local.shape[1] - len(nodes)), "edge") for nodes in self.nodes]
+        )
+        self._tabulate(posterior)
+
+    def _tabulate(self, posterior: Posterior) -> None:
+        function, nodes = posterior.function, torch.from_numpy(self.node_table).to(self.device)
+        axes, _ = bounded_set(
+            [np.arange(count).clip(0, 1) for count in self.node_counts], 1, int(self.node_counts.sum())
+        )
+        jitter = max(function.components.jitter, default_jitter(axes))
+        factors = Factors(axes, function.factors(nodes[:, :, None], nodes[:, None]), jitter)
+        points, weights = quadrature(self.nodes, self.grid._bounds, [None] * axes.dim, self.device, order=4)
+
+        def squares(columns: Tensor) -> Tensor:
+            psi = factors.psi(function.factors(nodes[:, :, None], points[:, None, columns]))
+            return psi.square() * weights[:, None, columns]
+
+        columns = torch.arange(points.shape[1], device=self.device).split(
+            max(1, _CHUNK_ENTRIES // nodes.numel())
+        )
+        integrals = sum(squares(part).sum(-1) for part in columns)
+        pivots = factors.lower.diagonal(dim1=-2, dim2=-1).square() * factors.used
+        self._tables = {
+            "variance": np.log(_rows(integrals, 2) + _TINY),
+            "entropy": np.log(_rows(pivots, 2) + _TINY),
+        }
+
+    def _log_terms(self, table: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """``outputs x points``."""
+        relative = table - table[:, :, :1]
+        terms = (self._log_variance + table[:, :, 0].sum(1))[:, None] + np.zeros(len(paths))
+        for codes in paths.T:
+            terms += relative[:, codes >> NODE_BITS, codes & NODE_MASK]
+        return terms
+
+    def _combined(self, criterion: str, terms: np.ndarray) -> np.ndarray:
+        return (
+            terms.sum(0) if criterion == "entropy" else np.logaddexp.reduce(terms + self._log_weight[:, None])
+        )
+
+    def gain(self, criterion: str, frontier: Frontier) -> np.ndarray:
+        return self._combined(criterion, self._log_terms(self._tables[criterion], frontier.paths))
+
+    def score(self, criterion: str, frontier: Frontier) -> np.ndarray:
+        """The gain as the data suggests it, with each node worth the best at or after it.
+
+        Otherwise a weak node would block a strong successor.
+        """
+        table, traits = self._tables[criterion], 0.0
+        if criterion == "variance":
+            table, traits = table + np.log(self._local), np.log(frontier.traits.T + _TINY)
+        envelope = np.maximum.accumulate(table[..., ::-1], -1)[..., ::-1]
+        return self._combined(criterion, self._log_terms(envelope, frontier.paths) + traits)
+
+
+def _smoothed(index_set: IndexSet, squares: np.ndarray) -> np.ndarray:
+    """Each point's squared coefficient, blended with those of the points just below it."""
+    paths = index_set.paths()
+    below = np.zeros_like(squares)
+    for position in range(index_set.max_depth):
+        deep = slice(index_set.starts[position + 1], None)
+        lower = paths[deep].copy()
+        lower[:, position] = lowered(lower[:, position])
+        below[deep] += squares[index_set.find(lower)]
+    return _OWN_SHARE * squares + (1 - _OWN_SHARE) * below / np.count_nonzero(paths, axis=1).clip(1)[:, None]

@@ -1,0 +1,132 @@
+"""Choosing the next points of a design."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from .._arrays import table, to_numpy
+from .._limits import check_design_size
+from ..designs.grid import SparseGrid
+from ..designs.growth import Frontier, GrowingSet
+from ..designs.index_set import NODE_MASK, IndexSet, expand_indices, expand_paths
+from ..designs.recipes import checked_count
+from ..designs.snapping import stack_paths
+from .criteria import Prospects
+
+Criterion = str | Callable[[Tensor], Any]
+
+_SLACK = 0.3  # points this close to the best are taken together
+
+
+class Candidates(NamedTuple):
+    """The result of :func:`candidates`, best first.
+
+    Attributes:
+        points: ``c x d``, in the user's units.
+        indices: ``c x d`` node indices.
+        gains: The criterion itself for adding that one point to the whole design, without noise: the fall in
+            the integrated variance (relative to each output's variance if there are several), or the rise in
+            the log determinant.
+        scores: What :func:`propose` ranks by, on the same scale.
+    """
+
+    points: Tensor
+    indices: Tensor
+    gains: Tensor
+    scores: Tensor
+
+
+def _points(prospects: Prospects, frontier: Frontier) -> Tensor:
+    check_design_size(len(frontier.paths), prospects.grid.dim)
+    return table(expand_paths(frontier.paths, prospects.node_table), prospects.device)
+
+
+def _score_function(prospects: Prospects, criterion: Criterion) -> Callable[[Frontier], np.ndarray]:
+    if not callable(criterion):
+        if criterion not in ("variance", "entropy"):
+            raise ValueError(
+                f"criterion must be 'variance', 'entropy' or a function of the points, not {criterion!r}."
+            )
+        return partial(prospects.score, criterion)
+
+    def own_score(frontier: Frontier) -> np.ndarray:
+        scores = to_numpy(criterion(_points(prospects, frontier)), "The criterion's scores").astype(
+            np.float64
+        )
+        if scores.shape != (len(frontier.paths),) or not np.isfinite(scores).all():
+            raise ValueError(
+                f"The criterion must give one finite score for each of the {len(frontier.paths)} points."
+            )
+        return scores
+
+    return own_score
+
+
+@torch.no_grad()
+def candidates(
+    model: ExactGP, *, criterion: Criterion = "variance", use_data: bool = True, add_nodes: bool = True
+) -> Candidates:
+    """Every point that could be added to the model's design next. The arguments are those of :func:`propose`."""
+    prospects = Prospects(model, 1, add_nodes, use_data)
+    frontier = GrowingSet(prospects.grid._index_set, prospects.node_counts, prospects.traits).frontier
+    scores = _score_function(prospects, criterion)(frontier)
+    order = np.argsort(-scores, kind="stable")
+    frontier, scores = frontier.select(order), scores[order]
+    gains = scores if callable(criterion) else prospects.gain(criterion, frontier)
+    values = [np.exp(column) if criterion == "variance" else column for column in (gains, scores)]
+    arrays = (expand_indices(frontier.paths, prospects.grid.dim), *values)
+    return Candidates(_points(prospects, frontier), *(table(array, prospects.device) for array in arrays))
+
+
+@torch.no_grad()
+def propose(
+    model: ExactGP,
+    n: int,
+    *,
+    criterion: Criterion = "variance",
+    use_data: bool = True,
+    add_nodes: bool = True,
+    explore: float = 0.1,
+) -> SparseGrid:
+    """The model's design with exactly ``n`` more points, which come after the old ones.
+
+    Args:
+        model: A fitted :class:`SparseGridGP`, or any ``ExactGP`` with a :class:`SparseGridKernel`. The points
+            of failed runs stay in the design and are not proposed again.
+        n: The number of points to add.
+        criterion: ``"variance"`` lowers the integrated posterior variance, and ``"entropy"`` raises the
+            determinant of the design's covariance. A function from ``c x d`` points to ``c`` scores is
+            maximised instead.
+        use_data: Let the observed coefficients show where the model underrates the function. They place the
+            new nodes and weight the variance. A model with noise does without.
+        add_nodes: Whether a dimension may get new nodes. Turn it off for inputs with fixed values.
+        explore: The share of the points that goes to the coarsest absent ones whatever the criterion says, so
+            that an input that looked inert is still tried. It counts four times until every pair of inputs
+            has been moved together.
+    """
+    n = checked_count(n, "n", 0)
+    if not 0 <= explore <= 1:
+        raise ValueError(f"explore must lie between 0 and 1, not {explore}.")
+    prospects = Prospects(model, n, add_nodes, use_data)
+    grid, score = prospects.grid, _score_function(prospects, criterion)
+    growing = GrowingSet(grid._index_set, prospects.node_counts, prospects.traits)
+
+    paths = grid._paths()
+    untried = math.comb(grid.dim + 2, 2) - np.count_nonzero((paths & NODE_MASK).sum(1) <= 2)
+    explored = min(n, round(max(explore * n, min(4 * explore * n, untried))))
+    growing.grow(explored, lambda frontier: -(frontier.paths & NODE_MASK).sum(1), lambda best: 0)
+    growing.grow(
+        n - len(growing.added.paths), score, lambda best: _SLACK * (abs(best) if callable(criterion) else 1)
+    )
+    if len(growing.added.paths) < n:
+        raise ValueError(
+            f"The design's nodes allow only {len(growing.added.paths):,} more points. Pass add_nodes=True."
+        )
+    index_set, order = IndexSet.from_paths(grid.dim, stack_paths([paths, growing.added.paths]))
+    return SparseGrid(prospects.nodes, grid._bounds, index_set, order, grid._device)

@@ -1,0 +1,1 @@
+"""Closed-form answers from a fitted model."""

@@ -1,0 +1,87 @@
+"""A posterior mean as a sum of products of one-dimensional functions, tabulated for quadrature."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._limits import check_dense
+from ..linalg.batching import map_chunks
+from ..linalg.quadrature import quadrature
+from ..models.view import ModelView
+from ..solvers.correlation import Features
+
+Distributions = Distribution | Sequence[Distribution | None] | None
+
+_CHUNK_ENTRIES = 2**20
+
+
+class Expansion:
+    """``intercept + slopesᵀx + Σ_k z_k Π_i ψ_i[k_i] + Σ_e α_e Π_i r_i[e]``, with ``e`` over the extra points.
+
+    Coordinates are ``d x P``: ``P`` values for each dimension on its own.
+    """
+
+    def __init__(self, model: ExactGP, distributions: Distributions) -> None:
+        self.view = ModelView(model)
+        self.posterior, self.grid = self.view.design_posterior()
+        self._factors = self.posterior.covariance.correlation.factors
+        listed = (
+            list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.grid.dim
+        )
+        if len(listed) != self.grid.dim:
+            raise ValueError(
+                f"Pass one distribution, or one for each of the {self.grid.dim} inputs, not {len(listed)}."
+            )
+        self.points, self.weights = quadrature(
+            self.grid._nodes, self.grid._bounds, listed, self.view.targets.device
+        )
+        self.input_means = (self.points * self.weights).sum(-1)
+        self.centre_value, self.slopes = self._linear_mean()
+
+    def _linear_mean(self) -> tuple[Tensor, Tensor]:
+        """The prior mean at the inputs' means, and its ``... x d`` slopes."""
+        x, (lower, upper) = self.view.model.train_inputs[0], self.grid.bounds.to(self.points)
+        unit = torch.rand(32, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(
+            lower
+        )
+        probes = torch.cat(
+            [
+                self.input_means[None],
+                self.input_means + (upper - lower).diag(),
+                lower + (upper - lower) * unit,
+            ]
+        )
+        values = self.view.prior(probes.to(x.dtype)).loc.double()
+        centre, slopes = values[..., 0], (values[..., 1 : len(lower) + 1] - values[..., :1]) / (upper - lower)
+        error = values - centre[..., None] - slopes @ (probes - self.input_means).T
+        if (error.abs() > 1e3 * torch.finfo(x.dtype).eps * values.abs().amax(-1, keepdim=True)).any():
+            raise ValueError(
+                "Integrals have a closed form only for a constant or linear mean. Refit with one of those."
+            )
+        return centre, slopes
+
+    def tables(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        """``ψ`` as ``... x d x width x P`` and ``r`` as ``... x d x extras x P``."""
+        function, extra = self.posterior.function, self.posterior.extra
+        check_dense((*extra.shape, coordinates.shape[-1]), "Analyse a model with fewer rows off the design.")
+
+        def at_extra(part: Tensor) -> Tensor:
+            return function.factors(extra.mT.unsqueeze(-1), part[:, None]) / self._factors.first
+
+        size = _CHUNK_ENTRIES // (self.grid.dim * max(self.grid._index_set.width, extra.shape[-2]))
+        psi = map_chunks(lambda part: self._factors.psi(function.at_nodes(part.T)), coordinates, size, -1, -1)
+        return psi, map_chunks(at_extra, coordinates, size, -1, -1)
+
+    def average(self, table: Tensor) -> Tensor:
+        """``... x d x rows x 1``: the mean of each function of a table at the quadrature points."""
+        return table @ self.weights.unsqueeze(-1)
+
+    def deviation(self, psi: Tensor, extra: Tensor) -> Tensor:
+        """``... x P``: the posterior mean less the prior's, under ``P`` functionals of product form."""
+        posterior = self.posterior
+        return posterior.interpolate(
+            Features(psi, extra.prod(-3)), posterior.design_weights, posterior.extra_weights
+        )[..., 0]
