@@ -25,7 +25,7 @@ from .checkpoint import Checkpoint
 from .proposals import propose
 from .simulator import Simulator
 
-_GROWTH = 0.3  # of the design in each batch
+_GROWTH = 0.4  # of the design in each batch
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
 
 
@@ -127,7 +127,7 @@ def _loop(
                 target_error is not None and _estimated_error(model) <= target_error
             )
             if not done:
-                size = max(round(_GROWTH * len(grid)), 2 * grid.dim)
+                size = max(round(_GROWTH * len(grid)), 4 * grid.dim)
                 left = budget - len(record.runs)
                 record.plan(propose(model, left if left < 1.3 * size else size))
         if done:  # only the last model's warnings concern the user

@@ -71,6 +71,8 @@ class Checkpoint:
             and not Path(path).stat().st_size
         ):
             database.executescript(_SCHEMA)
+        if Path(path).stat().st_size % database.execute("PRAGMA page_size").fetchone()[0]:
+            raise sqlite3.DatabaseError("it ends inside a page")
         if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise sqlite3.DatabaseError("another program's database")
         if (version := database.execute("PRAGMA user_version").fetchone()[0]) > _FORMAT_VERSION:

@@ -69,21 +69,23 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         x, y = arrays["x"] if "x" in arrays else grid.points, arrays["y"]
         model = cls(x, y, grid=grid, mean_uncertainty=header["mean_uncertainty"], **parts)
         model._default_kernel = header["default_kernel"]
-        _restore(
-            model,
-            {
-                name.removeprefix("state/"): array
-                for name, array in arrays.items()
-                if name.startswith("state/")
-            },
-        )
+        state = {
+            name.removeprefix("state/"): array for name, array in arrays.items() if name.startswith("state/")
+        }
+        _restore(model, state, tuple(_PARTS[keyword] for keyword, part in given.items() if part is not None))
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(name not in header["frozen"])
     return model.eval()
 
 
-def _restore(model: nn.Module, state: dict[str, np.ndarray]) -> None:
-    if different := set(state) ^ set(_tensors(model)):
+def _restore(model: nn.Module, state: dict[str, np.ndarray], given: tuple[str, ...]) -> None:
+    different = set(state) ^ set(_tensors(model))
+    different |= {
+        name
+        for name, tensor in model.named_parameters()
+        if name in state and name.startswith(given) and state[name].shape != tensor.shape
+    }
+    if different:
         raise ValueError(
             f"The parts passed to load() are not those that were saved: {min(different)} differs."
         )

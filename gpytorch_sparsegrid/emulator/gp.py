@@ -18,7 +18,6 @@ from ..designs.grid import SparseGrid
 from ..linalg.batching import broadcast
 from ..models.distributions import ExactMultitaskNormal, ExactNormal
 from ..models.likelihood import NoiselessLikelihood
-from ..models.means import RegressionBasis
 from ..models.view import BatchedOutputs, ModelView, light_copy
 from ..operators.outputs import IndependentOutputsOperator
 from ..operators.posterior import Posterior
@@ -146,16 +145,8 @@ class SparseGridGP(ExactGP, BatchedOutputs):
 
     def _with_mean_uncertainty(self, posterior: Posterior) -> Posterior:
         x = self.train_inputs[0].unsqueeze(-3) if self._several else self.train_inputs[0]
-        if not any(parameter.requires_grad for parameter in self.mean_module.parameters()):
-            return posterior
-        mean = copy.deepcopy(self.mean_module)  # finding the basis moves the coefficients
-        basis = RegressionBasis.find(mean, lambda: mean(x[..., :64, :].double()))
-        if basis is None:
-            raise ValueError(
-                "mean_uncertainty needs a mean that is linear in its parameters, with no prior or constraint."
-            )
-        mean.requires_grad_(False)
-        return UniversalPosterior(posterior, lambda points: basis.matrix(lambda: mean(points.double())), x)
+        learned = any(parameter.requires_grad for parameter in self.mean_module.parameters())
+        return UniversalPosterior(posterior, self.mean_module, x) if learned else posterior
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = False) -> None:
         """Replace the data and keep the design and the parameters. Failed runs are left out."""

@@ -77,7 +77,11 @@ def _structure(value: Any) -> Any:
         return value
     if type(value) not in _ARGUMENTS or getattr(value, "active_dims", None) is not None:
         raise Undescribable(type(value).__name__)
-    arguments = {name: _structure(getattr(value, name)) for name in _ARGUMENTS[type(value)]}
+    arguments = {
+        name: _structure(getattr(value, name))
+        for name in _ARGUMENTS[type(value)]
+        if getattr(value, name) is not None
+    }
     if isinstance(value, means.LinearMean):
         arguments = {
             "input_size": value.weights.shape[-2],

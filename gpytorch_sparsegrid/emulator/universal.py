@@ -1,11 +1,11 @@
 """The posterior of a model whose regression coefficients are unknown too (universal kriging)."""
 
-from collections.abc import Callable
+import copy
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..models.means import orthonormal
+from ..models.means import RegressionBasis, basis_matrix, orthonormal
 from ..operators.posterior import Posterior
 
 
@@ -14,17 +14,27 @@ class UniversalPosterior(Posterior):
 
     Args:
         known: The posterior for known coefficients.
-        basis: Maps ``... x n x d`` points to the ``... x n x p`` basis functions.
+        mean: The mean module.
         x: The training rows.
     """
 
-    def __init__(self, known: Posterior, basis: Callable[[Tensor], Tensor], x: Tensor) -> None:
+    def __init__(self, known: Posterior, mean: nn.Module, x: Tensor) -> None:
         self.__dict__.update(known.__dict__)
-        columns, change = orthonormal(basis(x))
+        mean = copy.deepcopy(mean)  # finding the basis moves the coefficients
+        basis = RegressionBasis.find(mean, lambda: mean(x[..., :64, :].double()))
+        if basis is None:
+            raise ValueError(
+                "mean_uncertainty needs a mean that is linear in its parameters, with no prior or constraint."
+            )
+        self._unit_means = basis.at_units(lambda: copy.deepcopy(mean).requires_grad_(False))
+        columns, change = orthonormal(self._basis(x))
         inverse_root = torch.linalg.inv(torch.linalg.cholesky(self.covariance.gram(columns))).mT
-        self._basis, self._change = basis, change @ inverse_root
+        self._change = change @ inverse_root
         self._basis_weights = self.covariance.coefficients(columns @ inverse_root)
         self.batch_shape = torch.broadcast_shapes(self.batch_shape, self._change.shape[:-2])
+
+    def _basis(self, x: Tensor) -> Tensor:
+        return basis_matrix([mean(x.double()) for mean in self._unit_means])
 
     def _errors(self, x: Tensor) -> Tensor:
         return self._basis(x) @ self._change - self.interpolate(self.features(x), *self._basis_weights)

@@ -1,46 +1,25 @@
-"""An output scale that inputs without effect do not dilute."""
+"""An output scale that fits the errors, where the likelihood's fits the design."""
 
 import torch
 from gpytorch.kernels import ScaleKernel
 
-from ..linalg.basis import basis_values
 from ..models.view import ModelView
-from ..solvers.exact import ExactSolver
 
-# An input is inert if its correlation falls by less than this times the squared share of its range that is
-# crossed. For a Matérn 5/2 that is a lengthscale of 65 ranges or more.
-_INERT_DECAY = 2e-4
-_FEWEST_POINTS = 10
+# Leave-one-out cannot see an error that lies beyond the outermost nodes, so it may narrow intervals only so far.
+_LEAST_RATIO = 0.01
 
 
 @torch.no_grad()
-def discount_inert_inputs(view: ModelView, scale: ScaleKernel) -> float:
-    """Raise the output scale to its estimate from the points that move no inert input.
+def calibrate_scale(view: ModelView, scale: ScaleKernel) -> None:
+    """Set the output scale from the standardised leave-one-out errors, weighted by their deviations.
 
-    The other points' coefficients are all near zero however long the lengthscale, so they make the scale too small
-    and the intervals too narrow. Returns the change in the log likelihood.
+    The likelihood counts all rows alike. Most rows of a sparse grid measure tiny interactions of high order,
+    which say little about the few large terms that make up the prediction error.
     """
     _, posterior = view.posterior()
-    covariance, grid = posterior.covariance, view.kernels[0].grid
-    correlations = covariance.correlation.factors.correlations
-    if grid._index_set.width == 1 or not isinstance(solver := covariance.solver, ExactSolver):
-        return 0.0
-    nodes = correlations.new_tensor(grid._node_table)
-    distance = (nodes[:, 1] - nodes[:, 0]) / grid.bounds.to(nodes).diff(dim=0)[0]
-    active = 1 - correlations[..., 1, 0] > _INERT_DECAY * distance.square()
-    indicator = (
-        active[..., None, None].expand(*active.shape, correlations.shape[-1], 1).to(correlations).clone()
+    errors, variances = torch.broadcast_tensors(*posterior.covariance.leave_one_out(posterior.values))
+    weighted, weights = (
+        values.sum((-2, -1)).sum_to_size(scale.raw_outputscale.shape)
+        for values in (errors.square() / variances.sqrt(), variances.sqrt())
     )
-    indicator[..., 0, :] = 1
-    whitened = solver.whiten(covariance.merge(posterior.values))[..., : len(grid), :]
-    informative = basis_values(grid._index_set, indicator).expand_as(whitened)
-    shape = scale.raw_outputscale.shape
-    total, count = (
-        (informative * v).sum((-2, -1)).sum_to_size(shape)
-        for v in (whitened.square() / covariance.variance, 1)
-    )
-    ratio = torch.where(count >= _FEWEST_POINTS, total / count, 1).clamp_min(1)
-    ratio = torch.where(count * shape.numel() < informative.numel(), ratio, 1)
-    scale.outputscale = scale.outputscale * ratio
-    rows = covariance.rows.num_distinct * whitened.shape[:-2].numel() / shape.numel()
-    return (-0.5 * rows * (ratio.log() + 1 / ratio - 1)).sum().item()
+    scale.outputscale = scale.outputscale * (weighted / weights).clamp_min(_LEAST_RATIO)

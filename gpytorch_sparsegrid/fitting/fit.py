@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from ..models.likelihood import NoiselessLikelihood
 from ..models.view import ModelView, light_copy
 from ..solvers.covariance import MISFIT_TOLERANCE, warn_rounding
-from .calibration import discount_inert_inputs
+from .calibration import calibrate_scale
 from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
 from .search import Search
@@ -29,7 +29,7 @@ class FitResult:
         evaluations: Of the objective.
         log_likelihood: Of all rows and outputs, without priors; the restricted one under REML.
         at_bound: The parameters that ended on a bound. A lengthscale at its upper bound is an input that
-            acts almost linearly, or not at all. The floor of ``floor_lengthscales`` counts as a bound.
+            acts almost linearly, or not at all. The floor of ``predictive`` counts as a bound.
         jitter: The relative jitter of the one-dimensional kernel matrices.
     """
 
@@ -44,7 +44,7 @@ def fit(
     model: ExactGP,
     *,
     reml: bool = False,
-    floor_lengthscales: bool | None = None,
+    predictive: bool | None = None,
     max_evaluations: int = 1000,
     progress: bool = True,
 ) -> FitResult:
@@ -57,18 +57,18 @@ def fit(
         model: A :class:`SparseGridGP`, or any ``ExactGP`` with a :class:`SparseGridKernel`. Parameters with
             ``requires_grad=False`` stay fixed.
         reml: Maximise the restricted likelihood, which allows for the mean having been estimated.
-        floor_lengthscales: Keep ARD lengthscales at or above the best shared one (for inputs of equal range, or
-            with ``normalize=True``), and estimate the output scale without the inputs that have no effect. This
-            predicts better than the plain maximum on most
-            simulators. Default: only for a :class:`SparseGridGP` with its default kernel and no noise.
+        predictive: Depart from the maximum in two ways that predict better on most simulators. ARD lengthscales
+            stay at or above the best shared one (given inputs of equal range, or ``normalize=True``), and
+            without noise the output scale is set by leave-one-out. Default: only for a
+            :class:`SparseGridGP` with its default kernel and no noise.
         max_evaluations: Stop, with a warning, after this many evaluations of the objective.
         progress: Show a progress bar once the fit has taken two seconds.
     """
     kernels = ModelView(model).kernels
     if max_evaluations < 1:
         raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
-    if floor_lengthscales is None:
-        floor_lengthscales = getattr(model, "_default_kernel", False) and isinstance(
+    if predictive is None:
+        predictive = getattr(model, "_default_kernel", False) and isinstance(
             model.likelihood, NoiselessLikelihood
         )
     view = ModelView(light_copy(model).train().double())
@@ -83,14 +83,12 @@ def fit(
         space = SearchSpace(view, objective.profiled)
         with tqdm(desc="fit", unit=" evaluations", delay=2, leave=False, disable=not progress) as bar:
             search = Search(objective, space, max_evaluations, bar)
-            converged = search.run(floor_lengthscales)
+            converged = search.run(predictive)
         space.assign(search.best)
-        with torch.no_grad():
-            objective()
         objective.store_profiled()
-        log_likelihood = objective.log_likelihood
-        if floor_lengthscales and isinstance(objective, ProfileLikelihood) and objective.scale is not None:
-            log_likelihood += discount_inert_inputs(view, objective.scale)
+        if predictive and isinstance(objective, ProfileLikelihood) and objective.scale is not None:
+            calibrate_scale(view, objective.scale)
+        log_likelihood = objective.log_likelihood()
 
     if plain:
         _check_interpolation(view, model.train_targets.dtype)

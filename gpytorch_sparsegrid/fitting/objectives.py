@@ -1,6 +1,7 @@
 """What a fit minimises: minus the log posterior density for each row."""
 
 import math
+from typing import NamedTuple
 
 import gpytorch
 import torch
@@ -8,7 +9,7 @@ from gpytorch.kernels import ScaleKernel
 from torch import Tensor, nn
 
 from ..models.likelihood import NoiselessLikelihood
-from ..models.means import RegressionBasis, orthonormal
+from ..models.means import RegressionBasis, basis_matrix, orthonormal
 from ..models.prediction import training_operator
 from ..models.view import ModelView
 from ..solvers.covariance import Covariance
@@ -32,17 +33,29 @@ class MarginalLikelihood:
         self._mll = gpytorch.mlls.ExactMarginalLogLikelihood(view.model.likelihood, view.model)
         self.profiled: list[nn.Parameter] = []
         self.estimated = not isinstance(view.model.likelihood, NoiselessLikelihood)
-        self.log_likelihood = math.nan
 
     def __call__(self) -> Tensor:
         model = self._model
         with gpytorch.settings.fast_computations(log_prob=True), gpytorch.settings.debug(False):
-            per_row = self._mll(model(*model.train_inputs), model.train_targets)
-        self.log_likelihood = (per_row.mean() * model.train_targets.numel() - _log_prior(model)).item()
-        return -per_row.mean()
+            return -self._mll(model(*model.train_inputs), model.train_targets).mean()
+
+    @torch.no_grad()
+    def log_likelihood(self) -> float:
+        return (-self() * self._model.train_targets.numel() - _log_prior(self._model)).item()
 
     def store_profiled(self) -> None:
         """There is nothing to store."""
+
+
+class _Terms(NamedTuple):
+    """Minus twice the log likelihood is ``quadratic + logdet + count log 2π``."""
+
+    quadratic: Tensor
+    logdet: Tensor
+    count: int
+    rounding: Tensor  # the expected part of the quadratic form that is due to rounding errors
+    barrier: Tensor | float
+    step: Tensor | None  # from the mean's present coefficients to the best, in the orthonormal basis
 
 
 class ProfileLikelihood:
@@ -54,7 +67,7 @@ class ProfileLikelihood:
 
     def __init__(self, view: ModelView, reml: bool) -> None:
         self._view, self._reml = view, reml
-        self.estimated, self.log_likelihood = False, math.nan
+        self.estimated = False
         self._targets = view.targets.double()
         prior = view.prior()
         self.scale = _free_scale(prior.lazy_covariance_matrix.kernel) if view.noise(prior) is None else None
@@ -74,15 +87,17 @@ class ProfileLikelihood:
         self._spread = self._targets.var(-1, correction=0) + 1e-16 * self._size
         if self._basis is not None:
             with torch.no_grad():
-                self._columns, self._change = orthonormal(self._basis.matrix(lambda: view.prior().loc))
+                self._columns, self._change = orthonormal(
+                    basis_matrix(self._basis.at_units(lambda: view.prior().loc.clone()))
+                )
                 # Starting from least squares keeps the residuals, and so their rounding errors, small.
                 self._basis.set(torch.zeros_like(self._basis.get()))
                 offset = (self._targets - view.prior().loc).unsqueeze(-1)
-                self._start = self._change @ (self._columns.mT @ offset) / offset.shape[-2]
-                self._basis.set(self._start[..., 0])
+                start = self._change @ (self._columns.mT @ offset) / offset.shape[-2]
+                self._basis.set(start[..., 0])
 
-    def __call__(self) -> Tensor:
-        view = self._view
+    def _terms(self) -> _Terms:
+        view, step = self._view, None
         prior = view.prior()
         covariance = training_operator(view.kernel_at(prior), view.noise(prior))._covariance()
         self.estimated = isinstance(covariance.solver, IterativeSolver)
@@ -98,39 +113,50 @@ class ProfileLikelihood:
                     covariance.gram(vectors)
                     + floor[..., None, None] * (vectors.mT @ vectors) / vectors.shape[-2]
                 )
-            self._step = torch.linalg.solve(gram[..., :-1, :-1], gram[..., :-1, -1:]).detach()
-            residual = residual - self._columns @ self._step
+            step = torch.linalg.solve(gram[..., :-1, :-1], gram[..., :-1, -1:]).detach()
+            residual = residual - self._columns @ step
             if self._reml:
                 count -= self._basis.size
                 logdet = logdet + gram[..., :-1, :-1].logdet() - 2 * self._change.slogdet()[1]
-        quadratic, penalty = self._quadratic_and_penalty(covariance, residual)
-        quadratic = quadratic + floor * (residual.square().mean((-2, -1)) + self._size)
-        quadratic, logdet = torch.broadcast_tensors(quadratic, logdet)
 
-        if self.scale is not None:
-            shape = self.scale.raw_outputscale.shape
-            self._factor = quadratic.sum_to_size(shape) * shape.numel() / (quadratic.numel() * max(count, 1))
-            quadratic, logdet = quadratic / self._factor, logdet + count * self._factor.log()
-        log_likelihood = -0.5 * (quadratic + logdet + count * math.log(2 * math.pi)).sum()
-        self.log_likelihood = log_likelihood.item()
-        return -(log_likelihood + _log_prior(view.model)) / self._targets.numel() + penalty
+        if isinstance(covariance.solver, ExactSolver):
+            whitened = covariance.solver.whiten(covariance.merge(residual))
+            misfit = covariance.correlation.factors.jitter_misfit(whitened).square().sum(-1)
+            barrier: Tensor | float = 2 * (misfit / (_MISFIT_BARRIER**2 * self._spread)).log1p().mean()
+            quadratic = whitened.square().sum((-2, -1)) / covariance.variance[..., 0, 0]
+        else:
+            quadratic, barrier = covariance.inv_quad(residual)[..., 0], 0.0
+        rounding = floor * (residual.square().mean((-2, -1)) + self._size)
+        return _Terms(quadratic, logdet, count, rounding, barrier, step)
 
-    def _quadratic_and_penalty(
-        self, covariance: Covariance, residual: Tensor
-    ) -> tuple[Tensor, Tensor | float]:
-        if not isinstance(covariance.solver, ExactSolver):
-            return covariance.inv_quad(residual)[..., 0], 0.0
-        whitened = covariance.solver.whiten(covariance.merge(residual))
-        misfit = covariance.correlation.factors.jitter_misfit(whitened).square().sum(-1)
-        penalty = 2 * (misfit / (_MISFIT_BARRIER**2 * self._spread)).log1p().mean()
-        return whitened.square().sum((-2, -1)) / covariance.variance[..., 0, 0], penalty
+    def _scale_factor(self, terms: _Terms) -> Tensor:
+        """What the output scale should be multiplied by."""
+        if self.scale is None:
+            return torch.ones_like(terms.quadratic)
+        quadratic, shape = terms.quadratic + terms.rounding, self.scale.raw_outputscale.shape
+        return quadratic.sum_to_size(shape) * shape.numel() / (quadratic.numel() * max(terms.count, 1))
 
+    def __call__(self) -> Tensor:
+        terms = self._terms()
+        factor = self._scale_factor(terms)
+        deviance = (
+            (terms.quadratic + terms.rounding) / factor + terms.logdet + terms.count * factor.log()
+        ).sum()
+        return (deviance / 2 - _log_prior(self._view.model)) / self._targets.numel() + terms.barrier
+
+    @torch.no_grad()
     def store_profiled(self) -> None:
-        """Give the model the closed-form values of the last call."""
-        if self._basis is not None:
-            self._basis.set((self._start + self._change @ self._step)[..., 0])
+        """Give the model the closed-form values."""
+        terms = self._terms()
+        if self._basis is not None and terms.step is not None:
+            self._basis.set(self._basis.get() + (self._change @ terms.step)[..., 0])
         if self.scale is not None:
-            self.scale.outputscale = (self.scale.outputscale * self._factor).detach()
+            self.scale.outputscale = self.scale.outputscale * self._scale_factor(terms)
+
+    @torch.no_grad()
+    def log_likelihood(self) -> float:
+        terms = self._terms()
+        return -0.5 * (terms.quadratic + terms.logdet + terms.count * math.log(2 * math.pi)).sum().item()
 
 
 def _free_scale(kernel: nn.Module) -> ScaleKernel | None:

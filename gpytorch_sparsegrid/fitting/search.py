@@ -1,17 +1,24 @@
 """Driving SciPy's L-BFGS-B over an objective that is noisy in its last digits."""
 
 import math
+from functools import cache
 
 import numpy as np
 import scipy.optimize
 import torch
 from linear_operator.utils.errors import NotPSDError
+from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
 
 _START_LENGTHSCALES = (0.3, 1.0, 3.0)
+
+
+@cache
+def _scipy_threads() -> ThreadpoolController:
+    return ThreadpoolController().select(prefix="libscipy_openblas")
 
 
 class _OutOfEvaluations(Exception):
@@ -77,9 +84,11 @@ class Search:
         }
         start = self.best[np.unique(groups, return_index=True)[1]]
         bounds = scipy.optimize.Bounds(*box)
-        result = scipy.optimize.minimize(
-            shifted, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        # The optimiser's tiny products leave SciPy's BLAS threads spinning, which starves PyTorch's.
+        with _scipy_threads().limit(limits=1):
+            result = scipy.optimize.minimize(
+                shifted, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            )
         stationary = "jac" not in result or np.abs((result.x - result.jac).clip(*box) - result.x).max() < 1e-3
         return 0.0 if result.success and stationary else start_loss - self._best_loss
 

@@ -1,11 +1,13 @@
 """Regression means, and finding the basis of any mean that is linear in its parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.means import Mean
 from torch import Tensor, nn
+
+T = TypeVar("T")
 
 
 class BasisMean(Mean):
@@ -53,7 +55,9 @@ class RegressionBasis:
             basis = cls(parameters, batch_shape)
             # Two arbitrary points of opposite sign, to which no curved function happens to be linear.
             probe = torch.arange(1, basis.size + 1, device="cpu").to(parameters[0]).sqrt().mul(7).cos() * 2
-            origin, once, other = (basis._at(factor * probe, evaluate) for factor in (0, 1, -3))
+            origin, once, other = (
+                basis._at(factor * probe, lambda: evaluate().clone()) for factor in (0, 1, -3)
+            )
             error = ((other - origin) + 3 * (once - origin)).abs().max()
             return basis if error <= 1e-9 * (once.abs().max() + origin.abs().max()) else None
 
@@ -67,19 +71,23 @@ class RegressionBasis:
         for parameter, piece in zip(self.parameters, pieces, strict=True):
             parameter.data = piece.reshape(parameter.shape).clone()
 
-    def _at(self, coefficients: Tensor, evaluate: Callable[[], Tensor]) -> Tensor:
+    def _at(self, coefficients: Tensor, evaluate: Callable[[], T]) -> T:
         saved = self.get()
         try:
             self.set(coefficients)
-            return evaluate().clone()
+            return evaluate()
         finally:
             self.set(saved)
 
-    def matrix(self, evaluate: Callable[[], Tensor]) -> Tensor:
-        """``... x n x size``: the basis functions where ``evaluate()`` takes the mean."""
-        units = torch.eye(self.size, dtype=self.parameters[0].dtype, device=self.parameters[0].device)
-        origin = self._at(0 * units[0], evaluate)
-        return torch.stack([self._at(unit, evaluate) - origin for unit in units], -1)
+    def at_units(self, evaluate: Callable[[], T]) -> list[T]:
+        """``evaluate()`` with all coefficients zero, and then with each in turn one."""
+        units = torch.eye(self.size + 1, dtype=self.parameters[0].dtype, device=self.parameters[0].device)
+        return [self._at(unit[1:], evaluate) for unit in units]
+
+
+def basis_matrix(values: Sequence[Tensor]) -> Tensor:
+    """``... x n x size`` from a mean's values :meth:`RegressionBasis.at_units`."""
+    return torch.stack([value - values[0] for value in values[1:]], -1)
 
 
 def orthonormal(basis: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,190 @@
+"""Plots of designs and fitted models. Each draws on the axes it is given, or on new ones, and returns the figure.
+
+This module needs matplotlib, which the ``plot`` extra installs.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from scipy.stats import norm
+from torch import Tensor
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        "gpytorch_sparsegrid.plots needs matplotlib: install this package's 'plot' extra."
+    ) from error
+
+from ._arrays import to_numpy, to_tensor
+from .analysis import integrals, validation
+from .analysis.expansion import Distributions
+from .analysis.sobol import SobolIndices
+from .designs.grid import SparseGrid
+from .designs.index_set import NODE_BITS, NODE_MASK
+from .models.view import ModelView
+
+__all__ = ["design", "leave_one_out", "main_effects", "slices", "sobol"]
+
+_MOST_DEFAULT_INPUTS = 12
+_MOST_DOTS = 5000
+
+
+def _names(names: Sequence[str] | None, dim: int) -> list[str]:
+    if names is not None and len(names) != dim:
+        raise ValueError(f"names must have one entry for each of the {dim} inputs, not {len(names)}.")
+    return [f"x{axis}" for axis in range(dim)] if names is None else list(names)
+
+
+def _panels(axes: Any, count: int, columns: int = 4, **options: Any) -> list[Axes]:
+    if axes is None:
+        columns = min(columns, count)
+        rows = math.ceil(count / columns)
+        size = (max(2.7 * columns, 6.4), 2.5 * rows if rows > 1 else 3.4)
+        axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)[1]
+        for spare in axes.flat[count:]:
+            spare.remove()
+    panels = list(np.ravel(axes))
+    if len(panels) < count:
+        raise ValueError(f"This plot needs {count} axes, not {len(panels)}.")
+    return panels[:count]
+
+
+def _one_output(values: Tensor, rank: int, output: int) -> np.ndarray:
+    return to_numpy(values.reshape(-1, *values.shape[values.dim() - rank :])[output], "values")
+
+
+def design(
+    grid: SparseGrid,
+    *,
+    inputs: Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    axes: Any = None,
+) -> Any:
+    """The design's projection on each pair of ``inputs`` (default: the first four). Larger dots hold more points."""
+    labels, paths = _names(names, grid.dim), grid._paths()
+    chosen = list(range(min(grid.dim, 4)) if inputs is None else inputs)
+    pairs = list(itertools.combinations(chosen, 2)) or [(chosen[0], chosen[0])]
+    nodes = {axis: ((paths & NODE_MASK) * (paths >> NODE_BITS == axis)).sum(1) for axis in chosen}
+    panels = _panels(axes, len(pairs), 3)
+    for panel, (i, j) in zip(panels, pairs, strict=True):
+        keys, counts = np.unique((nodes[i] << NODE_BITS) | nodes[j], return_counts=True)
+        panel.scatter(
+            grid._nodes[i][keys >> NODE_BITS],
+            grid._nodes[j][keys & NODE_MASK],
+            s=6 + 6 * np.log(counts),
+            linewidths=0,
+        )
+        panel.set(xlabel=labels[i], ylabel=labels[j])
+    return panels[0].figure
+
+
+def slices(
+    model: ExactGP,
+    *,
+    through: Any = None,
+    inputs: Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    output: int = 0,
+    axes: Any = None,
+) -> Any:
+    """The mean and its 95% interval along each of ``inputs`` (default: the first twelve).
+
+    The other inputs stay at the point ``through`` (default: the middle of the bounds).
+    """
+    view = ModelView(model)
+    grid, x = view.design_posterior()[1], model.train_inputs[0]
+    labels, bounds = _names(names, grid.dim), grid.bounds.to(x)
+    chosen = list(range(min(grid.dim, _MOST_DEFAULT_INPUTS)) if inputs is None else inputs)
+    point = bounds.mean(0) if through is None else to_tensor(through, "through").to(x)
+    panels = _panels(axes, len(chosen), sharey=True)
+    for panel, axis in zip(panels, chosen, strict=True):
+        line = point.repeat(201, 1)
+        line[:, axis] = torch.lerp(
+            *bounds[:, axis], torch.linspace(0, 1, 201, dtype=x.dtype, device=x.device)
+        )
+        mean, variance = (_one_output(values, 1, output) for values in view.predict(line))
+        along, half_width = to_numpy(line[:, axis], "inputs"), norm.ppf(0.975) * np.sqrt(variance)
+        panel.plot(along, mean)
+        panel.fill_between(along, mean - half_width, mean + half_width, alpha=0.3, linewidth=0)
+        panel.set(xlabel=labels[axis])
+        panel.locator_params(axis="x", nbins=4)
+    panels[0].set(ylabel="mean and 95% interval")
+    return panels[0].figure
+
+
+def main_effects(
+    model: ExactGP,
+    distributions: Distributions = None,
+    *,
+    names: Sequence[str] | None = None,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Any:
+    """The curves of :func:`~gpytorch_sparsegrid.main_effects`. The ten largest are named."""
+    effects = _one_output(integrals.main_effects(model, distributions).effects, 2, output)
+    labels, (panel,) = _names(names, len(effects)), _panels(ax, 1)
+    for rank, axis in enumerate(np.argsort(-np.ptp(effects, axis=1), kind="stable")):
+        style: dict[str, Any] = {"label": labels[axis]} if rank < 10 else {"color": "0.8", "zorder": 1}
+        panel.plot(np.linspace(0, 1, effects.shape[1]), effects[axis], **style)
+    panel.set(xlabel="position in the input's range", ylabel="main effect")
+    panel.legend(ncols=2, fontsize="small")
+    return panel.figure
+
+
+def sobol(
+    indices: SobolIndices,
+    *,
+    names: Sequence[str] | None = None,
+    most: int = 20,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Any:
+    """Bars for the result of :func:`~gpytorch_sparsegrid.sobol_indices`: the ``most`` largest, in order."""
+    first, total = (_one_output(values, 1, output) for values in (indices.first, indices.total))
+    labels, (panel,) = _names(names, len(first)), _panels(ax, 1)
+    order = np.argsort(-total, kind="stable")[:most]
+    places = np.arange(len(order))
+    panel.bar(places - 0.2, first[order], 0.4, label="first order")
+    panel.bar(places + 0.2, total[order], 0.4, label="total")
+    panel.set_xticks(places, [labels[axis] for axis in order], rotation=90 * (len(order) > 10))
+    panel.set(ylabel="share of the variance")
+    panel.legend()
+    return panel.figure
+
+
+def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Any:
+    """On two axes: leave-one-out errors against the targets, and a normal quantile plot of them standardised.
+
+    Large designs are thinned to 5,000 dots, the worst errors included.
+    """
+    view, prediction = ModelView(model), validation.leave_one_out(model)
+    mean, deviation = (
+        _one_output(view.like_targets(values), 1, output) for values in (prediction.mean, prediction.stddev)
+    )
+    targets = _one_output(view.targets, 1, output)
+    errors = targets - mean
+    ranks = np.unique(
+        np.concatenate(
+            [
+                np.linspace(0, len(errors) - 1, _MOST_DOTS - 200).astype(int),
+                np.arange(-100, 100) % len(errors),
+            ]
+        )
+    )
+    left, right = _panels(axes, 2)
+    shown = np.argsort(errors)[ranks]
+    left.scatter(targets[shown], errors[shown], s=8, linewidths=0)
+    left.set(xlabel="target", ylabel="leave-one-out error")
+    right.scatter(
+        norm.ppf((ranks + 0.5) / len(errors)), np.sort(errors / deviation)[ranks], s=8, linewidths=0
+    )
+    right.axline((0, 0), slope=1, color="0.5", linewidth=1)
+    right.set(xlabel="normal quantile", ylabel="standardised error")
+    return left.figure
