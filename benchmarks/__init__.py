@@ -1,0 +1,1 @@
+"""Measurements of speed and accuracy. Run each module from the repository root with ``python -m``."""

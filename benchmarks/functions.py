@@ -33,13 +33,7 @@ def borehole(x: Tensor) -> Tensor:
         (9855, 12045),
     )
     log_ratio = (r / rw).log()
-    return (
-        2
-        * math.pi
-        * tu
-        * (hu - hl)
-        / (log_ratio * (1 + 2 * length * tu / (log_ratio * rw**2 * kw) + tu / tl))
-    )
+    return 2 * math.pi * tu * (hu - hl) / (log_ratio * (1 + 2 * length * tu / (log_ratio * rw**2 * kw) + tu / tl))
 
 
 def wing_weight(x: Tensor) -> Tensor:
@@ -58,9 +52,7 @@ def wing_weight(x: Tensor) -> Tensor:
     )
     cosine = sweep.deg2rad().cos()
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
-    return (
-        0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
-    )
+    return 0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
 
 
 def piston(x: Tensor) -> Tensor:
@@ -102,8 +94,7 @@ def from_uqtestfuns(name: str, **options: int) -> Problem:
 
     def on_unit_cube(x: Tensor) -> Tensor:
         columns = [
-            torch.from_numpy(marginal.icdf(column.numpy()))
-            for marginal, column in zip(marginals, x.T, strict=True)
+            torch.from_numpy(marginal.icdf(column.numpy())) for marginal, column in zip(marginals, x.T, strict=True)
         ]
         return torch.from_numpy(function(torch.stack(columns, 1).numpy()))
 

@@ -15,9 +15,7 @@ import numpy as np
 FilePath = str | os.PathLike[str]
 
 
-def write_archive(
-    path: FilePath, kind: str, version: int, arrays: Mapping[str, np.ndarray], **header: Any
-) -> None:
+def write_archive(path: FilePath, kind: str, version: int, arrays: Mapping[str, np.ndarray], **header: Any) -> None:
     """Write atomically: whatever happens, ``path`` holds either its old content or all of the new."""
     target = Path(path).resolve()
     if not target.parent.is_dir():

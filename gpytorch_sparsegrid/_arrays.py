@@ -46,6 +46,5 @@ def check_finite(points: np.ndarray, name: str) -> None:
     if not finite.all():
         row, column = np.argwhere(~finite)[0][-2:]
         raise ValueError(
-            f"{name} must be finite, but row {row} has NaN or infinity in column {column}. "
-            "Correct or drop such rows."
+            f"{name} must be finite, but row {row} has NaN or infinity in column {column}. Correct or drop such rows."
         )

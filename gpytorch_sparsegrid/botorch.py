@@ -4,9 +4,7 @@ try:
     from botorch.models.gpytorch import GPyTorchModel
     from botorch.models.model import FantasizeMixin
 except ImportError as error:
-    raise ImportError(
-        "gpytorch_sparsegrid.botorch needs BoTorch: install this package's 'botorch' extra."
-    ) from error
+    raise ImportError("gpytorch_sparsegrid.botorch needs BoTorch: install this package's 'botorch' extra.") from error
 
 from .emulator.gp import SparseGridGP
 

@@ -18,9 +18,7 @@ try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 except ImportError as error:
-    raise ImportError(
-        "gpytorch_sparsegrid.plots needs matplotlib: install this package's 'plot' extra."
-    ) from error
+    raise ImportError("gpytorch_sparsegrid.plots needs matplotlib: install this package's 'plot' extra.") from error
 
 from ._arrays import to_numpy, to_tensor
 from .analysis import integrals, validation
@@ -61,11 +59,7 @@ def _one_output(values: Tensor, rank: int, output: int) -> np.ndarray:
 
 
 def design(
-    grid: SparseGrid,
-    *,
-    inputs: Sequence[int] | None = None,
-    names: Sequence[str] | None = None,
-    axes: Any = None,
+    grid: SparseGrid, *, inputs: Sequence[int] | None = None, names: Sequence[str] | None = None, axes: Any = None
 ) -> Any:
     """The design's projection on each pair of ``inputs`` (default: the first four). Larger dots hold more points."""
     labels, paths = _names(names, grid.dim), grid._paths()
@@ -76,10 +70,7 @@ def design(
     for panel, (i, j) in zip(panels, pairs, strict=True):
         keys, counts = np.unique((nodes[i] << NODE_BITS) | nodes[j], return_counts=True)
         panel.scatter(
-            grid._nodes[i][keys >> NODE_BITS],
-            grid._nodes[j][keys & NODE_MASK],
-            s=6 + 6 * np.log(counts),
-            linewidths=0,
+            grid._nodes[i][keys >> NODE_BITS], grid._nodes[j][keys & NODE_MASK], s=6 + 6 * np.log(counts), linewidths=0
         )
         panel.set(xlabel=labels[i], ylabel=labels[j])
     return panels[0].figure
@@ -107,7 +98,7 @@ def slices(
     for panel, axis in zip(panels, chosen, strict=True):
         line = point.repeat(201, 1)
         line[:, axis] = torch.lerp(
-            *bounds[:, axis], torch.linspace(0, 1, 201, dtype=x.dtype, device=x.device)
+            bounds[0, axis], bounds[1, axis], torch.linspace(0, 1, 201, dtype=x.dtype, device=x.device)
         )
         mean, variance = (_one_output(values, 1, output) for values in view.predict(line))
         along, half_width = to_numpy(line[:, axis], "inputs"), norm.ppf(0.975) * np.sqrt(variance)
@@ -172,19 +163,14 @@ def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Any:
     errors = targets - mean
     ranks = np.unique(
         np.concatenate(
-            [
-                np.linspace(0, len(errors) - 1, _MOST_DOTS - 200).astype(int),
-                np.arange(-100, 100) % len(errors),
-            ]
+            [np.linspace(0, len(errors) - 1, _MOST_DOTS - 200).astype(int), np.arange(-100, 100) % len(errors)]
         )
     )
     left, right = _panels(axes, 2)
     shown = np.argsort(errors)[ranks]
     left.scatter(targets[shown], errors[shown], s=8, linewidths=0)
     left.set(xlabel="target", ylabel="leave-one-out error")
-    right.scatter(
-        norm.ppf((ranks + 0.5) / len(errors)), np.sort(errors / deviation)[ranks], s=8, linewidths=0
-    )
+    right.scatter(norm.ppf((ranks + 0.5) / len(errors)), np.sort(errors / deviation)[ranks], s=8, linewidths=0)
     right.axline((0, 0), slope=1, color="0.5", linewidth=1)
     right.set(xlabel="normal quantile", ylabel="standardised error")
     return left.figure

@@ -29,9 +29,7 @@ def rand(*shape):
 
 
 def matern_kernel(grid, lengthscale=None, outputscale=1.7, **kwargs):
-    kernel = ScaleKernel(
-        SparseGridKernel(MaternKernel(nu=2.5, ard_num_dims=grid.dim), grid, **kwargs)
-    ).double()
+    kernel = ScaleKernel(SparseGridKernel(MaternKernel(nu=2.5, ard_num_dims=grid.dim), grid, **kwargs)).double()
     spread = torch.linspace(0.3, 0.5, grid.dim, dtype=torch.float64)
     kernel.base_kernel.base_kernel.lengthscale = (
         spread if lengthscale is None else torch.as_tensor(lengthscale).double()
@@ -49,9 +47,7 @@ def tutorial_model(grid, x=None, y=None, likelihood=None, **kwargs):
 
 
 def gaussian_likelihood(noise):
-    likelihood = gpytorch.likelihoods.GaussianLikelihood(
-        noise_constraint=gpytorch.constraints.Positive()
-    ).double()
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive()).double()
     likelihood.noise = torch.tensor(noise, dtype=torch.float64)
     return likelihood
 
@@ -130,9 +126,7 @@ def assert_predicts_like(model, dense, test_x=None, tolerance=1e-9):
     assert_close(prediction.mean, mean, tolerance)
     assert_close(prediction.variance, covariance.diagonal(dim1=-2, dim2=-1).expand_as(mean), 100 * tolerance)
     assert_close(
-        prediction.covariance_matrix.expand(*mean.shape, -1),
-        covariance.expand(*mean.shape, -1),
-        100 * tolerance,
+        prediction.covariance_matrix.expand(*mean.shape, -1), covariance.expand(*mean.shape, -1), 100 * tolerance
     )
 
 
@@ -147,9 +141,7 @@ def index_sets(draw, max_dim=4, max_size=40):
 
     for choice in draw(strategies.lists(strategies.integers(0, 10**6), max_size=max_size)):
         above = sorted({moved(point, axis, 1) for point in members for axis in range(dim)} - set(members))
-        admissible = [
-            k for k in above if max(k) < 7 and all(moved(k, i, -1) in members for i in range(dim) if k[i])
-        ]
+        admissible = [k for k in above if max(k) < 7 and all(moved(k, i, -1) in members for i in range(dim) if k[i])]
         if admissible:
             members.append(admissible[choice % len(admissible)])
     return torch.tensor(draw(strategies.permutations(members)))

@@ -40,11 +40,7 @@ def hill(x):
 
 def single_task(grid, y, noisy=False, **kwargs):
     return SingleTaskGP(
-        grid.points,
-        y,
-        covar_module=matern_kernel(grid),
-        likelihood=None if noisy else NoiselessLikelihood(),
-        **kwargs,
+        grid.points, y, covar_module=matern_kernel(grid), likelihood=None if noisy else NoiselessLikelihood(), **kwargs
     )
 
 
@@ -77,9 +73,7 @@ def test_posteriors_are_the_dense_ones(name):
     for each in (model, model.condition_on_observations(new_x, hill(new_x))):
         posterior, (mean, covariance) = each.posterior(x), DenseGP(each).predict(x)
         scale, shift = (
-            (hill(GRID.points).std(), hill(GRID.points).mean())
-            if hasattr(each, "outcome_transform")
-            else (1, 0)
+            (hill(GRID.points).std(), hill(GRID.points).mean()) if hasattr(each, "outcome_transform") else (1, 0)
         )
         assert_close(posterior.mean[..., 0], scale * mean + shift, 1e-8)
         assert_close(posterior.distribution.covariance_matrix, scale**2 * covariance, 1e-6)
@@ -95,13 +89,8 @@ def test_one_round_of_optimisation(name):
     before = log_likelihood(model)
     botorch.fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
     assert log_likelihood(model) > before
-    for acquisition, q in [
-        (LogExpectedImprovement(model, y.max()), 1),
-        (qLogExpectedImprovement(model, y.max()), 2),
-    ]:
-        best, _ = optimize_acqf(
-            acquisition, GRID.bounds, q=q, num_restarts=2, raw_samples=64, options={"maxiter": 30}
-        )
+    for acquisition, q in [(LogExpectedImprovement(model, y.max()), 1), (qLogExpectedImprovement(model, y.max()), 2)]:
+        best, _ = optimize_acqf(acquisition, GRID.bounds, q=q, num_restarts=2, raw_samples=64, options={"maxiter": 30})
         assert hill(best).max() > y.max()
         on_design = GRID.points[: 3 * q].view(3, q, 2).clone().requires_grad_()
         assert torch.autograd.grad(acquisition(on_design).sum(), on_design)[0].isfinite().all()

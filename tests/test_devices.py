@@ -51,10 +51,7 @@ def test_designs_and_operators(device):
 
     assert_follows(
         device,
-        lambda place: (
-            unit_bounds(place),
-            tutorial_model(sg.SparseGrid.regular(3, 3)).covar_module.to(place),
-        ),
+        lambda place: (unit_bounds(place), tutorial_model(sg.SparseGrid.regular(3, 3)).covar_module.to(place)),
         compute,
     )
 

@@ -69,15 +69,10 @@ def emulate(
     if target_error is not None and not target_error > 0:
         raise ValueError(f"target_error must be positive, not {target_error}.")
     simulator = Simulator(
-        function,
-        vectorized,
-        executor,
-        None if chunk_size is None else checked_count(chunk_size, "chunk_size", 1),
+        function, vectorized, executor, None if chunk_size is None else checked_count(chunk_size, "chunk_size", 1)
     )
     first = SparseGrid.with_size(dim, min(budget, 2 * dim + 1), bounds=table(box, device))
-    SparseGridGP(
-        first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(kernel)
-    )  # fails before any run
+    SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(kernel))  # fails before any run
 
     with closing(Checkpoint(checkpoint, box, device)) as record:
         if not any(run.error is None for run in record.runs.values()):
@@ -85,16 +80,12 @@ def emulate(
         if record.grid is None:
             record.plan(first)
         try:
-            with tqdm(
-                total=budget, initial=len(record.runs), unit="run", delay=2, disable=not progress
-            ) as bar:
+            with tqdm(total=budget, initial=len(record.runs), unit="run", delay=2, disable=not progress) as bar:
                 model = _loop(record, simulator, budget, target_error, kernel, bar)
         except BaseException as error:
             if any(run.error is None for run in record.runs.values()):
                 error.runs = _data(record)  # type: ignore[attr-defined]
-                error.add_note(
-                    "The finished runs are in this exception's attribute `runs`, as (points, values)."
-                )
+                error.add_note("The finished runs are in this exception's attribute `runs`, as (points, values).")
             raise
     if failures := [run.error for run in record.runs.values() if run.error is not None]:
         warnings.warn(
@@ -110,9 +101,7 @@ def _loop(
     while True:
         grid = record.grid
         assert grid is not None
-        pending = [row for row in range(len(grid)) if row not in record.runs][
-            : max(0, budget - len(record.runs))
-        ]
+        pending = [row for row in range(len(grid)) if row not in record.runs][: max(0, budget - len(record.runs))]
         with closing(simulator.run(grid.points, pending)) as batches:
             for runs in batches:
                 record.record(runs)
@@ -123,9 +112,7 @@ def _loop(
             warnings.simplefilter("always")
             model = SparseGridGP(*_data(record), grid=_used_part(record), kernel=copy.deepcopy(kernel))
             fit(model, progress=False)
-            done = len(record.runs) >= budget or (
-                target_error is not None and _estimated_error(model) <= target_error
-            )
+            done = len(record.runs) >= budget or (target_error is not None and _estimated_error(model) <= target_error)
             if not done:
                 size = max(round(_GROWTH * len(grid)), 4 * grid.dim)
                 left = budget - len(record.runs)
@@ -152,9 +139,7 @@ def _used_part(record: Checkpoint) -> SparseGrid:
     if max(record.runs) + 1 == len(record.grid):
         return record.grid
     arrays = record.grid._to_arrays()
-    return SparseGrid._from_arrays(
-        {**arrays, "paths": arrays["paths"][: max(record.runs) + 1]}, record.grid._device
-    )
+    return SparseGrid._from_arrays({**arrays, "paths": arrays["paths"][: max(record.runs) + 1]}, record.grid._device)
 
 
 def _data(record: Checkpoint) -> tuple[Tensor, Tensor]:
@@ -162,9 +147,7 @@ def _data(record: Checkpoint) -> tuple[Tensor, Tensor]:
     assert record.grid is not None
     values = {row: run.value for row, run in sorted(record.runs.items()) if run.value is not None}
     if len({value.shape for value in values.values()}) > 1:
-        raise ValueError(
-            "The function must return the same number of outputs for every point, as in its checkpoint."
-        )
+        raise ValueError("The function must return the same number of outputs for every point, as in its checkpoint.")
     points = record.grid.points
     x = points if len(values) == len(points) else points[list(values)]
     return x, table(np.stack(list(values.values())), points.device)
@@ -176,9 +159,7 @@ def _estimated_error(model: SparseGridGP) -> float:
     grid, y = model.grid, model.train_targets
     if len(grid) < (grid.dim + 1) * (grid.dim + 2):  # too few to have tried the inputs in pairs
         return np.inf
-    unit = torch.rand(
-        512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu"
-    )
+    unit = torch.rand(512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
     lower, upper = grid.bounds
     claimed = model(lower + (upper - lower) * unit.to(lower)).variance.mean(0)
     shown = (leave_one_out(model).mean - y)[-len(y) // 4 :].square().mean(0)

@@ -62,14 +62,9 @@ class Checkpoint:
                 ) from error
             raise
 
-    def _read(
-        self, database: sqlite3.Connection, path: FilePath, bounds: np.ndarray, device: torch.device
-    ) -> None:
+    def _read(self, database: sqlite3.Connection, path: FilePath, bounds: np.ndarray, device: torch.device) -> None:
         database.execute("PRAGMA locking_mode = EXCLUSIVE")  # two campaigns must not share a file
-        if (
-            not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
-            and not Path(path).stat().st_size
-        ):
+        if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] and not Path(path).stat().st_size:
             database.executescript(_SCHEMA)
         if Path(path).stat().st_size % database.execute("PRAGMA page_size").fetchone()[0]:
             raise sqlite3.DatabaseError("it ends inside a page")
@@ -79,9 +74,7 @@ class Checkpoint:
             raise ValueError(
                 f"{path} has format version {version} and this release reads up to {_FORMAT_VERSION}. Upgrade gpytorch-sparsegrid."
             )
-        if arrays := {
-            name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")
-        }:
+        if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
             self.grid = SparseGrid._from_arrays(arrays, device)
             if not np.array_equal(self.grid._bounds, bounds):
                 raise ValueError(
@@ -98,8 +91,7 @@ class Checkpoint:
 
     def plan(self, grid: SparseGrid) -> None:
         self._write(
-            "REPLACE INTO design VALUES (?, ?)",
-            ((name, _to_bytes(array)) for name, array in grid._to_arrays().items()),
+            "REPLACE INTO design VALUES (?, ?)", ((name, _to_bytes(array)) for name, array in grid._to_arrays().items())
         )
         self.grid = grid
 

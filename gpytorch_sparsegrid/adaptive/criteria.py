@@ -60,9 +60,7 @@ class Prospects:
 
         # A level-sum design of this many levels would already hold all the points.
         levels = next(
-            j
-            for j in range(len(index_set) + count)
-            if math.comb(j + index_set.dim, j) >= len(index_set) + count
+            j for j in range(len(index_set) + count) if math.comb(j + index_set.dim, j) >= len(index_set) + count
         )
         extra = np.minimum(count, np.maximum(index_set.node_counts, 2 * levels)) * add_nodes
         check_node_count(int((index_set.node_counts + extra).max()), index_set.dim)
@@ -93,15 +91,10 @@ class Prospects:
             psi = factors.psi(function.factors(nodes[:, :, None], points[:, None, columns]))
             return psi.square() * weights[:, None, columns]
 
-        columns = torch.arange(points.shape[1], device=self.device).split(
-            max(1, _CHUNK_ENTRIES // nodes.numel())
-        )
-        integrals = sum(squares(part).sum(-1) for part in columns)
+        columns = torch.arange(points.shape[1], device=self.device).split(max(1, _CHUNK_ENTRIES // nodes.numel()))
+        integrals = torch.stack([squares(part).sum(-1) for part in columns]).sum(0)
         pivots = factors.lower.diagonal(dim1=-2, dim2=-1).square() * factors.used
-        self._tables = {
-            "variance": np.log(_rows(integrals, 2) + _TINY),
-            "entropy": np.log(_rows(pivots, 2) + _TINY),
-        }
+        self._tables = {"variance": np.log(_rows(integrals, 2) + _TINY), "entropy": np.log(_rows(pivots, 2) + _TINY)}
 
     def _log_terms(self, table: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """``outputs x points``."""
@@ -112,9 +105,7 @@ class Prospects:
         return terms
 
     def _combined(self, criterion: str, terms: np.ndarray) -> np.ndarray:
-        return (
-            terms.sum(0) if criterion == "entropy" else np.logaddexp.reduce(terms + self._log_weight[:, None])
-        )
+        return terms.sum(0) if criterion == "entropy" else np.logaddexp.reduce(terms + self._log_weight[:, None])
 
     def gain(self, criterion: str, frontier: Frontier) -> np.ndarray:
         return self._combined(criterion, self._log_terms(self._tables[criterion], frontier.paths))

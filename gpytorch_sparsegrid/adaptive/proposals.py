@@ -50,19 +50,13 @@ def _points(prospects: Prospects, frontier: Frontier) -> Tensor:
 def _score_function(prospects: Prospects, criterion: Criterion) -> Callable[[Frontier], np.ndarray]:
     if not callable(criterion):
         if criterion not in ("variance", "entropy"):
-            raise ValueError(
-                f"criterion must be 'variance', 'entropy' or a function of the points, not {criterion!r}."
-            )
+            raise ValueError(f"criterion must be 'variance', 'entropy' or a function of the points, not {criterion!r}.")
         return partial(prospects.score, criterion)
 
     def own_score(frontier: Frontier) -> np.ndarray:
-        scores = to_numpy(criterion(_points(prospects, frontier)), "The criterion's scores").astype(
-            np.float64
-        )
+        scores = to_numpy(criterion(_points(prospects, frontier)), "The criterion's scores").astype(np.float64)
         if scores.shape != (len(frontier.paths),) or not np.isfinite(scores).all():
-            raise ValueError(
-                f"The criterion must give one finite score for each of the {len(frontier.paths)} points."
-            )
+            raise ValueError(f"The criterion must give one finite score for each of the {len(frontier.paths)} points.")
         return scores
 
     return own_score
@@ -118,12 +112,10 @@ def propose(
     growing = GrowingSet(grid._index_set, prospects.node_counts, prospects.traits)
 
     paths = grid._paths()
-    untried = math.comb(grid.dim + 2, 2) - np.count_nonzero((paths & NODE_MASK).sum(1) <= 2)
+    untried = math.comb(grid.dim + 2, 2) - int(((paths & NODE_MASK).sum(1) <= 2).sum())
     explored = min(n, round(max(explore * n, min(4 * explore * n, untried))))
     growing.grow(explored, lambda frontier: -(frontier.paths & NODE_MASK).sum(1), lambda best: 0)
-    growing.grow(
-        n - len(growing.added.paths), score, lambda best: _SLACK * (abs(best) if callable(criterion) else 1)
-    )
+    growing.grow(n - len(growing.added.paths), score, lambda best: _SLACK * (abs(best) if callable(criterion) else 1))
     if len(growing.added.paths) < n:
         raise ValueError(
             f"The design's nodes allow only {len(growing.added.paths):,} more points. Pass add_nodes=True."

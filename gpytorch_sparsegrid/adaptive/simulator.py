@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, Future, as_completed
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,13 +52,12 @@ class Simulator:
         size = self.chunk_size or max(1, -(-len(rows) // calls)) if self.vectorized else 1
         array = to_numpy(points, "points")
         chunks = (rows[start : start + size] for start in range(0, len(rows), size))
-        tasks = (
-            (self.function, self.vectorized, chunk, array[chunk], str(points.device)) for chunk in chunks
-        )
+        tasks = ((self.function, self.vectorized, chunk, array[chunk], str(points.device)) for chunk in chunks)
         if self.executor is None:
             yield from (_call(*task) for task in tasks)
             return
-        futures, broken = [], None
+        futures: list[Future] = []
+        broken = None
         try:
             futures.extend(self.executor.submit(_call, *task) for task in tasks)
             for future in as_completed(futures):

@@ -28,31 +28,21 @@ class Expansion:
         self.view = ModelView(model)
         self.posterior, self.grid = self.view.design_posterior()
         self._factors = self.posterior.covariance.correlation.factors
-        listed = (
-            list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.grid.dim
-        )
+        listed = list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.grid.dim
         if len(listed) != self.grid.dim:
             raise ValueError(
                 f"Pass one distribution, or one for each of the {self.grid.dim} inputs, not {len(listed)}."
             )
-        self.points, self.weights = quadrature(
-            self.grid._nodes, self.grid._bounds, listed, self.view.targets.device
-        )
+        self.points, self.weights = quadrature(self.grid._nodes, self.grid._bounds, listed, self.view.targets.device)
         self.input_means = (self.points * self.weights).sum(-1)
         self.centre_value, self.slopes = self._linear_mean()
 
     def _linear_mean(self) -> tuple[Tensor, Tensor]:
         """The prior mean at the inputs' means, and its ``... x d`` slopes."""
         x, (lower, upper) = self.view.model.train_inputs[0], self.grid.bounds.to(self.points)
-        unit = torch.rand(32, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(
-            lower
-        )
+        unit = torch.rand(32, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(lower)
         probes = torch.cat(
-            [
-                self.input_means[None],
-                self.input_means + (upper - lower).diag(),
-                lower + (upper - lower) * unit,
-            ]
+            [self.input_means[None], self.input_means + (upper - lower).diag(), lower + (upper - lower) * unit]
         )
         values = self.view.prior(probes.to(x.dtype)).loc.double()
         centre, slopes = values[..., 0], (values[..., 1 : len(lower) + 1] - values[..., :1]) / (upper - lower)
@@ -82,6 +72,6 @@ class Expansion:
     def deviation(self, psi: Tensor, extra: Tensor) -> Tensor:
         """``... x P``: the posterior mean less the prior's, under ``P`` functionals of product form."""
         posterior = self.posterior
-        return posterior.interpolate(
-            Features(psi, extra.prod(-3)), posterior.design_weights, posterior.extra_weights
-        )[..., 0]
+        return posterior.interpolate(Features(psi, extra.prod(-3)), posterior.design_weights, posterior.extra_weights)[
+            ..., 0
+        ]

@@ -33,9 +33,7 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
     def averaged_kernel(rows: Tensor) -> Tensor:
         return expansion.average(function.factors(rows[:, :, None], points[:, None]))
 
-    twice = expansion.average(
-        map_chunks(averaged_kernel, points, _CHUNK_ENTRIES // weights.numel(), -1, -2).mT
-    )
+    twice = expansion.average(map_chunks(averaged_kernel, points, _CHUNK_ENTRIES // weights.numel(), -1, -2).mT)
     variance = expansion.posterior.unexplained(twice.prod(-3)[..., 0], Features(psi, extra.prod(-3)))[..., 0]
     return Normal(mean.to(expansion.view.targets.dtype), variance.sqrt().to(expansion.view.targets.dtype))
 
@@ -59,17 +57,11 @@ def main_effects(model: ExactGP, distributions: Distributions = None, *, count: 
     lower, upper = expansion.grid.bounds.to(expansion.points)[..., None]
     steps = torch.linspace(0, 1, checked_count(count, "count", 2), dtype=lower.dtype, device=lower.device)
     inputs = lower + (upper - lower) * steps
-    averages, tables = (
-        list(map(expansion.average, expansion.tables(expansion.points))),
-        expansion.tables(inputs),
-    )
+    averages, tables = (list(map(expansion.average, expansion.tables(expansion.points))), expansion.tables(inputs))
     axes = torch.arange(len(inputs), device=inputs.device)[:, None, None]
     curves = [
         expansion.deviation(
-            *(
-                torch.where(axes == axis, table - mean, mean)
-                for table, mean in zip(tables, averages, strict=True)
-            )
+            *(torch.where(axes == axis, table - mean, mean) for table, mean in zip(tables, averages, strict=True))
         )
         for axis in range(len(inputs))
     ]

@@ -49,14 +49,10 @@ class _MeanSquares:
         self._weights, dim = posterior.extra_weights, len(expansion.points)
         self._axes = torch.arange(dim, device=psi.device)
         count = terms.shape[-2] + dim * bool(expansion.slopes.any())
-        check_dense(
-            (3, dim, count, max(count, psi.shape[-1])), "Analyse a model with fewer rows off the design."
-        )
+        check_dense((3, dim, count, max(count, psi.shape[-1])), "Analyse a model with fewer rows off the design.")
         if expansion.slopes.any():  # each slope is one more product: x_i times ones
             centred = expansion.points - expansion.input_means[:, None]
-            terms = stack_rows(
-                terms, torch.where((self._axes[:, None] == self._axes)[..., None], centred[:, None], 1)
-            )
+            terms = stack_rows(terms, torch.where((self._axes[:, None] == self._axes)[..., None], centred[:, None], 1))
             self._weights = stack_rows(self._weights, expansion.slopes[..., None])
 
         def treated(table: Tensor) -> Tensor:
@@ -82,15 +78,11 @@ class _MeanSquares:
         among = among.prod(-3)
         size = (self._weights.abs().mT @ among.abs() @ self._weights.abs())[..., 0, 0]
         self.rounding = torch.maximum(self.rounding, _EPSILON * (square + size))
-        return square + (self._weights * (2 * basis_sum(index_set, z, cross) + among @ self._weights)).sum(
-            (-2, -1)
-        )
+        return square + (self._weights * (2 * basis_sum(index_set, z, cross) + among @ self._weights)).sum((-2, -1))
 
 
 @torch.no_grad()
-def sobol_indices(
-    model: ExactGP, distributions: Distributions = None, *, pairs: bool = False
-) -> SobolIndices:
+def sobol_indices(model: ExactGP, distributions: Distributions = None, *, pairs: bool = False) -> SobolIndices:
     """The variance-based sensitivity indices of the posterior mean, in closed form.
 
     Args:

@@ -25,7 +25,7 @@ def leave_one_out(model: ExactGP) -> Normal:
     _, posterior = view.posterior()
     errors, variances = torch.broadcast_tensors(*posterior.covariance.leave_one_out(posterior.values))
     mean, deviation = view.targets - errors[..., 0], variances[..., 0].sqrt()
-    return Normal(*(view.like_targets(values).to(view.targets.dtype) for values in (mean, deviation)))
+    return Normal(view.like_targets(mean).to(view.targets.dtype), view.like_targets(deviation).to(view.targets.dtype))
 
 
 class Scores(NamedTuple):
@@ -62,8 +62,6 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
         variance = variance if noise is None else variance + noise
     errors, deviation = view.like_targets(y) - mean, variance.sqrt()
     z, standard = errors / deviation, Normal(errors.new_zeros(()), errors.new_ones(()))
-    crps = deviation * (
-        z * (2 * standard.cdf(z) - 1) + 2 * standard.log_prob(z).exp() - 1 / math.sqrt(math.pi)
-    )
+    crps = deviation * (z * (2 * standard.cdf(z) - 1) + 2 * standard.log_prob(z).exp() - 1 / math.sqrt(math.pi))
     covered = z.abs() <= standard.icdf(z.new_tensor((1 + level) / 2))
     return Scores(errors.square().mean(-1).sqrt(), covered.to(z).mean(-1), crps.mean(-1))

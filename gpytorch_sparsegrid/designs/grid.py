@@ -43,6 +43,7 @@ class SparseGrid:
         self._order = order  # the number in the index set of each row of `points`
         self._device = device
         self._points: Tensor | None = None
+        self._tensors: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
     @classmethod
     def regular(
@@ -75,12 +76,7 @@ class SparseGrid:
 
     @staticmethod
     def regular_size(
-        dim: int,
-        level: int,
-        *,
-        weights: Any = None,
-        nodes: Any = "plumlee",
-        growth: str | Growth | None = None,
+        dim: int, level: int, *, weights: Any = None, nodes: Any = "plumlee", growth: str | Growth | None = None
     ) -> int:
         """The size of :meth:`regular` with the same arguments, without building it."""
         return int(Recipe(node_rules(checked_dim(dim), nodes, growth), weights).counts(level).sum())
@@ -110,11 +106,7 @@ class SparseGrid:
     def from_indices(cls, indices: Any, *, bounds: Any = None, nodes: Any = "plumlee") -> "SparseGrid":
         """The design of any downward-closed ``N x d`` set of node indices, in the given row order."""
         array = to_numpy(indices, "indices")
-        if (
-            array.ndim != 2
-            or not array.size
-            or not (np.isfinite(array) & (array == np.abs(array.round()))).all()
-        ):
+        if array.ndim != 2 or not array.size or not (np.isfinite(array) & (array == np.abs(array.round()))).all():
             raise ValueError("indices must be an N x d array of whole numbers from 0 up.")
         dim = checked_dim(array.shape[1])
         check_design_size(len(array), dim)
@@ -202,9 +194,13 @@ class SparseGrid:
     def _node_table(self) -> np.ndarray:
         """``d x width``: the nodes, padded with the first."""
         width = self._index_set.width
-        return np.stack(
-            [np.append(column, np.full(width - len(column), column[0])) for column in self._nodes]
-        )
+        return np.stack([np.append(column, np.full(width - len(column), column[0])) for column in self._nodes])
+
+    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The node table and the bounds, moved to each device once."""
+        if device not in self._tensors:
+            self._tensors[device] = table(self._node_table, device), table(self._bounds, device)
+        return self._tensors[device]
 
     @cached_property
     def _finder(self) -> NodeFinder:

@@ -22,9 +22,7 @@ class Frontier(NamedTuple):
 
 
 def _joined(parts: list[Frontier]) -> Frontier:
-    return Frontier(
-        stack_paths([part.paths for part in parts]), np.concatenate([part.traits for part in parts])
-    )
+    return Frontier(stack_paths([part.paths for part in parts]), np.concatenate([part.traits for part in parts]))
 
 
 class GrowingSet:
@@ -81,9 +79,7 @@ class GrowingSet:
             parts.append(Frontier(raised[:, : depth.max(initial=0)], total / depth[:, None]))
         return _joined(parts)
 
-    def grow(
-        self, count: int, score: Callable[[Frontier], np.ndarray], slack: Callable[[float], float]
-    ) -> None:
+    def grow(self, count: int, score: Callable[[Frontier], np.ndarray], slack: Callable[[float], float]) -> None:
         """Add up to ``count`` points. Each round takes all within ``slack(best)`` of the best score."""
         scores, goal = score(self.frontier), len(self.added.paths) + count
         set_aside = []
@@ -93,14 +89,12 @@ class GrowingSet:
                 set_aside.append(self.frontier.select(rest))
                 self.frontier, scores = self.frontier.select(keep), scores[keep]
             order = np.argsort(-scores, kind="stable")
-            taken = max(1, min(left, np.count_nonzero(scores >= scores.max() - slack(scores.max()))))
+            taken = max(1, min(left, int((scores >= scores.max() - slack(scores.max())).sum())))
             chosen = self.frontier.select(order[:taken])
             self.added = _joined([self.added, chosen])
             self._index_added()
             fresh = self._successors(chosen.paths, np.zeros(taken, dtype=np.int64))
-            fresh = fresh.select(
-                np.unique(IndexSet.from_paths(self._old.dim, fresh.paths)[1], return_index=True)[1]
-            )
+            fresh = fresh.select(np.unique(IndexSet.from_paths(self._old.dim, fresh.paths)[1], return_index=True)[1])
             self.frontier = _joined([self.frontier.select(order[taken:]), fresh])
             scores = np.concatenate([scores[order[taken:]], score(fresh) if len(fresh.paths) else []])
         self.frontier = _joined([self.frontier, *set_aside])

@@ -70,13 +70,7 @@ class IndexSet:
         return len(self.parent)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "dim": self.dim,
-            "parent": self.parent,
-            "code": self.code,
-            "starts": self.starts,
-            "_tables": {},
-        }
+        return {"dim": self.dim, "parent": self.parent, "code": self.code, "starts": self.starts, "_tables": {}}
 
     def __deepcopy__(self, memo: dict) -> "IndexSet":
         return self

@@ -76,8 +76,6 @@ def find_levels(index_set: IndexSet) -> tuple[np.ndarray, int] | None:
     # In such a set the nodes of one level occur equally often, and more often than those of the next.
     levels = np.cumsum(np.diff(counts, axis=1, prepend=counts[:, :1]) < 0, axis=1)
     budget = int(index_set.total(levels).max())
-    sizes = [
-        np.bincount(row[:used]).tolist() for row, used in zip(levels, index_set.node_counts, strict=True)
-    ]
+    sizes = [np.bincount(row[:used]).tolist() for row, used in zip(levels, index_set.node_counts, strict=True)]
     complete = count_by_cost(sizes, [1] * index_set.dim, budget).sum() == len(index_set)
     return (np.where(counts > 0, levels, budget + 1), budget) if complete else None

@@ -124,9 +124,7 @@ def node_rules(dim: int, nodes: Any, growth: str | Growth | None) -> list[NodeRu
     """One rule per dimension from the ``nodes`` and ``growth`` arguments of the public constructors."""
     if isinstance(growth, str):
         if growth not in GROWTH_RULES:
-            raise ValueError(
-                f"Unknown growth {growth!r}. Pass a function or one of {', '.join(GROWTH_RULES)}."
-            )
+            raise ValueError(f"Unknown growth {growth!r}. Pass a function or one of {', '.join(GROWTH_RULES)}.")
         growth = GROWTH_RULES[growth]
     sources = [nodes] * dim if isinstance(nodes, str) else list(nodes)
     if len(sources) != dim or any(not hasattr(source, "__len__") for source in sources):
@@ -141,8 +139,7 @@ def checked_bounds(bounds: Any, dim: int | None = None) -> np.ndarray:
     array = to_numpy(bounds, "bounds").astype(np.float64)
     if array.ndim != 2 or len(array) != 2 or array.shape[1] != (dim or array.shape[1] or 1):
         raise ValueError(
-            f"bounds must be 2 x {dim or 'd'}, the lower bounds and then the upper, "
-            f"but its shape is {array.shape}."
+            f"bounds must be 2 x {dim or 'd'}, the lower bounds and then the upper, but its shape is {array.shape}."
         )
     bad = np.flatnonzero(~(np.isfinite(array).all(0) & (array[0] < array[1])))
     if len(bad):
@@ -162,15 +159,11 @@ def enclosing_bounds(nodes: Sequence[np.ndarray], bounds: Any) -> np.ndarray:
     slack = 1e-5 * np.abs(array).max(0)  # coordinates may have been rounded
     outside = np.flatnonzero((hull[0] < array[0] - slack) | (hull[1] > array[1] + slack))
     if len(outside):
-        raise ValueError(
-            f"The nodes of dimension {outside[0]} lie outside its bounds. Give both in the same units."
-        )
+        raise ValueError(f"The nodes of dimension {outside[0]} lie outside its bounds. Give both in the same units.")
     return array
 
 
-def place_nodes(
-    rules: Sequence[NodeRule], counts: Sequence[int], bounds: Any
-) -> tuple[list[np.ndarray], np.ndarray]:
+def place_nodes(rules: Sequence[NodeRule], counts: Sequence[int], bounds: Any) -> tuple[list[np.ndarray], np.ndarray]:
     """The first ``counts[i]`` nodes of each dimension in the user's units, and the bounds."""
     dim = len(rules)
     box = np.array([[0.0] * dim, [1.0] * dim]) if bounds is None else checked_bounds(bounds, dim)

@@ -45,9 +45,7 @@ class Recipe:
         self.weights = [step // divisor for step in steps]
 
     def _level_sizes(self, budget: int) -> list[list[int]]:
-        return [
-            rule.level_sizes(budget // weight) for rule, weight in zip(self.rules, self.weights, strict=True)
-        ]
+        return [rule.level_sizes(budget // weight) for rule, weight in zip(self.rules, self.weights, strict=True)]
 
     def counts(self, level: int) -> np.ndarray:
         """The number of points of each cost up to that of ``level``."""
@@ -63,9 +61,7 @@ class Recipe:
         check_design_size(size, len(self.rules))
         available = math.prod(math.inf if isinstance(r.source, str) else len(r.source) for r in self.rules)
         if size > available:
-            raise ValueError(
-                f"The listed nodes make only {available:,} points, not {size:,}. List more nodes."
-            )
+            raise ValueError(f"The listed nodes make only {available:,} points, not {size:,}. List more nodes.")
         level = 0
         while (counts := self.counts(level)).sum() < size:
             self._check_first_axes(level)

@@ -72,9 +72,7 @@ def _read(x: np.ndarray, allowed: int) -> tuple[list[np.ndarray], np.ndarray, np
     for code in paths.T:
         node = code & NODE_MASK
         box *= node + 1
-        room = np.minimum(
-            room, np.where(node, counts[offsets[code >> NODE_BITS] + node] * (node + 1), np.inf)
-        )
+        room = np.minimum(room, np.where(node, counts[offsets[code >> NODE_BITS] + node] * (node + 1), np.inf))
     return nodes, paths, np.concatenate(on_nodes) & (box <= 2 * room)
 
 

@@ -15,7 +15,7 @@ from .index_set import IndexSet, expand_indices
 class RowTables(NamedTuple):
     slot: Tensor  # of each row
     row: Tensor  # the first of each slot; 0 where there is none
-    count: Tensor  # slots x 1: how many rows each has
+    multiplicity: Tensor  # slots x 1: how many rows each has
     missing: Tensor  # the design points without a row (not listed for scattered rows)
     missing_indices: Tensor  # d x missing
     extra_rows: Tensor  # the first row of each extra point
@@ -89,13 +89,13 @@ def _too_irregular(grid: SparseGrid, detail: str) -> ValueError:
 
 def _locate(grid: SparseGrid, x: np.ndarray) -> np.ndarray:
     """Each row's number in the index set, or -1."""
-    points, extra = [], 0
+    points, off = [], 0
     for paths, on_nodes in grid._finder.chunks(x):
         points.append(np.where(on_nodes, grid._index_set.find(paths), -1))
-        extra += np.count_nonzero(points[-1] < 0)
-        if extra > settings.max_irregular_rows.value():
+        off += int(np.count_nonzero(points[-1] < 0))
+        if off > settings.max_irregular_rows.value():
             check_finite(x[: sum(map(len, points))], "The inputs")
-            raise _too_irregular(grid, f"at least {extra:,} lie off it")
+            raise _too_irregular(grid, f"at least {off:,} lie off it")
     return np.concatenate(points)
 
 
@@ -131,9 +131,7 @@ def match_rows(grid: SparseGrid, x: Tensor) -> Rows:
     rows = Rows(index_set, slot)
     # A few scattered rows are solved densely, so it does not matter how many design points they leave out.
     if rows.num_missing + rows.num_extra > limit and not (rows.is_scattered and len(rows) <= limit):
-        raise _too_irregular(
-            grid, f"{rows.num_missing:,} of them are missing and {rows.num_extra:,} are extra"
-        )
+        raise _too_irregular(grid, f"{rows.num_missing:,} of them are missing and {rows.num_extra:,} are extra")
     return rows
 
 

@@ -30,9 +30,7 @@ def own_grid(kernel: Any) -> SparseGrid | None:
 def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bool) -> Kernel:
     batch_shape = targets.shape[:-1]
     if kernel is None:
-        kernel = MaternKernel(
-            nu=2.5, ard_num_dims=grid.dim, batch_shape=torch.Size() if shared else batch_shape
-        )
+        kernel = MaternKernel(nu=2.5, ard_num_dims=grid.dim, batch_shape=torch.Size() if shared else batch_shape)
     if own_grid(kernel) is None:
         kernel = SparseGridKernel(kernel, grid, normalize=True)
     elif not isinstance(kernel, SparseGridKernel):
@@ -41,9 +39,9 @@ def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bo
         raise TypeError(
             "kernel must be a base kernel, a list of them, or a SparseGridKernel alone or in a ScaleKernel."
         )
-    scaled = ScaleKernel(
-        kernel, batch_shape=batch_shape, outputscale_constraint=Positive(torch.exp, torch.log)
-    ).to(targets)
+    scaled = ScaleKernel(kernel, batch_shape=batch_shape, outputscale_constraint=Positive(torch.exp, torch.log)).to(
+        targets
+    )
     scaled.outputscale = target_variance(targets)
     return scaled
 
@@ -71,7 +69,7 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
     variance = target_variance(targets)
     for module in list(likelihood.modules()):
         for name, parameter in module.named_parameters(recurse=False):
-            constraint = getattr(module, f"{name}_constraint", None)
+            constraint: Any = getattr(module, f"{name}_constraint", None)
             stock = type(constraint) is GreaterThan and constraint.lower_bound.float().eq(1e-4).all()
             if not stock or parameter.any() or module._priors:
                 continue

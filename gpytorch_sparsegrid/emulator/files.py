@@ -21,9 +21,7 @@ _PARTS = {"kernel": "covar_module", "mean": "mean_module", "likelihood": "likeli
 def _tensors(model: nn.Module) -> dict[str, Tensor]:
     """The state dict, and the fixed noise that GPyTorch leaves out of it."""
     fixed = {
-        f"{path}.noise": part.noise
-        for path, part in model.named_modules()
-        if isinstance(part, FixedGaussianNoise)
+        f"{path}.noise": part.noise for path, part in model.named_modules() if isinstance(part, FixedGaussianNoise)
     }
     return {**model.state_dict(), **fixed}
 
@@ -35,14 +33,10 @@ def save_model(model: Any, path: FilePath) -> None:
             parts[keyword] = specs.describe(getattr(model, attribute))
         except specs.Undescribable as part:
             parts[keyword] = None
-            message = (
-                f"A file holds no code, so the {part} is saved as parameters only. Pass {keyword}= to load()."
-            )
+            message = f"A file holds no code, so the {part} is saved as parameters only. Pass {keyword}= to load()."
             warnings.warn(message, stacklevel=3)
     grid, x = model.grid, model.train_inputs[0]
-    tensors = {f"state/{name}": tensor for name, tensor in _tensors(model).items()} | {
-        "y": model.train_targets
-    }
+    tensors = {f"state/{name}": tensor for name, tensor in _tensors(model).items()} | {"y": model.train_targets}
     if grid._points is None or not same_view(x, grid.points):
         tensors["x"] = x
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | grid._to_arrays()
@@ -62,16 +56,12 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         for keyword in _PARTS:
             spec = header["parts"][keyword]
             if spec is None and given[keyword] is None:
-                raise ValueError(
-                    f"{path} was saved with a {keyword} of your own. Pass it again as {keyword}=."
-                )
+                raise ValueError(f"{path} was saved with a {keyword} of your own. Pass it again as {keyword}=.")
             parts[keyword] = specs.build(spec, grid) if given[keyword] is None else given[keyword]
-        x, y = arrays["x"] if "x" in arrays else grid.points, arrays["y"]
+        x, y = grid.points if "x" not in arrays else arrays["x"], arrays["y"]
         model = cls(x, y, grid=grid, mean_uncertainty=header["mean_uncertainty"], **parts)
         model._default_kernel = header["default_kernel"]
-        state = {
-            name.removeprefix("state/"): array for name, array in arrays.items() if name.startswith("state/")
-        }
+        state = {name.removeprefix("state/"): array for name, array in arrays.items() if name.startswith("state/")}
         _restore(model, state, tuple(_PARTS[keyword] for keyword, part in given.items() if part is not None))
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(name not in header["frozen"])
@@ -86,9 +76,7 @@ def _restore(model: nn.Module, state: dict[str, np.ndarray], given: tuple[str, .
         if name in state and name.startswith(given) and state[name].shape != tensor.shape
     }
     if different:
-        raise ValueError(
-            f"The parts passed to load() are not those that were saved: {min(different)} differs."
-        )
+        raise ValueError(f"The parts passed to load() are not those that were saved: {min(different)} differs.")
     for name, array in state.items():
         path, _, leaf = name.rpartition(".")
         # In place of the storage, since bounds and noises may have other shapes than a new module gives them.

@@ -49,6 +49,9 @@ class SparseGridGP(ExactGP, BatchedOutputs):
     """
 
     _column_targets = False  # whether a single output comes as N x 1
+    likelihood: Likelihood
+    prediction_strategy: Any
+    _predicted_with: list
 
     def __init__(
         self,
@@ -66,12 +69,8 @@ class SparseGridGP(ExactGP, BatchedOutputs):
         y = y[:, 0] if self._column_targets and y.shape[1:] == (1,) else y
         if grid is None:
             grid = defaults.own_grid(kernel) or SparseGrid._recognised(x, None)[0]
-        if not isinstance(grid, SparseGrid) or (
-            grid.dim != x.shape[-1] and defaults.own_grid(kernel) is None
-        ):
-            raise ValueError(
-                f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}."
-            )
+        if not isinstance(grid, SparseGrid) or (grid.dim != x.shape[-1] and defaults.own_grid(kernel) is None):
+            raise ValueError(f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}.")
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
         x, y, likelihood = _without_failed_runs(x, y, likelihood)
         super().__init__(x, y, likelihood)
@@ -80,9 +79,7 @@ class SparseGridGP(ExactGP, BatchedOutputs):
         targets = self._swap_outputs(y).double()
         with torch.device(x.device):
             self.mean_module = defaults.mean_module(mean, x, targets).to(targets)
-            self.covar_module = defaults.covariance_module(kernel, grid, targets, share_lengthscales).to(
-                targets
-            )
+            self.covar_module = defaults.covariance_module(kernel, grid, targets, share_lengthscales).to(targets)
             defaults.rescale_noise(likelihood.to(targets), targets)
 
     @property
@@ -127,20 +124,14 @@ class SparseGridGP(ExactGP, BatchedOutputs):
             if self.mean_uncertainty:
                 self.prediction_strategy.refine = self._with_mean_uncertainty
         prior = view.prior(x)
-        mean = (
-            prior.loc if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.loc.detach()
-        )
-        return self._distribution(
-            *self.prediction_strategy.exact_prediction(mean, None, view.kernel_at(prior))
-        )
+        mean = prior.loc if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.loc.detach()
+        return self._distribution(*self.prediction_strategy.exact_prediction(mean, None, view.kernel_at(prior)))
 
     def _as_points(self, x: Any) -> Tensor:
         x = x if isinstance(x, Tensor) else to_tensor(x, "The points").to(self.train_targets.device)
         x = to_tensor(x, "The points")
         if x.dim() == 1 and self.train_inputs[0].shape[-1] > 1:
-            raise ValueError(
-                f"Points must be n x {self.train_inputs[0].shape[-1]}. For a single point, pass x[None]."
-            )
+            raise ValueError(f"Points must be n x {self.train_inputs[0].shape[-1]}. For a single point, pass x[None].")
         return x.unsqueeze(-1) if x.dim() == 1 else x
 
     def _with_mean_uncertainty(self, posterior: Posterior) -> Posterior:
@@ -156,22 +147,17 @@ class SparseGridGP(ExactGP, BatchedOutputs):
             else inputs
         )
         x, y = _checked_data(
-            self.train_inputs[0] if inputs is None else inputs,
-            self.train_targets if targets is None else targets,
+            self.train_inputs[0] if inputs is None else inputs, self.train_targets if targets is None else targets
         )
         if y.shape[1:] != self.train_targets.shape[1:]:
-            raise ValueError(
-                f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}."
-            )
+            raise ValueError(f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}.")
         x, y, likelihood = _without_failed_runs(x, y, self.likelihood)
         super().set_train_data(x, y, strict)
         self.likelihood = likelihood
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
         """A copy that has also seen ``targets`` at ``inputs``. Either may have batches; ``noise=`` is passed on."""
-        x = self._as_points(
-            inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs
-        )
+        x = self._as_points(inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs)
         y = to_tensor(targets, "targets").to(x.device)
         old_y, y = (self.train_targets, y) if self._several else (self.train_targets[..., None], y[..., None])
         y = stack_rows(old_y, y)
@@ -208,9 +194,7 @@ def _checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
             f"train_x must be N x d and train_y N or N x m, but their shapes are {tuple(x.shape)} and {tuple(y.shape)}."
         )
     if y.isinf().any():
-        raise ValueError(
-            f"train_y is infinite in row {int(y.isinf().nonzero()[0, 0])}. Mark a failed run with NaN."
-        )
+        raise ValueError(f"train_y is infinite in row {int(y.isinf().nonzero()[0, 0])}. Mark a failed run with NaN.")
     return x.detach(), y
 
 
@@ -221,12 +205,9 @@ def _without_failed_runs(x: Tensor, y: Tensor, likelihood: Likelihood) -> tuple[
     if not good.any():
         raise ValueError("Every row of train_y has a NaN, so there is nothing to fit.")
     warnings.warn(
-        f"{int((~good).sum()):,} of {len(y):,} runs have NaN targets and are left out as failed.",
-        stacklevel=3,
+        f"{int((~good).sum()):,} of {len(y):,} runs have NaN targets and are left out as failed.", stacklevel=3
     )
-    if isinstance(likelihood, FixedNoiseGaussianLikelihood) and likelihood.noise_covar.noise.shape[-1] == len(
-        y
-    ):
+    if isinstance(likelihood, FixedNoiseGaussianLikelihood) and likelihood.noise_covar.noise.shape[-1] == len(y):
         likelihood = copy.deepcopy(likelihood)
         likelihood.noise_covar.noise = likelihood.noise_covar.noise.to(y.device)[..., good]
     return x[good], y[good], likelihood

@@ -38,11 +38,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     likelihoods.MultitaskGaussianLikelihood: ("num_tasks", "rank", "has_global_noise", "has_task_noise"),
 }
 _CLASSES = {cls.__name__: cls for cls in _ARGUMENTS}
-_PRIORS = {
-    "GammaPrior": ("concentration", "rate"),
-    "LogNormalPrior": ("loc", "scale"),
-    "NormalPrior": ("loc", "scale"),
-}
+_PRIORS = {"GammaPrior": ("concentration", "rate"), "LogNormalPrior": ("loc", "scale"), "NormalPrior": ("loc", "scale")}
 _TRANSFORMS = {
     "none": (None, None),
     "softplus": (constraints.constraints.softplus, inv_softplus),
@@ -78,9 +74,7 @@ def _structure(value: Any) -> Any:
     if type(value) not in _ARGUMENTS or getattr(value, "active_dims", None) is not None:
         raise Undescribable(type(value).__name__)
     arguments = {
-        name: _structure(getattr(value, name))
-        for name in _ARGUMENTS[type(value)]
-        if getattr(value, name) is not None
+        name: _structure(getattr(value, name)) for name in _ARGUMENTS[type(value)] if getattr(value, name) is not None
     }
     if isinstance(value, means.LinearMean):
         arguments = {
@@ -95,9 +89,7 @@ def _structure(value: Any) -> Any:
         for name, (prior, *_) in getattr(part, "_priors", {}).items():
             # The constructors' own priors are the only ones whose closures are known.
             keyword = "constant_prior" if name == "mean_prior" else name
-            if type(prior).__name__ not in _PRIORS or not hasattr(
-                part, f"raw_{keyword.removesuffix('_prior')}"
-            ):
+            if type(prior).__name__ not in _PRIORS or not hasattr(part, f"raw_{keyword.removesuffix('_prior')}"):
                 raise Undescribable(f"prior {name}")
             values = [getattr(prior, field).tolist() for field in _PRIORS[type(prior).__name__]]
             arguments[keyword] = {"prior": type(prior).__name__, "values": values}
@@ -126,10 +118,7 @@ def _build(spec: Any, grid: SparseGrid) -> Any:
         return getattr(priors, spec["prior"])(
             **{name: torch.tensor(value, dtype=torch.float64) for name, value in fields}
         )
-    cls, arguments = (
-        _CLASSES[spec["class"]],
-        {name: _build(value, grid) for name, value in spec["arguments"].items()},
-    )
+    cls, arguments = (_CLASSES[spec["class"]], {name: _build(value, grid) for name, value in spec["arguments"].items()})
     if "batch_shape" in arguments:
         arguments["batch_shape"] = torch.Size(arguments["batch_shape"])
     if cls is SparseGridKernel:

@@ -68,14 +68,10 @@ def fit(
     if max_evaluations < 1:
         raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
     if predictive is None:
-        predictive = getattr(model, "_default_kernel", False) and isinstance(
-            model.likelihood, NoiselessLikelihood
-        )
+        predictive = getattr(model, "_default_kernel", False) and isinstance(model.likelihood, NoiselessLikelihood)
     view = ModelView(light_copy(model).train().double())
     with torch.enable_grad(), gpytorch.settings.observation_nan_policy("ignore"), warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", NumericalWarning
-        )  # trial points may be absurd; the result is checked below
+        warnings.simplefilter("ignore", NumericalWarning)  # trial points may be absurd; the result is checked below
         plain = view.is_plain(view.prior()) and not list(view.model.added_loss_terms())
         if reml and not plain:
             raise ValueError("REML needs a covariance that is a SparseGridKernel, alone or in a ScaleKernel.")
@@ -93,17 +89,13 @@ def fit(
     if plain:
         _check_interpolation(view, model.train_targets.dtype)
     if not converged:
-        message = (
-            f"The fit did not converge in {max_evaluations} evaluations. Raise max_evaluations, or fit again."
-        )
+        message = f"The fit did not converge in {max_evaluations} evaluations. Raise max_evaluations, or fit again."
         warnings.warn(message, NumericalWarning, stacklevel=2)
     with torch.no_grad():
         for parameter, fitted in zip(model.parameters(), view.model.parameters(), strict=True):
             parameter.data = fitted.to(parameter).clone()
     model.train().eval()  # passing through training mode drops the prediction caches
-    return FitResult(
-        converged, search.evaluations, log_likelihood, space.at_bound(search.best), kernels[0].jitter
-    )
+    return FitResult(converged, search.evaluations, log_likelihood, space.at_bound(search.best), kernels[0].jitter)
 
 
 @torch.no_grad()
@@ -114,11 +106,7 @@ def _check_interpolation(view: ModelView, precision: torch.dtype) -> None:
     if posterior.covariance.noise is not None:
         return
     x, values = prior.lazy_covariance_matrix.x1, posterior.values[..., 0]
-    rows = (
-        torch.linspace(0, x.shape[-2] - 1, _CHECKED_ROWS, dtype=torch.float64, device=x.device)
-        .long()
-        .unique()
-    )
+    rows = torch.linspace(0, x.shape[-2] - 1, _CHECKED_ROWS, dtype=torch.float64, device=x.device).long().unique()
     misfit = (posterior.mean(x[..., rows, :]) - values[..., rows]).abs().amax(-1)
     spread = view.targets.amax(-1) - view.targets.amin(-1)
     if (misfit > MISFIT_TOLERANCE * spread + 1e-12 * view.targets.abs().amax(-1)).any():

@@ -48,11 +48,11 @@ class MarginalLikelihood:
 
 
 class _Terms(NamedTuple):
-    """Minus twice the log likelihood is ``quadratic + logdet + count log 2π``."""
+    """Minus twice the log likelihood is ``quadratic + logdet + rows log 2π``."""
 
     quadratic: Tensor
     logdet: Tensor
-    count: int
+    rows: int
     rounding: Tensor  # the expected part of the quadratic form that is due to rounding errors
     barrier: Tensor | float
     step: Tensor | None  # from the mean's present coefficients to the best, in the orthonormal basis
@@ -79,9 +79,7 @@ class ProfileLikelihood:
             *([self.scale.raw_outputscale] if self.scale else ()),
         ]
         if reml and self._basis is None:
-            raise ValueError(
-                "REML needs a mean that is linear in its parameters, with no prior or constraint on them."
-            )
+            raise ValueError("REML needs a mean that is linear in its parameters, with no prior or constraint on them.")
         self._size = self._targets.square().mean(-1)
         self._size = torch.where(self._size > 0, self._size, 1)
         self._spread = self._targets.var(-1, correction=0) + 1e-16 * self._size
@@ -109,10 +107,7 @@ class ProfileLikelihood:
             vectors = torch.cat([self._columns, residual], -1)
             # The coefficients are optimal, so the derivative may hold them fixed.
             with torch.set_grad_enabled(self._reml and torch.is_grad_enabled()):
-                gram = (
-                    covariance.gram(vectors)
-                    + floor[..., None, None] * (vectors.mT @ vectors) / vectors.shape[-2]
-                )
+                gram = covariance.gram(vectors) + floor[..., None, None] * (vectors.mT @ vectors) / vectors.shape[-2]
             step = torch.linalg.solve(gram[..., :-1, :-1], gram[..., :-1, -1:]).detach()
             residual = residual - self._columns @ step
             if self._reml:
@@ -134,14 +129,12 @@ class ProfileLikelihood:
         if self.scale is None:
             return torch.ones_like(terms.quadratic)
         quadratic, shape = terms.quadratic + terms.rounding, self.scale.raw_outputscale.shape
-        return quadratic.sum_to_size(shape) * shape.numel() / (quadratic.numel() * max(terms.count, 1))
+        return quadratic.sum_to_size(shape) * shape.numel() / (quadratic.numel() * max(terms.rows, 1))
 
     def __call__(self) -> Tensor:
         terms = self._terms()
         factor = self._scale_factor(terms)
-        deviance = (
-            (terms.quadratic + terms.rounding) / factor + terms.logdet + terms.count * factor.log()
-        ).sum()
+        deviance = ((terms.quadratic + terms.rounding) / factor + terms.logdet + terms.rows * factor.log()).sum()
         return (deviance / 2 - _log_prior(self._view.model)) / self._targets.numel() + terms.barrier
 
     @torch.no_grad()
@@ -156,7 +149,7 @@ class ProfileLikelihood:
     @torch.no_grad()
     def log_likelihood(self) -> float:
         terms = self._terms()
-        return -0.5 * (terms.quadratic + terms.logdet + terms.count * math.log(2 * math.pi)).sum().item()
+        return -0.5 * (terms.quadratic + terms.logdet + terms.rows * math.log(2 * math.pi)).sum().item()
 
 
 def _free_scale(kernel: nn.Module) -> ScaleKernel | None:

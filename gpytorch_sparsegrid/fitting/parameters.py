@@ -26,15 +26,11 @@ class _Coordinate:
     parameter: nn.Parameter
     constraint: Interval | None
     logarithmic: bool
-    extent: (
-        Tensor | None
-    )  # for a lengthscale: the usual gap between its input's nodes, and that input's range
+    extent: Tensor | None  # for a lengthscale: the usual gap between its input's nodes, and that input's range
 
     def read(self) -> Tensor:
         raw = self.parameter.detach()
-        return (
-            self.constraint.transform(raw).log() if self.constraint is not None and self.logarithmic else raw
-        )
+        return self.constraint.transform(raw).log() if self.constraint is not None and self.logarithmic else raw
 
     def to_raw(self, value: Tensor) -> Tensor:
         return (
@@ -48,17 +44,13 @@ class _Coordinate:
         box = torch.stack([start - math.inf, start + math.inf])
         if self.constraint is None or (self.constraint.enforced and not self.logarithmic):
             return box
-        lower, upper = (
-            bound.expand_as(start) for bound in (self.constraint.lower_bound, self.constraint.upper_bound)
-        )
+        lower, upper = (bound.expand_as(start) for bound in (self.constraint.lower_bound, self.constraint.upper_bound))
         if not self.logarithmic:
             return torch.stack([lower, upper])
         box = torch.stack([start - _LOG_REACH, start + _LOG_REACH])
         if self.extent is not None:
             gap, span = self.extent
-            box = torch.stack(
-                [limit.log().expand_as(start) for limit in (gap / 2, _LONGEST_LENGTHSCALE * span)]
-            )
+            box = torch.stack([limit.log().expand_as(start) for limit in (gap / 2, _LONGEST_LENGTHSCALE * span)])
         low = torch.where(lower > 0, lower.log() + _MARGIN, box[0])
         high = torch.where(upper.isfinite(), upper.log() - _MARGIN, torch.maximum(box[1], low))
         return torch.stack([torch.minimum(low, high), high])
@@ -69,9 +61,7 @@ def _extents(view: ModelView) -> dict[int, Tensor]:
     ranges = {}
     for kernel in view.kernels:
         lower, upper = kernel.grid.bounds
-        gaps = [
-            np.median(np.diff(np.sort(nodes))) if len(nodes) > 1 else np.inf for nodes in kernel.grid._nodes
-        ]
+        gaps = [np.median(np.diff(np.sort(nodes))) if len(nodes) > 1 else np.inf for nodes in kernel.grid._nodes]
         extents = torch.stack([torch.minimum(lower.new_tensor(gaps), upper - lower), upper - lower])
         extents = extents / (upper - lower) if kernel.normalize else extents
         bases = kernel._base_kernels()
@@ -79,11 +69,7 @@ def _extents(view: ModelView) -> dict[int, Tensor]:
             shared = torch.stack([extent[0].min(), extent[1].max()])
             for module in base.modules():
                 # The periodic kernel's lengthscale has no unit.
-                if (
-                    isinstance(module, Kernel)
-                    and module.has_lengthscale
-                    and not isinstance(module, PeriodicKernel)
-                ):
+                if isinstance(module, Kernel) and module.has_lengthscale and not isinstance(module, PeriodicKernel):
                     parameter = module.raw_lengthscale
                     ranges[id(parameter)] = (extent if parameter.shape[-1] > 1 else shared).to(parameter)
     return ranges
@@ -115,9 +101,7 @@ class SearchSpace:
     def with_lengthscales(self, factor: float) -> np.ndarray:
         """The current point with every lengthscale at ``factor`` times its input's range."""
         values = [
-            c.read()
-            if c.extent is None or not c.logarithmic
-            else (factor * c.extent[1]).log().expand_as(c.parameter)
+            c.read() if c.extent is None or not c.logarithmic else (factor * c.extent[1]).log().expand_as(c.parameter)
             for c in self._coordinates
         ]
         return _vector(values).clip(self.lower, self.upper)
@@ -127,11 +111,7 @@ class SearchSpace:
         groups, start = np.arange(len(self.lower)), 0
         for coordinate in self._coordinates:
             members = groups[start : start + coordinate.parameter.numel()]
-            if (
-                coordinate.extent is not None
-                and coordinate.logarithmic
-                and coordinate.extent[1].unique().numel() == 1
-            ):
+            if coordinate.extent is not None and coordinate.logarithmic and coordinate.extent[1].unique().numel() == 1:
                 members -= (members - start) % coordinate.parameter.shape[-1]
             start += len(members)
         return groups
@@ -140,11 +120,7 @@ class SearchSpace:
         self._traced, start = [], 0
         for coordinate in self._coordinates:
             parameter = coordinate.parameter
-            value = (
-                parameter.new_tensor(point[start : start + parameter.numel()])
-                .view_as(parameter)
-                .requires_grad_()
-            )
+            value = parameter.new_tensor(point[start : start + parameter.numel()]).view_as(parameter).requires_grad_()
             self._traced.append((value, coordinate.to_raw(value)))
             parameter.data = self._traced[-1][1].detach().clone()
             start += parameter.numel()

@@ -76,12 +76,7 @@ class Search:
             value, slope = self._evaluate(point[groups])
             return value - start_loss, np.bincount(groups, slope)  # SciPy's relative test must not see units
 
-        options = {
-            "ftol": 1e-6 if estimated else 1e-10,
-            "gtol": 1e-6,
-            "maxls": 4 if estimated else 8,
-            "maxcor": 30,
-        }
+        options = {"ftol": 1e-6 if estimated else 1e-10, "gtol": 1e-6, "maxls": 4 if estimated else 8, "maxcor": 30}
         start = self.best[np.unique(groups, return_index=True)[1]]
         bounds = scipy.optimize.Bounds(*box)
         # The optimiser's tiny products leave SciPy's BLAS threads spinning, which starves PyTorch's.

@@ -77,9 +77,7 @@ def basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> Tensor:
         def for_chunk(psi: Tensor) -> Tensor:
             total = psi.new_zeros(())
             for matrix, (parents, children) in zip(matrices, _block_values(index_set, psi), strict=True):
-                total = total + (
-                    (matrix @ parents).unflatten(-2, (columns, -1)) * children.unsqueeze(-3)
-                ).sum(-2)
+                total = total + ((matrix @ parents).unflatten(-2, (columns, -1)) * children.unsqueeze(-3)).sum(-2)
             return total
 
         def for_points(flat: Tensor) -> Tensor:
@@ -91,9 +89,7 @@ def basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> Tensor:
 
     # Batches that only the coefficients have are further columns.
     return (
-        fold_batch(for_columns, psi.shape[:-3], coefficients)
-        if _only(coefficients, psi)
-        else for_columns(coefficients)
+        fold_batch(for_columns, psi.shape[:-3], coefficients) if _only(coefficients, psi) else for_columns(coefficients)
     )
 
 
@@ -144,9 +140,7 @@ def basis_gram(index_set: IndexSet, left: Tensor, right: Tensor) -> Tensor:
         size = 4 * _CACHE_ENTRIES // (batch * math.prod(right.shape[-3:]))
         return map_chunks(partial(_gram_by_pairs, index_set, right), left, size, -1, -2)
     size = _CHUNK_ENTRIES // (math.prod(left.shape[:-3]) * len(index_set))
-    return map_chunks(
-        lambda part: basis_sum(index_set, basis_values(index_set, part), right).mT, left, size, -1, -2
-    )
+    return map_chunks(lambda part: basis_sum(index_set, basis_values(index_set, part), right).mT, left, size, -1, -2)
 
 
 def _gram_by_pairs(index_set: IndexSet, right: Tensor, left: Tensor) -> Tensor:

@@ -61,16 +61,15 @@ def basis_plan(index_set: IndexSet, device: torch.device) -> BasisPlan:
             start += len(points)
             present = np.bincount(factor[points]) > 0
             matrix = np.full((np.count_nonzero(present), len(members)), len(index_set), dtype=np.int32)
-            matrix[
-                (np.cumsum(present) - 1)[factor[points]],
-                np.repeat(np.arange(len(members)), children[members]),
-            ] = points
+            matrix[(np.cumsum(present) - 1)[factor[points]], np.repeat(np.arange(len(members)), children[members])] = (
+                points
+            )
             matrices.append(matrix.ravel())
             columns = (grandparent[members], factor[parents[members]], np.flatnonzero(present))
             blocks.append(Block(*(table(column, device) for column in columns)))
     paths = _factors(index_set, index_set.paths()[grandparents, : max(0, index_set.max_depth - 2)])
-    points = table(np.concatenate(matrices), device)
-    return BasisPlan(table(paths.T, device), blocks, points, [len(matrix) for matrix in matrices])
+    numbers = table(np.concatenate(matrices), device)
+    return BasisPlan(table(paths.T, device), blocks, numbers, [len(matrix) for matrix in matrices])
 
 
 def level_table(index_set: IndexSet, device: torch.device) -> Tensor | None:

@@ -63,9 +63,7 @@ def recomputed(function: Callable[..., Tensor], *arguments: object) -> Tensor:
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
-def map_chunks(
-    function: Callable[[Tensor], Tensor], values: Tensor, size: int, dim: int, out_dim: int
-) -> Tensor:
+def map_chunks(function: Callable[[Tensor], Tensor], values: Tensor, size: int, dim: int, out_dim: int) -> Tensor:
     """``function`` over pieces of ``values`` along ``dim``, joined along ``out_dim``."""
     size = max(1, size)
     if values.shape[dim] <= size:

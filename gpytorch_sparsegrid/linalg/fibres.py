@@ -16,6 +16,8 @@ from torch import Tensor
 from .._arrays import ranges, table
 from ..designs.index_set import IndexSet
 
+_WIDEST_BLOCK = 256  # wider ones multiply no faster, and spread their reads over more memory
+
 
 class Group(NamedTuple):
     """Fibres padded to one length, in ``blocks`` of ``columns`` fibres that lie in one dimension."""
@@ -62,7 +64,7 @@ def _padded_tails(tail: np.ndarray) -> np.ndarray:
 def _block_columns(per_axis: np.ndarray, tail: int) -> int:
     """Trade padding against the number of blocks."""
     largest = int(per_axis.max())
-    options = np.unique([-(-largest // parts) for parts in (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256)])
+    options = np.unique(-(-largest // np.array([1, 2, 3, 4, 6, 8, 16, 32]))).clip(max=_WIDEST_BLOCK)
     blocks = (-(-per_axis[:, None] // options)).sum(0)
     return int(options[np.argmin(blocks * (options + tail + 32))])
 
@@ -90,7 +92,7 @@ def _fibres(index_set: IndexSet, stage: int) -> tuple[np.ndarray, ...]:
 
 
 def _layout(
-    tails: np.ndarray, axis: np.ndarray, width: int, entries: list[np.ndarray]
+    tails: np.ndarray, head: np.ndarray, axis: np.ndarray, width: int, entries: list[np.ndarray]
 ) -> tuple[list[Group], np.ndarray]:
     """Group the fibres, adding to ``entries``. Also gives each one's start in the input and output, and its step."""
     places = np.zeros((3, len(tails)), dtype=np.int32)
@@ -103,13 +105,16 @@ def _layout(
         blocks = -(-per_axis // columns)
         block, column = np.divmod(ranges(per_axis), columns)
         block += np.repeat(np.cumsum(blocks) - blocks, per_axis)
+        # Blocks with nearby heads read nearby memory, whatever their dimensions, so they go side by side.
+        order = np.argsort(head[members[column == 0]], kind="stable")
+        block = np.argsort(order)[block]
         places[0, members] = read + block * (tail + 1) * columns + column
         places[1, members] = write + block * tail * columns + column
         places[2, members] = columns
         groups.append(Group(int(blocks.sum()), tail, columns, sum(map(len, entries)), read, write))
         read += groups[-1].blocks * (tail + 1) * columns
         write += groups[-1].blocks * tail * columns
-        rows = np.repeat(np.arange(len(blocks)), blocks)[:, None] * width + np.arange(1, tail + 1)
+        rows = np.repeat(np.arange(len(blocks)), blocks)[order, None] * width + np.arange(1, tail + 1)
         entries.append((rows[..., None] * width + np.arange(tail + 1)).ravel())
     return groups, places
 
@@ -122,7 +127,7 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
         if depth < index_set.max_depth:
             fibre, node, head, axis = _fibres(index_set, depth + 1)
             groups, (read, write, step) = _layout(
-                _padded_tails(np.bincount(fibre)), axis, index_set.width, entries
+                _padded_tails(np.bincount(fibre)), head, axis, index_set.width, entries
             )
         else:
             groups, (fibre, node, head, read, write, step) = [], np.zeros((6, 0), dtype=np.int32)

@@ -18,9 +18,7 @@ class Iteration(NamedTuple):
     momenta: list[Tensor]  # β of each iteration
 
 
-def conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, limit: int
-) -> Iteration:
+def conjugate_gradients(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, limit: int) -> Iteration:
     """Solve for ``... x N x C`` columns at once, each to its own relative ``tolerance``."""
     solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
     start = square = rhs.square().sum(-2, keepdim=True)
@@ -36,9 +34,7 @@ def conjugate_gradients(
         momenta.append(torch.where(active, square / previous, 0))
         direction = torch.addcmul(residual, momenta[-1], direction)
     true_square = (rhs - multiply(solution)).square().sum(-2, keepdim=True)
-    return Iteration(
-        solution, torch.where(start == 0, 0, true_square / start).max().sqrt().item(), steps, momenta
-    )
+    return Iteration(solution, torch.where(start == 0, 0, true_square / start).max().sqrt().item(), steps, momenta)
 
 
 def log_quadrature(iteration: Iteration) -> Tensor:

@@ -33,16 +33,11 @@ def _density_rule(
             raise unusable
     except (AttributeError, NotImplementedError, RuntimeError, ValueError) as error:
         raise unusable from error
-    lower, upper = (
-        float(getattr(support, "lower_bound", -np.inf)),
-        float(getattr(support, "upper_bound", np.inf)),
-    )
+    lower, upper = (float(getattr(support, "lower_bound", -np.inf)), float(getattr(support, "upper_bound", np.inf)))
     steps = deviation * np.concatenate([np.arange(0, 6, 0.5), 6 * 2.0 ** np.arange(8)])
     # Panels shrink towards the ends of the support, where a density may be infinite.
     near = deviation * 6.0 ** -np.arange(16)
-    ends = np.concatenate(
-        [nodes, float(mean) - steps, float(mean) + steps, lower + near, upper - near, [lower, upper]]
-    )
+    ends = np.concatenate([nodes, float(mean) - steps, float(mean) + steps, lower + near, upper - near, [lower, upper]])
     ends = np.unique(ends[np.isfinite(ends) & (ends >= lower) & (ends <= upper)])
     points, weights = _panels(ends, order)
     inside = (points > lower) & (points < upper)
@@ -65,9 +60,7 @@ def quadrature(
         _uniform_rule(column, lower, upper, order)
         if distribution is None
         else _density_rule(column, distribution, axis, order)
-        for axis, (column, (lower, upper), distribution) in enumerate(
-            zip(nodes, bounds.T, distributions, strict=True)
-        )
+        for axis, (column, (lower, upper), distribution) in enumerate(zip(nodes, bounds.T, distributions, strict=True))
     ]
     count = max(max(len(points) for points, _ in rules), max(map(len, nodes)))
     points = np.stack([np.pad(points, (0, count - len(points)), "edge") for points, _ in rules])

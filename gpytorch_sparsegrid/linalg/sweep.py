@@ -26,9 +26,7 @@ class Sweep:
     def __init__(self, index_set: IndexSet, factors: Tensor) -> None:
         self._plan = index_set.cached(sweep_plan, factors.device)
         self._batch_shape = factors.shape[:-3]
-        self._entries = take_rows(factors.reshape(math.prod(self._batch_shape), -1, 1), self._plan.entries)[
-            ..., 0
-        ]
+        self._entries = take_rows(factors.reshape(math.prod(self._batch_shape), -1, 1), self._plan.entries)[..., 0]
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """``vectors`` is ``... x N x columns``, in the order of the index set."""
@@ -39,9 +37,7 @@ class Sweep:
 
     def _apply(self, vectors: Tensor, transposed: bool) -> Tensor:
         members = vectors.reshape(len(self._entries), *vectors.shape[-2:])
-        step = (
-            max(8, _CPU_CHUNK_ENTRIES // vectors.shape[-2]) if vectors.is_cpu else max(1, vectors.shape[-1])
-        )
+        step = max(8, _CPU_CHUNK_ENTRIES // vectors.shape[-2]) if vectors.is_cpu else max(1, vectors.shape[-1])
         results = [
             _joined([_Pass.apply(self._plan, transposed, entries, part) for part in member.split(step, 1)], 1)
             for entries, member in zip(self._entries, members, strict=True)
@@ -53,9 +49,7 @@ def _joined(pieces: list[Tensor], dim: int) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
 
 
-def _groups(
-    stage: Stage, entries: Tensor, inputs: Tensor, outputs: Tensor
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+def _groups(stage: Stage, entries: Tensor, inputs: Tensor, outputs: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Views of each group's matrices, whole fibres and tails, shaped for a batched product."""
     width = math.prod(inputs.shape[1:])
     for blocks, tail, columns, entry, read, write in stage.groups:
@@ -68,14 +62,10 @@ def _groups(
 
 
 def _view(buffer: Tensor, start: int, blocks: int, rows: int, columns: int) -> Tensor:
-    return buffer.as_strided(
-        (blocks, rows, columns), (rows * columns, columns, 1), buffer.storage_offset() + start
-    )
+    return buffer.as_strided((blocks, rows, columns), (rows * columns, columns, 1), buffer.storage_offset() + start)
 
 
-def _forward(
-    plan: SweepPlan, entries: Tensor, vectors: Tensor, keep: bool
-) -> tuple[Tensor, Sequence[Tensor]]:
+def _forward(plan: SweepPlan, entries: Tensor, vectors: Tensor, keep: bool) -> tuple[Tensor, Sequence[Tensor]]:
     """The product and, if ``keep``, the fibres that each stage read. One allocation serves all stages."""
     sizes = [len(stage.source) for stage in plan.stages]
     longest = max(stage.output_size for stage in plan.stages)
@@ -109,9 +99,7 @@ def _backward(
             for matrices, fibres, tails in _groups(stage, gradient, gathered[number], state):
                 torch.bmm(tails, fibres.mT, out=matrices)
         # Only heads are read more than once, so all else comes back by a gather, which is far faster.
-        returned = torch.index_select(
-            inputs, 0, stage.returned, out=state[: len(stage.returned)] if number else None
-        )
+        returned = torch.index_select(inputs, 0, stage.returned, out=state[: len(stage.returned)] if number else None)
         previous, heads = returned.split([len(returned) - len(stage.heads), len(stage.heads)])
         previous.index_add_(0, stage.heads, heads)
     return previous, gradient
@@ -123,9 +111,7 @@ def _traced(plan: SweepPlan, entries: Tensor, vectors: Tensor) -> Tensor:
     for stage in plan.stages:
         finished.append(state[stage.finished])
         unused = state.new_empty(stage.output_size, *state.shape[1:])
-        tails = [
-            matrices @ fibres for matrices, fibres, _ in _groups(stage, entries, state[stage.source], unused)
-        ]
+        tails = [matrices @ fibres for matrices, fibres, _ in _groups(stage, entries, state[stage.source], unused)]
         state = torch.cat([tail.view(-1, *state.shape[1:]) for tail in tails]) if tails else unused
     return torch.cat(finished)
 

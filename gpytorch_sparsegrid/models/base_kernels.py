@@ -23,9 +23,7 @@ class _ShapedKernel(Kernel):
 
     def _register_shape(self, value: Any, learn: bool, constraint: Interval, prior: Prior | None) -> None:
         name = self._shape_name
-        self.register_parameter(
-            f"raw_{name}", torch.nn.Parameter(torch.zeros_like(self.raw_lengthscale).double())
-        )
+        self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros_like(self.raw_lengthscale).double()))
         self.register_constraint(f"raw_{name}", constraint)
         self.double()  # in float32 the parameter would not keep the value that it is given
         self._set_shape(value)
@@ -54,9 +52,7 @@ class _ShapedKernel(Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
         if last_dim_is_batch:
-            raise NotImplementedError(
-                f"{type(self).__name__} does not take the deprecated last_dim_is_batch."
-            )
+            raise NotImplementedError(f"{type(self).__name__} does not take the deprecated last_dim_is_batch.")
         differences = x1 - x2 if diag else (x1.unsqueeze(-2) - x2.unsqueeze(-3)).flatten(-3, -2)
         values = self._correlation(differences / self.lengthscale, self._get_shape()).prod(-1).to(x1.dtype)
         return values if diag else values.unflatten(-1, (x1.shape[-2], x2.shape[-2]))
@@ -109,11 +105,7 @@ class GeneralMaternKernel(_ShapedKernel):
 
         def for_chunk(squares: Tensor) -> Tensor:
             # Summing 1 - k keeps the digits that matter at long lengthscales.
-            return (
-                1
-                + (((squares.unsqueeze(-1) * rates).expm1() * weights).sum(-1) - white * (squares > 0))
-                / total
-            )
+            return 1 + (((squares.unsqueeze(-1) * rates).expm1() * weights).sum(-1) - white * (squares > 0)) / total
 
         per_row = count * differences.numel() // max(1, differences.shape[-2])
         return map_chunks(for_chunk, differences.square(), _CHUNK_ENTRIES // max(1, per_row), -2, -2)

@@ -51,9 +51,7 @@ class SparseGridKernel(Kernel):
         **kwargs: Any,
     ) -> None:
         if not isinstance(grid, SparseGrid):
-            raise TypeError(
-                f"grid must be a SparseGrid, not {type(grid).__name__}. See SparseGrid.from_points."
-            )
+            raise TypeError(f"grid must be a SparseGrid, not {type(grid).__name__}. See SparseGrid.from_points.")
         if unknown := set(kwargs) - {"active_dims", "batch_shape"}:
             raise TypeError(f"SparseGridKernel takes no {sorted(unknown)[0]}. Pass it to the base kernel.")
         if jitter is not None and not 0 <= jitter < 1:
@@ -64,11 +62,9 @@ class SparseGridKernel(Kernel):
                 f"active_dims has {len(self.active_dims)} entries, but the design has {grid.dim} dimensions."
             )
         shared = not isinstance(base_kernel, Sequence | torch.nn.ModuleList)
-        kernels = [base_kernel] if shared else list(base_kernel)
+        kernels: list[Any] = [base_kernel] if shared else list(base_kernel)
         if not shared and len(kernels) != grid.dim:
-            raise ValueError(
-                f"Pass one base kernel, or one for each of the {grid.dim} dimensions, not {len(kernels)}."
-            )
+            raise ValueError(f"Pass one base kernel, or one for each of the {grid.dim} dimensions, not {len(kernels)}.")
         self._paired = [_check_base_kernel(kernel, grid.dim if shared else 1) for kernel in kernels]
         self.base_kernel = base_kernel if shared else torch.nn.ModuleList(kernels)
         self.normalize = normalize
@@ -85,11 +81,7 @@ class SparseGridKernel(Kernel):
         return all(kernel.is_stationary for kernel in self._base_kernels())
 
     def _base_kernels(self) -> list[Kernel]:
-        return (
-            list(self.base_kernel)
-            if isinstance(self.base_kernel, torch.nn.ModuleList)
-            else [self.base_kernel]
-        )
+        return list(self.base_kernel) if isinstance(self.base_kernel, torch.nn.ModuleList) else [self.base_kernel]
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
@@ -107,9 +99,7 @@ class SparseGridKernel(Kernel):
             for kernel, paired in zip(kernels, self._paired, strict=True)
         ]
         batch_shape = broadcast(*(kernel.batch_shape for kernel in kernels))
-        components = Components(
-            [part for part, _ in described], batch_shape, self._rows, self.normalize, self.jitter
-        )
+        components = Components([part for part, _ in described], batch_shape, self._rows, self.normalize, self.jitter)
         scale = x1.new_ones(self._batch_shape, dtype=torch.float64)
         operator = ProductOperator(
             x1, x2, scale, *(t for _, tensors in described for t in tensors), components=components
@@ -160,13 +150,9 @@ def _check_base_kernel(kernel: Any, dim: int) -> bool:
         raise TypeError(f"A base kernel must be a gpytorch Kernel instance, not {kernel!r}.")
     for module in kernel.modules():
         if isinstance(module, Kernel) and module.active_dims is not None:
-            raise ValueError(
-                "A base kernel sees one dimension at a time. Give active_dims to the SparseGridKernel."
-            )
+            raise ValueError("A base kernel sees one dimension at a time. Give active_dims to the SparseGridKernel.")
         if isinstance(module, Kernel) and module.ard_num_dims not in (None, 1, dim):
-            raise ValueError(
-                f"A base kernel has ard_num_dims={module.ard_num_dims} but serves {dim} dimensions."
-            )
+            raise ValueError(f"A base kernel has ard_num_dims={module.ard_num_dims} but serves {dim} dimensions.")
     component, tensors = describe(kernel, dim, paired=False)
     device = tensors[0].device if tensors else "cpu"
     probe = torch.tensor([[0.1, 0.4, 0.7, 0.3], [0.2, 0.4, 0.1, 0.9]], dtype=torch.float64, device=device)

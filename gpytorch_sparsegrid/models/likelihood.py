@@ -36,18 +36,12 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         if isinstance(function_dist, MultitaskMultivariateNormal):
             if isinstance(covariance, LazyEvaluatedKernelTensor):
                 covariance = keep_kronecker_exact(covariance.evaluate_kernel())
-            return ExactMultitaskNormal(
-                function_dist.mean, covariance, interleaved=function_dist._interleaved
-            )
+            return ExactMultitaskNormal(function_dist.mean, covariance, interleaved=function_dist._interleaved)
         return ExactNormal(function_dist.mean, covariance)
 
     def forward(self, function_samples: Tensor, *params: Any, **kwargs: Any) -> torch.distributions.Normal:
         """A point mass at the function's values."""
-        return torch.distributions.Normal(
-            function_samples, torch.zeros_like(function_samples), validate_args=False
-        )
+        return torch.distributions.Normal(function_samples, torch.zeros_like(function_samples), validate_args=False)
 
-    def expected_log_prob(
-        self, target: Tensor, input: MultivariateNormal, *params: Any, **kwargs: Any
-    ) -> Tensor:
+    def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *params: Any, **kwargs: Any) -> Tensor:
         raise NotImplementedError("Variational inference needs noise. Use GaussianLikelihood, or an ExactGP.")

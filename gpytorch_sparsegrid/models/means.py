@@ -43,28 +43,18 @@ class RegressionBasis:
         parameters = list({id(p): p for mean in means for p in mean.parameters() if p.requires_grad}.values())
         with torch.no_grad():
             batch_shape = evaluate().shape[:-1]
-            constrained = any(
-                True for mean in means for _ in (*mean.named_priors(), *mean.named_constraints())
-            )
-            if (
-                constrained
-                or not parameters
-                or any(p.shape[: len(batch_shape)] != batch_shape for p in parameters)
-            ):
+            constrained = any(True for mean in means for _ in (*mean.named_priors(), *mean.named_constraints()))
+            if constrained or not parameters or any(p.shape[: len(batch_shape)] != batch_shape for p in parameters):
                 return None
             basis = cls(parameters, batch_shape)
             # Two arbitrary points of opposite sign, to which no curved function happens to be linear.
             probe = torch.arange(1, basis.size + 1, device="cpu").to(parameters[0]).sqrt().mul(7).cos() * 2
-            origin, once, other = (
-                basis._at(factor * probe, lambda: evaluate().clone()) for factor in (0, 1, -3)
-            )
+            origin, once, other = (basis._at(factor * probe, lambda: evaluate().clone()) for factor in (0, 1, -3))
             error = ((other - origin) + 3 * (once - origin)).abs().max()
             return basis if error <= 1e-9 * (once.abs().max() + origin.abs().max()) else None
 
     def get(self) -> Tensor:
-        return torch.cat(
-            [parameter.detach().reshape(*self.batch_shape, -1) for parameter in self.parameters], -1
-        )
+        return torch.cat([parameter.detach().reshape(*self.batch_shape, -1) for parameter in self.parameters], -1)
 
     def set(self, coefficients: Tensor) -> None:
         pieces = coefficients.detach().expand(*self.batch_shape, -1).split(self._sizes, -1)

@@ -47,11 +47,7 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
     """Predicts from the test points alone, without the test x train covariance."""
 
     def __init__(
-        self,
-        train_inputs: Any,
-        train_prior_dist: MultivariateNormal,
-        train_labels: Tensor,
-        likelihood: Likelihood,
+        self, train_inputs: Any, train_prior_dist: MultivariateNormal, train_labels: Tensor, likelihood: Likelihood
     ) -> None:
         # The base class would add the noise to a lazy kernel, which is of no use here.
         self._train_shape = train_prior_dist.event_shape
@@ -98,9 +94,7 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         if gpytorch.settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
         scale = x.new_ones((), dtype=torch.float64)
-        return mean, PosteriorOperator(
-            x, x, scale, posterior=posterior, differentiable=torch.is_grad_enabled()
-        )
+        return mean, PosteriorOperator(x, x, scale, posterior=posterior, differentiable=torch.is_grad_enabled())
 
     def get_fantasy_strategy(
         self,
@@ -111,9 +105,7 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         full_output: MultivariateNormal,
         **kwargs: Any,
     ) -> "SparseGridPredictionStrategy":
-        return type(self)(
-            full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs)
-        )
+        return type(self)(full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
 
 
 def check_test_points(x: Tensor) -> None:

@@ -78,9 +78,7 @@ class ModelView:
         return prior.lazy_covariance_matrix[..., :, :0].evaluate_kernel()
 
     def strategy(self, prior: MultivariateNormal) -> SparseGridPredictionStrategy:
-        return SparseGridPredictionStrategy(
-            self.model.train_inputs, prior, self.targets, self.model.likelihood
-        )
+        return SparseGridPredictionStrategy(self.model.train_inputs, prior, self.targets, self.model.likelihood)
 
     @torch.no_grad()
     def posterior(self) -> tuple[MultivariateNormal, Posterior]:
@@ -96,9 +94,7 @@ class ModelView:
     def design_posterior(self) -> tuple[Posterior, SparseGrid]:
         """The posterior and the design, for results that are stated in the model's inputs."""
         prior, posterior = self.posterior()
-        seen, given = (
-            distinct_batches(x) for x in (prior.lazy_covariance_matrix.x1, self.model.train_inputs[0])
-        )
+        seen, given = (distinct_batches(x) for x in (prior.lazy_covariance_matrix.x1, self.model.train_inputs[0]))
         if not (
             same_view(seen, given)
             or (seen.numel() == given.numel() and torch.equal(seen.flatten(), given.flatten().to(seen)))

@@ -11,7 +11,6 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from .._arrays import table
 from ..designs.grid import SparseGrid
 from ..designs.rows import RowCache
 from ..linalg.batching import broadcast, map_chunks
@@ -38,8 +37,7 @@ def describe(kernel: nn.Module, dim: int, paired: bool) -> tuple[Component, list
         # A constraint's bounds have the shape of the parameter that it constrains.
         is_constraint = isinstance(module, gpytorch.constraints.Interval)
         if dim > 1 and (
-            getattr(module, "ard_num_dims", None) == dim
-            or (is_constraint and path.rpartition(".")[0] in ard_owners)
+            getattr(module, "ard_num_dims", None) == dim or (is_constraint and path.rpartition(".")[0] in ard_owners)
         ):
             ard_owners.add(path)
         for name, tensor in (*module._parameters.items(), *module._buffers.items()):
@@ -61,16 +59,12 @@ def evaluate(component: Component, tensors: Sequence[Tensor], first: Tensor, sec
         first, second = (x.movedim(-2, 0).unsqueeze(-1) for x in (first, second))
     rank = first.dim() - (not component.paired)
     state = {
-        name: tensor.reshape(*[1] * (rank - 1 - tensor.dim()), *tensor.shape, 1).movedim(-2, 0)
-        if split
-        else tensor
+        name: tensor.reshape(*[1] * (rank - 1 - tensor.dim()), *tensor.shape, 1).movedim(-2, 0) if split else tensor
         for name, split, tensor in zip(component.names, component.per_dimension, tensors, strict=True)
     }
     # Debug mode would object that an ARD kernel sees a single column.
     with gpytorch.settings.debug(False), gpytorch.settings.lazily_evaluate_kernels(False):
-        values = to_dense(
-            functional_call(component.kernel, state, (first, second), {"diag": component.paired})
-        )
+        values = to_dense(functional_call(component.kernel, state, (first, second), {"diag": component.paired}))
     return values if component.paired else values[..., 0, 0].movedim(0, -1)
 
 
@@ -95,13 +89,10 @@ class ProductFunction(NamedTuple):
     components: Components
     tensors: tuple[Tensor, ...]
 
-    def detach(self) -> "ProductFunction":
-        return ProductFunction(self.components, tuple(tensor.detach() for tensor in self.tensors))
-
     def factors(self, first: Tensor, second: Tensor) -> Tensor:
         """``... x d x P1 x P2``: every ``k_i`` between coordinates that broadcast to that shape."""
         first, second = first.double(), second.double()
-        lower, upper = table(self.components.grid._bounds, first.device)[..., None, None]
+        lower, upper = self.components.grid._on(first.device)[1][..., None, None]
         span = upper - lower
         if self.components.normalize:
             first, second, span = (first - lower) / span, (second - lower) / span, torch.ones_like(span)
@@ -122,14 +113,12 @@ class ProductFunction(NamedTuple):
         first, second = (x.expand(shape).movedim(-3, 0).flatten(-2) for x in (first, second))
         values, start, width = [], 0, shape[-3] // len(components.parts)
         for part, one, other in zip(components.parts, first.split(width), second.split(width), strict=True):
-            values.append(
-                evaluate(part, self.tensors[start : start + len(part.names)], one, other).expand(one.shape)
-            )
+            values.append(evaluate(part, self.tensors[start : start + len(part.names)], one, other).expand(one.shape))
             start += len(part.names)
         return (torch.cat(values) if len(values) > 1 else values[0]).movedim(0, -2).unflatten(-1, shape[-2:])
 
     def _nodes(self, device: torch.device) -> Tensor:
-        return table(self.components.grid._node_table, device)
+        return self.components.grid._on(device)[0]
 
     def among_nodes(self, device: torch.device) -> Tensor:
         """``... x d x width x width``."""
@@ -144,13 +133,11 @@ class ProductFunction(NamedTuple):
         """``... x n``: the kernel between each row of ``x1`` and the same row of ``x2``."""
 
         def for_chunk(rows: Tensor) -> Tensor:
-            return self.factors(x1[..., rows, :].mT.unsqueeze(-2), x2[..., rows, :].mT.unsqueeze(-2)).prod(
-                -3
-            )[..., 0, :]
+            return self.factors(x1[..., rows, :].mT.unsqueeze(-2), x2[..., rows, :].mT.unsqueeze(-2)).prod(-3)[
+                ..., 0, :
+            ]
 
-        return map_chunks(
-            for_chunk, torch.arange(x1.shape[-2], device=x1.device), self._chunk(x1, x2, 1), 0, -1
-        )
+        return map_chunks(for_chunk, torch.arange(x1.shape[-2], device=x1.device), self._chunk(x1, x2, 1), 0, -1)
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
         """``... x n1 x n2``."""

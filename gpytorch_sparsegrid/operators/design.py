@@ -45,13 +45,9 @@ class DesignOperator(StructuredOperator):
         dtype: torch.dtype,
         **options: Any,
     ) -> None:
-        super().__init__(
-            scale, matrices, cross, corner, noise, rows=rows, jitter=jitter, dtype=dtype, **options
-        )
+        super().__init__(scale, matrices, cross, corner, noise, rows=rows, jitter=jitter, dtype=dtype, **options)
         self._rows, self._jitter, self._dtype = rows, jitter, dtype
-        batch = broadcast(
-            *(arg.shape[: arg.dim() - rank] for arg, rank in zip(self._args, _RANKS, strict=True))
-        )
+        batch = broadcast(*(arg.shape[: arg.dim() - rank] for arg, rank in zip(self._args, _RANKS, strict=True)))
         self._shape = torch.Size((*batch, len(rows), len(rows)))
         self._constant_covariance: Covariance | None = None
 
@@ -61,9 +57,7 @@ class DesignOperator(StructuredOperator):
         if keep and self._constant_covariance is not None:
             return self._constant_covariance
         scale, matrices, cross, corner, noise = self._args
-        correlation = Correlation(
-            self._rows, Factors(self._rows.index_set, matrices, self._jitter), cross, corner
-        )
+        correlation = Correlation(self._rows, Factors(self._rows.index_set, matrices, self._jitter), cross, corner)
         covariance = Covariance(correlation, scale, noise if noise.shape[-1] else None, self._dtype)
         if keep:
             self._constant_covariance = covariance
@@ -80,7 +74,8 @@ class DesignOperator(StructuredOperator):
         return self._shape
 
     def _replace(self, position: int, tensor: Tensor) -> Self:
-        return type(self)(*self._args[:position], tensor, *self._args[position + 1 :], **self._kwargs)
+        args = [*self._args[:position], tensor, *self._args[position + 1 :]]
+        return type(self)(*args, **self._kwargs)
 
     def _map_batches(self, function: Callable[[Tensor, int], Tensor], expand: bool = False) -> Self:
         """Apply ``function(tensor, rank)`` to each argument, given all of the operator's batch dimensions."""
@@ -114,9 +109,7 @@ class DesignOperator(StructuredOperator):
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Moves the operator, or changes the dtype of its results. Its factors stay in float64."""
-        device, dtype = _to_helper(
-            *(torch.device(arg) if isinstance(arg, str) else arg for arg in args), **kwargs
-        )
+        device, dtype = _to_helper(*(torch.device(arg) if isinstance(arg, str) else arg for arg in args), **kwargs)
         options = {**self._kwargs, "dtype": dtype or self._dtype}
         return type(self)(*(arg.to(device=device) for arg in self._args), **options)
 

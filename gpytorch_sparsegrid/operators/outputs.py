@@ -42,9 +42,7 @@ class MultitaskOperator(KroneckerProductLinearOperator):
         quadratic, determinant = data.inv_quad_logdet(vectors, logdet, reduce_inv_quad=False)
         if quadratic is not None:
             quadratic = (
-                quadratic.unflatten(-1, (tasks.shape[-1], -1))
-                .sum((-2, -1) if reduce_inv_quad else -2)
-                .to(self.dtype)
+                quadratic.unflatten(-1, (tasks.shape[-1], -1)).sum((-2, -1) if reduce_inv_quad else -2).to(self.dtype)
             )
         if logdet:
             task_logdet = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -52,10 +50,7 @@ class MultitaskOperator(KroneckerProductLinearOperator):
         return quadratic, determinant
 
     def root_inv_decomposition(
-        self,
-        initial_vectors: Tensor | None = None,
-        test_vectors: Tensor | None = None,
-        method: str | None = None,
+        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None, method: str | None = None
     ) -> LinearOperator:
         # GPyTorch's default prediction strategy makes this root dense.
         check_dense(self.shape, "Turn gpytorch.settings.fast_pred_var off for a MultitaskKernel.")
@@ -90,9 +85,7 @@ class IndependentOutputsOperator(BlockInterleavedLinearOperator):
         return solution if left_tensor is None else left_tensor @ solution
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        return RootLinearOperator(
-            BlockInterleavedLinearOperator(self.base_linear_op.root_decomposition().root)
-        )
+        return RootLinearOperator(BlockInterleavedLinearOperator(self.base_linear_op.root_decomposition().root))
 
     def to_dense(self) -> Tensor:
         check_dense(self.shape, "Means and variances need no such matrix.")

@@ -80,9 +80,5 @@ class PointwiseOperator(StructuredOperator):
         return block._on_batches("_getitem", slice(None), slice(None), *batch_indices)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        (rows, row), (columns, column) = (
-            index.unique(return_inverse=True) for index in (row_index, col_index)
-        )
-        return self.at(self.x1[..., rows, :], self.x2[..., columns, :]).to_dense()[
-            (*batch_indices, row, column)
-        ]
+        (rows, row), (columns, column) = (index.unique(return_inverse=True) for index in (row_index, col_index))
+        return self.at(self.x1[..., rows, :], self.x2[..., columns, :]).to_dense()[(*batch_indices, row, column)]

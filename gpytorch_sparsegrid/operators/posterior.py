@@ -5,12 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from linear_operator.operators import (
-    CholLinearOperator,
-    DenseLinearOperator,
-    LinearOperator,
-    TriangularLinearOperator,
-)
+from linear_operator.operators import CholLinearOperator, DenseLinearOperator, LinearOperator, TriangularLinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
@@ -38,21 +33,12 @@ class Posterior:
         values: The observations less the prior mean.
     """
 
-    def __init__(
-        self, function: ProductFunction, covariance: Covariance, extra: Tensor, values: Tensor
-    ) -> None:
-        self.function, self.covariance, self.extra, self.values = (
-            function,
-            covariance,
-            extra,
-            values[..., None],
-        )
+    def __init__(self, function: ProductFunction, covariance: Covariance, extra: Tensor, values: Tensor) -> None:
+        self.function, self.covariance, self.extra, self.values = (function, covariance, extra, values[..., None])
         self.index_set = covariance.rows.index_set
         self.design_weights, self.extra_weights = covariance.coefficients(self.values)
         noise_batch = () if covariance.noise is None else covariance.noise.shape[:-2]
-        self.batch_shape = broadcast(
-            covariance.correlation.batch_shape, covariance.variance.shape[:-2], noise_batch
-        )
+        self.batch_shape = broadcast(covariance.correlation.batch_shape, covariance.variance.shape[:-2], noise_batch)
         self._unit = (-covariance.correlation.log_unit).exp()[..., None]
 
     def features(self, x: Tensor) -> Features:
@@ -66,9 +52,7 @@ class Posterior:
     def _map_points(self, function: Callable[[Tensor], Tensor], batch_shape: torch.Size, x: Tensor) -> Tensor:
         """``function`` over chunks of points, with batches that only the points have laid end to end."""
         per_point = math.prod(batch_shape) * max(
-            self.index_set.dim * self.index_set.width,
-            self.extra.shape[-2],
-            self.covariance.rows.num_missing // 4,
+            self.index_set.dim * self.index_set.width, self.extra.shape[-2], self.covariance.rows.num_missing // 4
         )
 
         def for_columns(columns: Tensor) -> Tensor:
@@ -87,17 +71,13 @@ class Posterior:
         def for_chunk(part: Tensor) -> Tensor:
             return self.interpolate(self.features(part), self.design_weights, self.extra_weights)[..., 0]
 
-        return self._map_points(
-            for_chunk, broadcast(self.design_weights.shape[:-2], self.extra.shape[:-2]), x
-        )
+        return self._map_points(for_chunk, broadcast(self.design_weights.shape[:-2], self.extra.shape[:-2]), x)
 
     def unexplained(self, prior: Tensor, features: Features) -> Tensor:
         """``... x P``: posterior variances, from the product kernel's value of each feature with itself."""
         prior = prior * self._unit
         # The difference cannot be known to better than the prior's last digit.
-        remaining = torch.maximum(
-            prior - self.covariance.solver.explained_diagonal(features), _EPSILON * prior
-        )
+        remaining = torch.maximum(prior - self.covariance.solver.explained_diagonal(features), _EPSILON * prior)
         return self.covariance.variance[..., 0] * remaining
 
     def _variance(self, x: Tensor) -> Tensor:

@@ -98,9 +98,7 @@ class ProductOperator(PointwiseOperator):
         )
 
     def _is_symmetric(self) -> bool:
-        return self.x1.shape == self.x2.shape and (
-            same_view(self.x1, self.x2) or torch.equal(self.x1, self.x2)
-        )
+        return self.x1.shape == self.x2.shape and (same_view(self.x1, self.x2) or torch.equal(self.x1, self.x2))
 
     def _factorable(self) -> SparseGridLinearOperator:
         if not self._is_symmetric():
@@ -131,11 +129,7 @@ class ProductOperator(PointwiseOperator):
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         rows = self.design_rows(self.x1) if self._is_symmetric() else None
-        return (
-            super().root_decomposition("cholesky")
-            if rows is None
-            else self.on_rows(rows).root_decomposition()
-        )
+        return super().root_decomposition("cholesky") if rows is None else self.on_rows(rows).root_decomposition()
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         vectors = as_columns(self, rhs)

@@ -50,9 +50,7 @@ class SparseGridLinearOperator(DesignOperator):
             return super().__add__(other)
         if other.shape[-1] != self.shape[-1]:
             raise RuntimeError(f"Cannot add a diagonal of size {other.shape[-1]} to {self.shape[-1]} rows.")
-        added = (
-            other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other.diagonal()
-        ).double()
+        added = (other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other.diagonal()).double()
         noise = self._args[4]
         return self._replace(4, noise + added if noise.shape[-1] else added)
 
@@ -98,10 +96,7 @@ class SparseGridLinearOperator(DesignOperator):
         return RootLinearOperator(SweepOperator(*self._args, **self._kwargs, inverse=False, transposed=False))
 
     def root_inv_decomposition(
-        self,
-        initial_vectors: Tensor | None = None,
-        test_vectors: Tensor | None = None,
-        method: str | None = None,
+        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None, method: str | None = None
     ) -> LinearOperator:
         """``Σ⁻¹ = R Rᵀ`` exactly, in the same way."""
         if not self._has_sweep_roots():
@@ -118,13 +113,7 @@ class SparseGridLinearOperator(DesignOperator):
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         """``num_samples x ... x N`` exact draws."""
-        return (
-            self._covariance()
-            .sample(self.batch_shape, num_samples)
-            .movedim(-1, 0)
-            .to(self.dtype)
-            .contiguous()
-        )
+        return self._covariance().sample(self.batch_shape, num_samples).movedim(-1, 0).to(self.dtype).contiguous()
 
     def pivoted_cholesky(self, rank: int, error_tol: float | None = None, return_pivots: bool = False) -> Any:
         # Only linear_operator's own CG asks for this, when a wrapper has hidden this operator from it.
@@ -143,9 +132,7 @@ class SparseGridLinearOperator(DesignOperator):
     def _block(self, rows: Tensor, columns: Tensor) -> Tensor:
         shape = (*self.batch_shape, len(rows), len(columns))
         check_dense(shape, _dense_remedy())
-        return (
-            self._covariance().entries(rows[:, None], columns[None]).expand(shape).to(self.dtype).contiguous()
-        )
+        return self._covariance().entries(rows[:, None], columns[None]).expand(shape).to(self.dtype).contiguous()
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         selected = self._select_batches(*batch_indices)
@@ -157,17 +144,13 @@ class SparseGridLinearOperator(DesignOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns = torch.broadcast_tensors(row_index % self.shape[-1], col_index % self.shape[-1])
         entries = self._covariance().entries(rows.flatten(), columns.flatten()).expand(*self.batch_shape, -1)
-        return entries[(*batch_indices, torch.arange(rows.numel(), device=self.device).view(rows.shape))].to(
-            self.dtype
-        )
+        return entries[(*batch_indices, torch.arange(rows.numel(), device=self.device).view(rows.shape))].to(self.dtype)
 
     def to_dense(self) -> Tensor:
         """The matrix itself. Refused past :class:`~gpytorch_sparsegrid.settings.max_dense_entries`."""
         check_dense(self.shape, _dense_remedy())
         if self.shape[-1] > _QUIET_DENSE_ROWS:
-            message = (
-                f"Forming the dense covariance of {self.shape[-1]:,} sparse grid rows. {_dense_remedy()}"
-            )
+            message = f"Forming the dense covariance of {self.shape[-1]:,} sparse grid rows. {_dense_remedy()}"
             warnings.warn(message, PerformanceWarning, stacklevel=2)
         everything = torch.arange(self.shape[-1], device=self.device)
         return self._block(everything, everything)

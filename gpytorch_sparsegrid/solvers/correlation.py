@@ -105,9 +105,7 @@ class Correlation:
 
     def diagonal(self) -> Tensor:
         variances = self.factors.correlations.diagonal(dim1=-2, dim2=-1)[..., None]
-        return stack_rows(
-            basis_values(self.index_set, variances), self.corner.diagonal(dim1=-2, dim2=-1)[..., None]
-        )
+        return stack_rows(basis_values(self.index_set, variances), self.corner.diagonal(dim1=-2, dim2=-1)[..., None])
 
     def entries(self, first: Tensor, second: Tensor) -> Tensor:
         """``R[..., first, second]`` for slot numbers that broadcast, at a cost of ``d`` products each."""
@@ -127,11 +125,7 @@ class Correlation:
         def for_chunk(lines: Tensor) -> Tensor:
             one, other = (pair[lines].flatten() for pair in pairs)
             low, high = torch.minimum(one, other), torch.maximum(one, other)
-            index = (
-                row_starts.index_select(0, low)
-                .add_(nodes.index_select(0, high))
-                .clamp_max_(values.shape[-2] - 1)
-            )
+            index = row_starts.index_select(0, low).add_(nodes.index_select(0, high)).clamp_max_(values.shape[-2] - 1)
             result = take_rows(values, index.flatten()).view(*self.batch_shape, len(low), dim).prod(-1)
             if self.rows.num_extra:
                 low, high = distinct[low] - size, distinct[high] - size

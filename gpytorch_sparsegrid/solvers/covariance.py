@@ -33,9 +33,7 @@ class Covariance:
         precision: The dtype that the values come from.
     """
 
-    def __init__(
-        self, correlation: Correlation, scale: Tensor, noise: Tensor | None, precision: torch.dtype
-    ) -> None:
+    def __init__(self, correlation: Correlation, scale: Tensor, noise: Tensor | None, precision: torch.dtype) -> None:
         self.correlation = correlation
         self.rows, self._tables = correlation.rows, correlation.tables
         self.differentiable = correlation.differentiable
@@ -50,18 +48,14 @@ class Covariance:
             raise NotPSDError("The output scale must be positive and finite for a solve or a determinant.")
         noise = None if self.noise is None else self._slot_noise / self.variance
         distinct = self.rows.num_distinct
-        if distinct == self.rows.num_extra or (
-            noise is not None and distinct <= settings.max_dense_noisy_size.value()
-        ):
+        if distinct == self.rows.num_extra or (noise is not None and distinct <= settings.max_dense_noisy_size.value()):
             return DenseSolver(self.correlation, noise)
         return ExactSolver(self.correlation) if noise is None else IterativeSolver(self.correlation, noise)
 
     @cached_part
     def _row_precision(self) -> Tensor:
         return (
-            torch.ones_like(self._tables.slot[:, None], dtype=torch.float64)
-            if self.noise is None
-            else 1 / self.noise
+            torch.ones_like(self._tables.slot[:, None], dtype=torch.float64) if self.noise is None else 1 / self.noise
         )
 
     @cached_part
@@ -69,7 +63,7 @@ class Covariance:
         """The variance of each slot's merged value (without noise, in units of a single row's)."""
         if self.noise is not None and not self.rows.has_repeats:
             return take_rows(self.noise, self._tables.row)
-        return 1 / (self.sum_into_slots(self._row_precision) + (self._tables.count == 0))
+        return 1 / (self.sum_into_slots(self._row_precision) + (self._tables.multiplicity == 0))
 
     def sum_into_slots(self, vectors: Tensor) -> Tensor:
         if self.rows.is_whole:
@@ -110,8 +104,10 @@ class Covariance:
 
     def solve(self, vectors: Tensor) -> Tensor:
         merged, solver = self.merge(vectors), self.solver
-        exact = isinstance(solver, ExactSolver)
-        solution = solver.whiten_transposed(self._whiten(solver, merged)) if exact else solver.solve(merged)
+        if isinstance(solver, ExactSolver):
+            solution = solver.whiten_transposed(self._whiten(solver, merged))
+        else:
+            solution = solver.solve(merged)
         if not self.rows.has_repeats:
             return self.to_rows(solution) / self.variance
         shared = self.to_rows(solution * self._slot_noise) / self.variance
@@ -120,9 +116,10 @@ class Covariance:
 
     def inv_quad(self, vectors: Tensor) -> Tensor:
         merged, solver = self.merge(vectors), self.solver
-        exact = isinstance(solver, ExactSolver)
-        total = self._whiten(solver, merged).square().sum(-2) if exact else solver.inv_quad(merged)
-        total = total / self.variance[..., 0]
+        if isinstance(solver, ExactSolver):
+            total = self._whiten(solver, merged).square().sum(-2) / self.variance[..., 0]
+        else:
+            total = solver.inv_quad(merged) / self.variance[..., 0]
         scatter = self._scatter(vectors, merged)
         return total if scatter is None else total + (scatter.square() * self._row_precision).sum(-2)
 
@@ -184,9 +181,7 @@ class Covariance:
             if spoilt.any():
                 warn_rounding(int(spoilt.nonzero()[0, -1]))
             if self._precision != torch.float64 and not self.rows.precision_reported:
-                rounding = (
-                    (torch.finfo(self._precision).eps * size).square() / 12 * solver.design_precision_trace()
-                )
+                rounding = (torch.finfo(self._precision).eps * size).square() / 12 * solver.design_precision_trace()
                 if (rounding[..., None] > 0.1 * whitened.square().sum(-2)).any():
                     self.rows.precision_reported = True
                     warn_precision(self._precision)

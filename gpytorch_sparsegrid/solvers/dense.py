@@ -22,7 +22,7 @@ class DenseSolver(FactoredSolver):
     def __init__(self, correlation: Correlation, noise: Tensor | None) -> None:
         super().__init__(correlation)
         self._noise = noise
-        self._observed = correlation.tables.count[:, 0].nonzero()[:, 0]
+        self._observed = correlation.tables.multiplicity[:, 0].nonzero()[:, 0]
 
     @cached_part
     def _lower(self) -> Tensor:

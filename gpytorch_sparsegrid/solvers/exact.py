@@ -35,19 +35,13 @@ def lower_logdet(lower: Tensor) -> Tensor:
 class ExactSolver(FactoredSolver):
     def __init__(self, correlation: Correlation) -> None:
         super().__init__(correlation)
-        self._rows, self._index_set, self._factors = (
-            correlation.rows,
-            correlation.index_set,
-            correlation.factors,
-        )
+        self._rows, self._index_set, self._factors = (correlation.rows, correlation.index_set, correlation.factors)
 
     @cached_part
     def _missing_psi(self) -> Tensor:
         """Column ``m`` of ``L⁻¹`` is a product over the dimensions, just as the basis at a point is."""
         inverse = self._factors.inverse
-        return inverse.gather(
-            -1, self.correlation.tables.missing_indices[:, None].expand(*inverse.shape[:-1], -1)
-        )
+        return inverse.gather(-1, self.correlation.tables.missing_indices[:, None].expand(*inverse.shape[:-1], -1))
 
     @cached_part
     def _missing_root(self) -> Tensor:
@@ -61,9 +55,7 @@ class ExactSolver(FactoredSolver):
     @cached_part
     def _extra_root(self) -> Tensor:
         posterior = self.correlation.remainder + self._extra_restored.mT @ self._extra_restored
-        remedy = (
-            "Drop rows that nearly repeat others, shorten the lengthscales, or use a likelihood with noise."
-        )
+        remedy = "Drop rows that nearly repeat others, shorten the lengthscales, or use a likelihood with noise."
         return cholesky(posterior, "the rows off the design", remedy)
 
     def _restored(self, psi: Tensor) -> Tensor:
@@ -160,13 +152,11 @@ class ExactSolver(FactoredSolver):
         step = max(1, _CHUNK_ENTRIES // (rows.num_slots * math.prod(self.correlation.batch_shape)))
         for units in torch.eye(rows.num_missing, dtype=inverse.dtype, device=inverse.device).split(step, 1):
             if rows.num_missing:
-                values = add_rows(
-                    solve_lower(self._missing_root, units, True), self.correlation.tables.missing, size
-                )
+                values = add_rows(solve_lower(self._missing_root, units, True), self.correlation.tables.missing, size)
                 columns = self._factors.whiten.transposed(self._factors.whiten(values))
-                diagonal = diagonal - stack_rows(
-                    columns, units.new_zeros(rows.num_extra, units.shape[1])
-                ).square().sum(-1, keepdim=True)
+                diagonal = diagonal - stack_rows(columns, units.new_zeros(rows.num_extra, units.shape[1])).square().sum(
+                    -1, keepdim=True
+                )
         for units in torch.eye(rows.num_extra, dtype=inverse.dtype, device=inverse.device).split(step, 1):
             if rows.num_extra:
                 columns = self.whiten_transposed(stack_rows(units.new_zeros(size, units.shape[1]), units))

@@ -50,7 +50,7 @@ class IterativeSolver(Solver):
         super().__init__(correlation)
         self._batch_shape = broadcast(correlation.batch_shape, noise.shape[:-2])
         self._noise = noise.expand(*self._batch_shape, -1, -1)
-        self._observed = correlation.tables.count > 0
+        self._observed = correlation.tables.multiplicity > 0
         self._size = correlation.rows.num_distinct
         self._dense: DenseSolver | None = None
 
@@ -149,8 +149,6 @@ class IterativeSolver(Solver):
         return map_features(lambda part: self.inv_quad(self._columns(part)), features, 8 * self._size)
 
     def precision_diagonal(self) -> Tensor:
-        remedy = (
-            "With noise, leave-one-out has no closed form but the dense one. Validate on held-out points."
-        )
+        remedy = "With noise, leave-one-out has no closed form but the dense one. Validate on held-out points."
         check_dense((*self._batch_shape, self._size, self._size), remedy)
         return (self._dense or DenseSolver(self.correlation, self._noise)).precision_diagonal()

@@ -46,11 +46,7 @@ def _substitution_steps(index_set: IndexSet, device: torch.device) -> list[_Step
     for total in range(sums.max() + 1):
         members = np.flatnonzero(sums <= total)
         newest = np.flatnonzero(sums[members] == total)
-        part = (
-            index_set
-            if len(members) == len(index_set)
-            else IndexSet.from_paths(index_set.dim, paths[members])[0]
-        )
+        part = index_set if len(members) == len(index_set) else IndexSet.from_paths(index_set.dim, paths[members])[0]
         steps.append(_Step(part, *(table(array, device) for array in (members, newest, members[newest]))))
     return steps
 
@@ -62,7 +58,7 @@ class Preconditioner:
         self._correlation = correlation
         factors, index_set, rows = correlation.factors, correlation.index_set, correlation.rows
         size, batch = len(index_set), math.prod(noise.shape[:-2])
-        self._observed = correlation.tables.count > 0
+        self._observed = correlation.tables.multiplicity > 0
         observed = self._observed[:size]
         design_noise, extra_noise = correlation.split(noise.clamp_min(1e-20))
 
@@ -79,10 +75,7 @@ class Preconditioner:
         self._steps = [
             (
                 step,
-                Sweep(
-                    step.index_set,
-                    factors.lower[..., : step.index_set.width, : step.index_set.width].contiguous(),
-                ),
+                Sweep(step.index_set, factors.lower[..., : step.index_set.width, : step.index_set.width].contiguous()),
             )
             for step in steps or []
         ]

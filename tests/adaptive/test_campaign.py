@@ -76,9 +76,7 @@ def test_a_dask_cluster(reference):
         LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
-        assert_same_model(
-            emulate(simulator, BOUNDS, 30, vectorized=False, executor=client.get_executor()), reference
-        )
+        assert_same_model(emulate(simulator, BOUNDS, 30, vectorized=False, executor=client.get_executor()), reference)
 
 
 def test_failed_runs_are_recorded_and_the_rest_go_on():
@@ -100,9 +98,7 @@ def test_a_broken_function_stops_the_campaign_and_may_be_mended(tmp_path, refere
         pytest.raises(RuntimeError, match="(?s)first 5 runs all failed.*ZeroDivisionError"),
     ):
         emulate(lambda x: 1 // 0, BOUNDS, 30, executor=pool, checkpoint=tmp_path / "runs")
-    assert_same_model(
-        emulate(simulator, BOUNDS, 30, vectorized=False, checkpoint=tmp_path / "runs"), reference
-    )
+    assert_same_model(emulate(simulator, BOUNDS, 30, vectorized=False, checkpoint=tmp_path / "runs"), reference)
     with pytest.raises(RuntimeError, match="pass vectorized=False"):
         emulate(lambda x: x.sum(), BOUNDS, 30)
 
@@ -121,10 +117,7 @@ emulate(function, [[0.0, -1.0], [2.0, 1.0]], 30, vectorized=False, checkpoint=sy
 
 
 def test_a_killed_campaign_resumes_without_repeating_a_run(tmp_path, reference):
-    assert (
-        subprocess.run([sys.executable, "-c", KILLED, tmp_path / "runs"], cwd=ROOT, timeout=120).returncode
-        == -9
-    )
+    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path / "runs"], cwd=ROOT, timeout=120).returncode == -9
     model = emulate(function := Counted(), BOUNDS, 30, vectorized=False, checkpoint=tmp_path / "runs")
     assert function.points == reference.grid.points[16:].tolist()
     assert_same_model(model, reference)
@@ -173,14 +166,7 @@ def test_wrong_checkpoints_are_refused_and_left_alone(tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"budget": 0},
-        {"budget": 10**12},
-        {"bounds": [0, 1]},
-        {"target_error": 0},
-        {"kernel": "rbf"},
-        {"chunk_size": 0},
-    ],
+    [{"budget": 0}, {"budget": 10**12}, {"bounds": [0, 1]}, {"target_error": 0}, {"kernel": "rbf"}, {"chunk_size": 0}],
 )
 def test_bad_arguments_cost_no_run(options):
     with pytest.raises((TypeError, ValueError)):

@@ -17,9 +17,7 @@ def assert_extends(larger, grid, count):
     assert len(SparseGrid.from_indices(larger.indices)) == len(larger)
 
 
-@given(
-    grids(), strategies.integers(0, 60), strategies.sampled_from(["variance", "entropy", lambda x: x.sum(1)])
-)
+@given(grids(), strategies.integers(0, 60), strategies.sampled_from(["variance", "entropy", lambda x: x.sum(1)]))
 def test_exactly_n_more_points_after_the_old_ones(grid, count, criterion):
     assert_extends(propose(tutorial_model(grid), count, criterion=criterion), grid, count)
 
@@ -36,10 +34,7 @@ def test_the_candidates_are_all_admissible_points(grid):
 def test_the_gains_are_the_dense_criteria():
     model = tutorial_model(GRID)
     points, weights = (torch.tensor(array) for array in np.polynomial.legendre.leggauss(40))
-    mesh, weights = (
-        torch.cartesian_prod(points, points) / 2 + 0.5,
-        torch.outer(weights, weights).flatten() / 4,
-    )
+    mesh, weights = (torch.cartesian_prod(points, points) / 2 + 0.5, torch.outer(weights, weights).flatten() / 4)
     for criterion in ("variance", "entropy"):
         found = candidates(model, criterion=criterion)
         covariance = DenseGP(model).predict(torch.cat([found.points, mesh]))[1][: len(found.points)]
@@ -52,9 +47,7 @@ def test_the_gains_are_the_dense_criteria():
 
 def test_a_weak_node_does_not_block_a_strong_one():
     grid = SparseGrid.from_indices(
-        [[0, 0], [1, 0], [2, 0], [0, 1], [0, 2]],
-        nodes=[[0.5, 0.501, 0.1], [0.5, 0.1, 0.9]],
-        bounds=[[0, 0], [1, 1]],
+        [[0, 0], [1, 0], [2, 0], [0, 1], [0, 2]], nodes=[[0.5, 0.501, 0.1], [0.5, 0.1, 0.9]], bounds=[[0, 0], [1, 1]]
     )
     found = candidates(tutorial_model(grid), criterion="entropy")
     row = found.indices.tolist().index([1, 1])

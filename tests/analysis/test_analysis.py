@@ -62,9 +62,7 @@ def test_leave_one_out(model):
         others = torch.arange(len(x)) != row
         mean, covariance = DenseGP(model, x[others], y[others]).predict(x[[row]])
         assert found.mean[row].item() == pytest.approx(mean.item(), rel=1e-7)
-        assert found.variance[row].item() == pytest.approx(
-            (covariance + model.likelihood.noise).item(), rel=1e-7
-        )
+        assert found.variance[row].item() == pytest.approx((covariance + model.likelihood.noise).item(), rel=1e-7)
 
 
 def test_leave_one_out_with_noise_is_refused_at_size():
@@ -133,9 +131,7 @@ def test_borehole_against_salib():
     fit(model)
     problem = {"num_vars": 8, "names": list("abcdefgh"), "bounds": [[0, 1]] * 8}
     values = function(torch.tensor(salib_sample.sample(problem, 2**17, calc_second_order=False, seed=0)))
-    expected = salib_analyze.analyze(
-        problem, values.numpy(), calc_second_order=False, num_resamples=2, seed=1
-    )
+    expected = salib_analyze.analyze(problem, values.numpy(), calc_second_order=False, num_resamples=2, seed=1)
     indices = sobol_indices(model)
     np.testing.assert_allclose(indices.first, expected["S1"], atol=1e-3)
     np.testing.assert_allclose(indices.total, expected["ST"], atol=1e-3)
@@ -144,10 +140,7 @@ def test_borehole_against_salib():
 @pytest.mark.parametrize("shared", [False, True])
 def test_several_outputs(shared):
     y = torch.stack([response(GRID.points), GRID.points[:, 1].exp(), GRID.points.prod(1)], 1)
-    together, alone = (
-        SparseGridGP(GRID.points, y, share_lengthscales=shared),
-        SparseGridGP(GRID.points, y[:, 2]),
-    )
+    together, alone = (SparseGridGP(GRID.points, y, share_lengthscales=shared), SparseGridGP(GRID.points, y[:, 2]))
     x = rand(9, 2)
     assert_close(leave_one_out(together).stddev[:, 2], leave_one_out(alone).stddev)
     assert_close(integrate(together).stddev[2], integrate(alone).stddev, 1e-6)

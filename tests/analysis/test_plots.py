@@ -18,11 +18,7 @@ def model():
 
 def test_design(model):
     axes = plots.design(GRID, names="abc").axes
-    assert [(panel.get_xlabel(), panel.get_ylabel()) for panel in axes] == [
-        ("a", "b"),
-        ("a", "c"),
-        ("b", "c"),
-    ]
+    assert [(panel.get_xlabel(), panel.get_ylabel()) for panel in axes] == [("a", "b"), ("a", "c"), ("b", "c")]
     assert set(map(tuple, axes[1].collections[0].get_offsets().tolist())) == set(
         map(tuple, GRID.points[:, [0, 2]].tolist())
     )
@@ -30,9 +26,7 @@ def test_design(model):
 
 
 def test_slices(model):
-    along, mean = (
-        plots.slices(model, through=[0.1, 0.2, 0.3], inputs=[2], output=1).axes[0].lines[0].get_data()
-    )
+    along, mean = plots.slices(model, through=[0.1, 0.2, 0.3], inputs=[2], output=1).axes[0].lines[0].get_data()
     np.testing.assert_allclose(mean, model(np.stack([0 * along + 0.1, 0 * along + 0.2, along], 1)).mean[:, 1])
 
 

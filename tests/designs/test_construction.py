@@ -59,12 +59,7 @@ def test_regular_designs_are_their_definition(weights, level, step):
     )
 
 
-@given(
-    strategies.integers(1, 6),
-    strategies.integers(1, 200),
-    strategies.sampled_from(FAMILIES),
-    strategies.booleans(),
-)
+@given(strategies.integers(1, 6), strategies.integers(1, 200), strategies.sampled_from(FAMILIES), strategies.booleans())
 def test_with_size_is_a_downward_closed_prefix(dim, size, nodes, weighted):
     options = {"nodes": nodes, "weights": np.linspace(1, 2, dim) if weighted else None}
     grid = SparseGrid.with_size(dim, size, **options)
@@ -81,34 +76,16 @@ def test_with_size_does_not_build_the_whole_level():
 def test_any_index_set(indices):
     grid = SparseGrid.from_indices(indices)
     assert torch.equal(grid.indices, indices)
-    assert torch.equal(
-        grid.points, torch.stack([nodes[k] for nodes, k in zip(grid.nodes, indices.T, strict=True)], 1)
-    )
+    assert torch.equal(grid.points, torch.stack([nodes[k] for nodes, k in zip(grid.nodes, indices.T, strict=True)], 1))
 
 
 def test_a_lattice():
-    assert torch.equal(
-        SparseGrid.lattice([3, 1, 4]).indices, torch.cartesian_prod(*map(torch.arange, (3, 1, 4)))
-    )
+    assert torch.equal(SparseGrid.lattice([3, 1, 4]).indices, torch.cartesian_prod(*map(torch.arange, (3, 1, 4))))
 
 
 def test_the_nodes_of_appendix_a():
     nodes = SparseGrid.regular(1, 6).nodes[0]
-    assert nodes.tolist() == [
-        0.5,
-        0.125,
-        0.875,
-        0.25,
-        0.75,
-        0,
-        1,
-        0.375,
-        0.625,
-        0.1875,
-        0.8125,
-        0.0625,
-        0.9375,
-    ]
+    assert nodes.tolist() == [0.5, 0.125, 0.875, 0.25, 0.75, 0, 1, 0.375, 0.625, 0.1875, 0.8125, 0.0625, 0.9375]
     nodes = SparseGrid.regular(1, 4, nodes="boundary-first").nodes[0]
     assert nodes.tolist() == [0.5, 0, 1, 0.25, 0.75, 0.375, 0.625, 0.125, 0.875]
 

@@ -22,9 +22,7 @@ def test_any_design_in_any_order_and_units(grid):
 )
 def test_designs_from_chaospy(rule, order, growth, no_dense):
     box = chaospy.J(chaospy.Uniform(-1, 1), chaospy.Uniform(0, 5), chaospy.Uniform(290, 296))
-    x = torch.tensor(
-        chaospy.generate_quadrature(order, box, rule=rule, sparse=True, growth=growth)[0].T.copy()
-    )
+    x = torch.tensor(chaospy.generate_quadrature(order, box, rule=rule, sparse=True, growth=growth)[0].T.copy())
     grid = SparseGrid.from_points(x)
     torch.testing.assert_close(grid.points, x, rtol=1e-12, atol=1e-12)
     assert_matches_dense(

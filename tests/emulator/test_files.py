@@ -8,15 +8,7 @@ from gpytorch import kernels, likelihoods, priors
 
 from gpytorch_sparsegrid import GeneralMaternKernel, PowerExponentialKernel, SparseGrid, SparseGridGP
 
-from ..helpers import (
-    DenseGP,
-    assert_close,
-    assert_predicts_like,
-    log_likelihood,
-    rand,
-    response,
-    tutorial_model,
-)
+from ..helpers import DenseGP, assert_close, assert_predicts_like, log_likelihood, rand, response, tutorial_model
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 GRID = SparseGrid.regular(2, 3)
@@ -25,9 +17,7 @@ CASES = {
     "default": dict,
     "linear mean": lambda: {"mean": "linear", "mean_uncertainty": True},
     "zero mean": lambda: {"mean": "zero", "kernel": PowerExponentialKernel(1.5, ard_num_dims=2)},
-    "list": lambda: {
-        "kernel": [GeneralMaternKernel(1.2, learn_nu=True), kernels.PiecewisePolynomialKernel(q=1)]
-    },
+    "list": lambda: {"kernel": [GeneralMaternKernel(1.2, learn_nu=True), kernels.PiecewisePolynomialKernel(q=1)]},
     "sum": lambda: {
         "kernel": kernels.ScaleKernel(kernels.RQKernel())
         + kernels.PeriodicKernel() * kernels.MaternKernel(0.5)
@@ -37,18 +27,14 @@ CASES = {
         "kernel": kernels.RBFKernel(
             ard_num_dims=2,
             lengthscale_prior=priors.GammaPrior(3.0, 6.0),
-            lengthscale_constraint=gpytorch.constraints.Interval(
-                torch.tensor([0.1, 0.2]), torch.tensor([0.3, 0.4])
-            ),
+            lengthscale_constraint=gpytorch.constraints.Interval(torch.tensor([0.1, 0.2]), torch.tensor([0.3, 0.4])),
         ),
         "mean": gpytorch.means.ConstantMean(constant_prior=priors.NormalPrior(0.0, 2.0)),
         "likelihood": likelihoods.GaussianLikelihood(noise_prior=priors.LogNormalPrior(-4.0, 1.0)),
     },
     "noise": lambda: {"likelihood": likelihoods.GaussianLikelihood()},
     "fixed noise": lambda: {
-        "likelihood": likelihoods.FixedNoiseGaussianLikelihood(
-            0.1 + rand(len(GRID)), learn_additional_noise=True
-        )
+        "likelihood": likelihoods.FixedNoiseGaussianLikelihood(0.1 + rand(len(GRID)), learn_additional_noise=True)
     },
 }
 
@@ -77,11 +63,7 @@ def test_round_trip(case, tmp_path):
 
 @pytest.mark.parametrize(
     "likelihood",
-    [
-        None,
-        likelihoods.MultitaskGaussianLikelihood(2),
-        likelihoods.GaussianLikelihood(batch_shape=torch.Size([2])),
-    ],
+    [None, likelihoods.MultitaskGaussianLikelihood(2), likelihoods.GaussianLikelihood(batch_shape=torch.Size([2]))],
 )
 def test_round_trip_of_several_outputs(likelihood, tmp_path):
     model = perturbed(

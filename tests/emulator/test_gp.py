@@ -48,9 +48,7 @@ def test_results_do_not_depend_on_units(noisy, scale, shift):
     predictions = []
     for a, b, c, e in [(1, 0, 1, 0), (spans, offsets, scale, shift)]:
         model = SparseGridGP(
-            a * GRID.points + b,
-            c * y + e,
-            likelihood=gpytorch.likelihoods.GaussianLikelihood() if noisy else None,
+            a * GRID.points + b, c * y + e, likelihood=gpytorch.likelihoods.GaussianLikelihood() if noisy else None
         )
         fit(model)
         prediction = model.likelihood(model(a * test_x + b))
@@ -106,9 +104,7 @@ def test_failed_runs_take_their_fixed_noise_with_them():
     y, noise = response(GRID.points), 0.01 + rand(len(GRID))
     y[5] = torch.nan
     with pytest.warns(UserWarning, match="1 of 129"):
-        model = SparseGridGP(
-            GRID.points, y, likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
-        )
+        model = SparseGridGP(GRID.points, y, likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
     assert torch.equal(model.likelihood.noise, noise[~y.isnan()])
     assert_matches_dense(model)
 

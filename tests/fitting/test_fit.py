@@ -19,16 +19,7 @@ from gpytorch_sparsegrid import (
     validate,
 )
 
-from ..helpers import (
-    DenseGP,
-    TutorialModel,
-    assert_close,
-    gradient,
-    log_likelihood,
-    rand,
-    response,
-    tutorial_model,
-)
+from ..helpers import DenseGP, TutorialModel, assert_close, gradient, log_likelihood, rand, response, tutorial_model
 from ..models.test_outputs import MultitaskModel
 
 GRID = SparseGrid.regular(3, 4)
@@ -67,9 +58,7 @@ def test_reml_finds_the_dense_restricted_maximum():
 
 def test_priors_are_honoured():
     base = MaternKernel(ard_num_dims=3, lengthscale_prior=gpytorch.priors.LogNormalPrior(-2.0, 0.05))
-    kernel = ScaleKernel(
-        SparseGridKernel(base, GRID), outputscale_prior=gpytorch.priors.GammaPrior(50.0, 50.0)
-    )
+    kernel = ScaleKernel(SparseGridKernel(base, GRID), outputscale_prior=gpytorch.priors.GammaPrior(50.0, 50.0))
     mean = gpytorch.means.ConstantMean(constant_prior=gpytorch.priors.NormalPrior(3.0, 0.01))
     model = TutorialModel(GRID.points, wavy(GRID.points), NoiselessLikelihood(), kernel, mean).double()
     fit(model)
@@ -98,10 +87,7 @@ def test_a_mean_that_is_not_linear_in_its_parameters():
             return (self.rate * x[..., 0]).exp()
 
     model = SparseGridGP(
-        GRID.points,
-        (3 * GRID.points[:, 0]).exp() + 0.1 * wavy(GRID.points),
-        mean=Decay(),
-        kernel=MaternKernel(),
+        GRID.points, (3 * GRID.points[:, 0]).exp() + 0.1 * wavy(GRID.points), mean=Decay(), kernel=MaternKernel()
     )
     fit(model)
     assert abs(model.mean_module.rate - 3) < 0.02
@@ -113,9 +99,7 @@ def test_constraints_and_frozen_parameters():
     model = SparseGridGP(GRID.points, response(GRID.points), kernel=base)
     model.mean_module.raw_constant.requires_grad_(False)
     constant = model.mean_module.constant.item()
-    assert fit(model).at_bound == tuple(
-        f"covar_module.base_kernel.base_kernel.lengthscale[{i}]" for i in range(3)
-    )
+    assert fit(model).at_bound == tuple(f"covar_module.base_kernel.base_kernel.lengthscale[{i}]" for i in range(3))
     assert_close(base.lengthscale, torch.full((1, 3), 0.2), 1e-5)
     assert model.mean_module.constant == constant
 

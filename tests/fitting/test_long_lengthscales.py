@@ -3,7 +3,6 @@
 import mpmath
 import numpy as np
 import pytest
-import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
 from linear_operator.utils.warnings import NumericalWarning
 
@@ -45,9 +44,7 @@ def test_a_response_in_the_span_of_the_mean():
 
 
 @pytest.mark.parametrize("kernel", [MaternKernel, RBFKernel])
-@pytest.mark.parametrize(
-    "grid", [SparseGrid.regular(1, 200), SparseGrid.regular(2, 120, weights=[1, 8])], ids=repr
-)
+@pytest.mark.parametrize("grid", [SparseGrid.regular(1, 200), SparseGrid.regular(2, 120, weights=[1, 8])], ids=repr)
 def test_hundreds_of_nodes(kernel, grid, no_dense):
     model, x = (
         SparseGridGP(grid.points, response(grid.points), kernel=kernel(ard_num_dims=grid.dim)),
@@ -77,19 +74,15 @@ def test_a_hard_case_against_mpmath():
 
         def covariance(first, second, jitter):
             distances = [
-                mpmath.sqrt(5) * abs(mpmath.mpf(a) - b) / lengthscale
-                for a, b in zip(first, second, strict=True)
+                mpmath.sqrt(5) * abs(mpmath.mpf(a) - b) / lengthscale for a, b in zip(first, second, strict=True)
             ]
-            return 10**4 * mpmath.fprod(
-                (1 + r + r**2 / 3) * mpmath.exp(-r) + jitter * (r == 0) for r in distances
-            )
+            return 10**4 * mpmath.fprod((1 + r + r**2 / 3) * mpmath.exp(-r) + jitter * (r == 0) for r in distances)
 
         points = grid.points.tolist()
         matrix = mpmath.matrix([[covariance(a, b, mpmath.mpf(1e-14)) for a in points] for b in points])
         inverse, y = matrix**-1, mpmath.matrix((model.train_targets - model.mean_module.constant).tolist())
         expected = (
-            -((y.T * inverse * y)[0] + mpmath.log(mpmath.det(matrix))) / (2 * len(grid))
-            - mpmath.log(2 * mpmath.pi) / 2
+            -((y.T * inverse * y)[0] + mpmath.log(mpmath.det(matrix))) / (2 * len(grid)) - mpmath.log(2 * mpmath.pi) / 2
         )
         crosses = [mpmath.matrix([covariance(a, b, 0) for a in points]) for b in test_x.tolist()]
         means = [float((cross.T * inverse * y)[0]) for cross in crosses]

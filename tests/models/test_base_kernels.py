@@ -18,10 +18,7 @@ DISTANCES = np.concatenate([[0], np.logspace(-9, 1.5, 60)])
 def along_a_line(kernel):
     kernel.lengthscale = torch.tensor(1.0, dtype=torch.float64)
     return (
-        kernel(torch.zeros(1, 1, dtype=torch.float64), torch.tensor(DISTANCES)[:, None])
-        .to_dense()[0]
-        .detach()
-        .numpy()
+        kernel(torch.zeros(1, 1, dtype=torch.float64), torch.tensor(DISTANCES)[:, None]).to_dense()[0].detach().numpy()
     )
 
 
@@ -58,9 +55,7 @@ def test_derivatives_at_zero_distance(kernel):
         with gpytorch.settings.lazily_evaluate_kernels(False):
             return functional_call(kernel, dict(zip(names, values, strict=True)), x).to_dense()
 
-    assert torch.autograd.gradcheck(
-        matrix, [parameter.detach().requires_grad_() for parameter in kernel.parameters()]
-    )
+    assert torch.autograd.gradcheck(matrix, [parameter.detach().requires_grad_() for parameter in kernel.parameters()])
     same = x[:1].clone().requires_grad_()
     assert not torch.autograd.grad(kernel(same, x[:1]).to_dense().sum(), same)[0].any()
 
@@ -69,18 +64,12 @@ def test_each_dimension_has_its_own_smoothness(no_dense):
     grid, base = SparseGrid.regular(2, 3), GeneralMaternKernel(ard_num_dims=2)
     base.nu = [0.5, 1.5]
     stock = SparseGridKernel([gpytorch.kernels.MaternKernel(nu).double() for nu in (0.5, 1.5)], grid)
-    assert_close(
-        *(kernel(grid.points).evaluate_kernel().logdet() for kernel in (SparseGridKernel(base, grid), stock))
-    )
+    assert_close(*(kernel(grid.points).evaluate_kernel().logdet() for kernel in (SparseGridKernel(base, grid), stock)))
 
 
 @pytest.mark.parametrize(
     "build",
-    [
-        lambda: GeneralMaternKernel(0),
-        lambda: GeneralMaternKernel(float("inf")),
-        lambda: PowerExponentialKernel(2.5),
-    ],
+    [lambda: GeneralMaternKernel(0), lambda: GeneralMaternKernel(float("inf")), lambda: PowerExponentialKernel(2.5)],
 )
 def test_bad_shapes(build):
     with pytest.raises(ValueError, match="must be positive and within"):

@@ -37,9 +37,7 @@ class TestConformance(BaseKernelTestCase, unittest.TestCase):
     def check_active_dims(self, dims):
         x = self.create_data_no_batch()
         expected = self.create_kernel_no_ard(dim=len(dims))(x[:, dims]).to_dense()
-        self.assertAllClose(
-            self.create_kernel_no_ard(active_dims=dims)(x).to_dense(), expected, rtol=1e-6, atol=0
-        )
+        self.assertAllClose(self.create_kernel_no_ard(active_dims=dims)(x).to_dense(), expected, rtol=1e-6, atol=0)
 
     def test_active_dims_list(self):
         self.check_active_dims([0, 2, 4, 6])
@@ -87,9 +85,7 @@ def assert_is_product(kernel, factors):
     matrix, cross = dense_product(factors, x, x), dense_product(factors, test_x, x)
     # Stock matrices put coincident points up to 1e-8 apart, which limits the reference for rough kernels.
     assert_close(
-        log_likelihood(model) * len(x),
-        torch.distributions.MultivariateNormal(0 * y, matrix).log_prob(y),
-        1e-6,
+        log_likelihood(model) * len(x), torch.distributions.MultivariateNormal(0 * y, matrix).log_prob(y), 1e-6
     )
     prediction = model.eval()(test_x)
     assert_close(prediction.mean, cross @ torch.linalg.solve(matrix, y), 1e-6)
@@ -138,9 +134,7 @@ def test_priors_and_a_constraint_for_each_dimension():
     constraint = gpytorch.constraints.Interval(torch.tensor([0.1, 0.2, 0.3]), torch.tensor([0.3, 0.6, 0.9]))
     prior = gpytorch.priors.GammaPrior(torch.tensor([2.0, 3.0, 4.0]), 5.0)
     model = tutorial_model(GRID)
-    base = kernels.MaternKernel(
-        ard_num_dims=3, lengthscale_constraint=constraint, lengthscale_prior=prior
-    ).double()
+    base = kernels.MaternKernel(ard_num_dims=3, lengthscale_constraint=constraint, lengthscale_prior=prior).double()
     model.covar_module.base_kernel = SparseGridKernel(base, GRID)
     found = log_likelihood(model)
     expected = DenseGP(model).log_likelihood() + prior.log_prob(base.lengthscale).sum() / len(GRID)
@@ -184,9 +178,7 @@ def test_a_first_variance_far_from_one_does_not_underflow():
     grid = SparseGrid.with_size(1000, 50)
     scaled, plain = kernels.ScaleKernel(kernels.MaternKernel()).double(), kernels.MaternKernel().double()
     scaled.outputscale = 0.1
-    logdets = [
-        SparseGridKernel(base, grid)(grid.points).evaluate_kernel().logdet() for base in (scaled, plain)
-    ]
+    logdets = [SparseGridKernel(base, grid)(grid.points).evaluate_kernel().logdet() for base in (scaled, plain)]
     assert_close(logdets[0], logdets[1] + 50 * 1000 * scaled.outputscale.log())
 
 

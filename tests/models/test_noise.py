@@ -25,9 +25,7 @@ GRID = SparseGrid.regular(6, 4)  # 1,289 points
 
 @pytest.fixture
 def iterative(no_dense, monkeypatch):
-    monkeypatch.setattr(
-        "gpytorch_sparsegrid.solvers.iterative.IterativeSolver._dense_for", lambda *args: None
-    )
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.iterative.IterativeSolver._dense_for", lambda *args: None)
     with settings.max_dense_noisy_size(0):
         yield
 
@@ -84,9 +82,7 @@ def test_cg_on_long_fibres(iterative):
 def test_cg_with_a_batch_of_noises(iterative):
     likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size([2])).double()
     likelihood.noise = torch.tensor([[0.1], [1e-3]])
-    model = tutorial_model(
-        GRID, y=response(GRID.points) + 0.03 * torch.randn(2, len(GRID)), likelihood=likelihood
-    )
+    model = tutorial_model(GRID, y=response(GRID.points) + 0.03 * torch.randn(2, len(GRID)), likelihood=likelihood)
     model.mean_module = gpytorch.means.ConstantMean(batch_shape=torch.Size([2])).double()
     assert_estimates_dense(model)
 
@@ -119,9 +115,7 @@ def test_derivatives_of_a_solve_and_of_predictions(iterative):
     rhs, x = rand(len(GRID), 2).requires_grad_(), rand(3, 6).requires_grad_()
     inputs = [rhs, *model.covar_module.parameters(), *model.likelihood.parameters()]
     solutions = operator.solve(rhs), torch.linalg.solve(DenseGP(model).matrix, rhs)
-    for found, expected in zip(
-        *(torch.autograd.grad(s.square().sum(), inputs) for s in solutions), strict=True
-    ):
+    for found, expected in zip(*(torch.autograd.grad(s.square().sum(), inputs) for s in solutions), strict=True):
         assert_close(found, expected, 1e-6)
     variances = model.eval()(x).variance, DenseGP(model).predict(x)[1].diagonal()
     assert_close(*(torch.autograd.grad(variance.sum(), x)[0] for variance in variances), 1e-6)
@@ -149,18 +143,12 @@ def test_per_point_noise_on_a_hundred_thousand_rows(no_dense):
 
 def test_a_wrong_number_of_fixed_noises_is_an_error():
     model = tutorial_model(GRID, likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.1 + rand(5)))
-    with (
-        pytest.warns(gpytorch.utils.warnings.GPInputWarning),
-        pytest.raises(ValueError, match="one variance per row"),
-    ):
+    with pytest.warns(gpytorch.utils.warnings.GPInputWarning), pytest.raises(ValueError, match="one variance per row"):
         model.eval()(rand(2, 6))
 
 
 def test_bypassing_the_solver_is_announced():
     model = noisy_model(GRID, 1e-1)
     hidden = model.likelihood(model(GRID.points)).lazy_covariance_matrix
-    with (
-        gpytorch.settings.min_preconditioning_size(10),
-        pytest.warns(PerformanceWarning, match="approximate solver"),
-    ):
+    with gpytorch.settings.min_preconditioning_size(10), pytest.warns(PerformanceWarning, match="approximate solver"):
         hidden.solve(model.train_targets)

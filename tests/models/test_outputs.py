@@ -43,18 +43,14 @@ class MultitaskModel(gpytorch.models.ExactGP):
 def test_multitask_kernel_is_exact(no_dense):
     model, x, test_x = MultitaskModel(GRID), GRID.points, rand(5, 3)
     y, matrix = model.train_targets.flatten(), model.dense(x, x)
-    expected = torch.distributions.MultivariateNormal(model.mean_module(x).flatten(), matrix).log_prob(
-        y
-    ) / len(y)
+    expected = torch.distributions.MultivariateNormal(model.mean_module(x).flatten(), matrix).log_prob(y) / len(y)
     with gpytorch.settings.max_cholesky_size(0):
         found, prediction = log_likelihood(model), model.eval()(test_x)
     assert_close(found, expected)
     assert_close(gradient(found, model), gradient(expected, model), 1e-7)
     weights = torch.linalg.solve(matrix, model.dense(x, test_x)).T
     assert_close(prediction.mean, (weights @ y).view(5, 2))
-    assert_close(
-        prediction.covariance_matrix, model.dense(test_x, test_x) - weights @ model.dense(x, test_x), 1e-7
-    )
+    assert_close(prediction.covariance_matrix, model.dense(test_x, test_x) - weights @ model.dense(x, test_x), 1e-7)
 
 
 def test_multitask_kernel_on_a_hundred_thousand_rows(no_dense):
@@ -82,9 +78,7 @@ def test_model_lists_and_batches_agree(grid, no_dense):
     batched.mean_module = gpytorch.means.ConstantMean(batch_shape=torch.Size([2])).double()
     batched.mean_module.constant = torch.full((2,), 0.4)
     mll = gpytorch.mlls.SumMarginalLogLikelihood(models.likelihood, models)
-    assert_close(
-        mll(models(*models.train_inputs), models.train_targets), log_likelihood(batched).mean(), 1e-7
-    )
+    assert_close(mll(models(*models.train_inputs), models.train_targets), log_likelihood(batched).mean(), 1e-7)
     means = torch.stack([prediction.mean for prediction in models.eval()(test_x, test_x)])
     assert_close(means, batched.eval()(test_x).mean, 1e-7)
     if grid is GRID:

@@ -75,9 +75,7 @@ def test_batched_test_points(no_dense):
 @pytest.mark.parametrize("noise", [None, 0.1])
 def test_batched_models(noise):
     batch = torch.Size([2])
-    kernel = ScaleKernel(
-        SparseGridKernel(MaternKernel(ard_num_dims=3, batch_shape=batch), GRID), batch_shape=batch
-    )
+    kernel = ScaleKernel(SparseGridKernel(MaternKernel(ard_num_dims=3, batch_shape=batch), GRID), batch_shape=batch)
     kernel.base_kernel.base_kernel.lengthscale = 0.2 + 0.3 * torch.rand(2, 1, 3)
     kernel.outputscale = torch.tensor([0.5, 2.0])
     x = torch.cat([GRID.points[2:], rand(2, 3)])
@@ -123,9 +121,7 @@ def test_derivatives_in_the_hyperparameters_when_caches_are_attached():
             prediction = model(x)
         mean, covariance = DenseGP(model).predict(x)
         values = prediction.mean.sum() + prediction.variance.sum(), mean.sum() + covariance.trace()
-        for found, expected in zip(
-            *(torch.autograd.grad(v, list(model.parameters())) for v in values), strict=True
-        ):
+        for found, expected in zip(*(torch.autograd.grad(v, list(model.parameters())) for v in values), strict=True):
             assert_close(found, expected, 1e-7)
 
 
@@ -147,8 +143,7 @@ def test_points_out_of_reach_of_the_first_node(base, lengthscale, no_dense):
     assert_close(prediction.mean, weights @ model.train_targets)
     assert_close(prediction.variance, 1 - (weights * cross).sum(1))
     assert_close(
-        *(torch.autograd.grad(mean.sum(), x)[0] for mean in (prediction.mean, weights @ model.train_targets)),
-        1e-7,
+        *(torch.autograd.grad(mean.sum(), x)[0] for mean in (prediction.mean, weights @ model.train_targets)), 1e-7
     )
 
 
@@ -225,9 +220,7 @@ def through_state_dict(model):
     return other
 
 
-@pytest.mark.parametrize(
-    "clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model)), through_state_dict]
-)
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model)), through_state_dict])
 @pytest.mark.parametrize("predicted", [False, True])
 def test_copies_predict_the_same_and_are_independent(clone, predicted):
     model = tutorial_model(GRID)

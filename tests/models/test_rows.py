@@ -62,9 +62,7 @@ def test_missing_rows_at_long_lengthscales_keep_the_accuracy_of_the_whole_design
 def test_a_hundred_thousand_imperfect_rows_form_no_dense_matrix(noise, no_dense):
     grid = SparseGrid.regular(10, 6)
     x = imperfect(grid, 5, 5)
-    model = tutorial_model(
-        grid, x, likelihood=noise and gaussian_likelihood(noise), lengthscale=8.0 if noise else 1.0
-    )
+    model = tutorial_model(grid, x, likelihood=noise and gaussian_likelihood(noise), lengthscale=8.0 if noise else 1.0)
     log_likelihood(model).backward()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
     test_x = rand(2, 10)
@@ -88,8 +86,7 @@ def test_rows_in_other_units_are_solved_densely_with_a_warning():
 
 
 @pytest.mark.parametrize(
-    "rounding",
-    [lambda x: x.float().double(), lambda x: torch.tensor(np.char.mod("%.6g", x.numpy()).astype(float))],
+    "rounding", [lambda x: x.float().double(), lambda x: torch.tensor(np.char.mod("%.6g", x.numpy()).astype(float))]
 )
 def test_rounded_coordinates_are_matched_to_their_nodes(rounding, no_dense):
     bounds = torch.tensor([[290.0, 1e-6 / 3, -1e9], [296.1, 1e-6, 1e9 / 7]], dtype=torch.float64)
@@ -97,8 +94,7 @@ def test_rounded_coordinates_are_matched_to_their_nodes(rounding, no_dense):
     y = response(GRID.points)
     assert not torch.equal(rounding(grid.points), grid.points)
     found, expected = (
-        log_likelihood(tutorial_model(grid, x, y, normalize=True))
-        for x in (rounding(grid.points), grid.points)
+        log_likelihood(tutorial_model(grid, x, y, normalize=True)) for x in (rounding(grid.points), grid.points)
     )
     assert_close(found, expected, 1e-14)
 
@@ -171,14 +167,10 @@ def test_batches_of_fantasies_and_their_derivatives(no_dense):
     new_x, new_y = rand(2, 3, 3).requires_grad_(), rand(5, 2, 3)
     prediction = model.get_fantasy_model(new_x, new_y)(test_x)
     x = torch.cat([GRID.points.expand(2, -1, -1), new_x], -2)
-    mean, covariance = DenseGP(
-        model, x, torch.cat([model.train_targets.expand(5, 2, -1), new_y], -1)
-    ).predict(test_x)
+    mean, covariance = DenseGP(model, x, torch.cat([model.train_targets.expand(5, 2, -1), new_y], -1)).predict(test_x)
     assert_close(prediction.mean, mean)
     assert_close(prediction.variance, covariance.diagonal(dim1=-2, dim2=-1).expand(5, 2, 4), 1e-7)
-    assert_close(
-        *(torch.autograd.grad(value.square().sum(), new_x)[0] for value in (prediction.mean, mean)), 1e-7
-    )
+    assert_close(*(torch.autograd.grad(value.square().sum(), new_x)[0] for value in (prediction.mean, mean)), 1e-7)
 
 
 def test_inputs_changed_in_place_are_matched_again():
@@ -200,11 +192,7 @@ def test_derivatives_with_respect_to_training_inputs_are_right_or_refused():
     model = tutorial_model(GRID, GRID.points.clone().requires_grad_(), response(GRID.points))
     x = model.train_inputs[0]
     assert_close(
-        *(
-            torch.autograd.grad(value, x)[0]
-            for value in (log_likelihood(model), DenseGP(model).log_likelihood())
-        ),
-        1e-7,
+        *(torch.autograd.grad(value, x)[0] for value in (log_likelihood(model), DenseGP(model).log_likelihood())), 1e-7
     )
     with settings.max_irregular_rows(10), pytest.raises(ValueError, match="Detach the inputs"):
         log_likelihood(model)

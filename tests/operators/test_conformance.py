@@ -21,9 +21,7 @@ class TestSparseGridLinearOperator(LinearOperatorTestCase, unittest.TestCase):
 
     def create_linear_op(self):
         base = MaternKernel(nu=1.5, ard_num_dims=2, batch_shape=self.batch_shape)
-        base.lengthscale = torch.linspace(0.11, 0.23, 2 * self.batch_shape.numel()).view(
-            *self.batch_shape, 1, 2
-        )
+        base.lengthscale = torch.linspace(0.11, 0.23, 2 * self.batch_shape.numel()).view(*self.batch_shape, 1, 2)
         return ScaleKernel(SparseGridKernel(base, GRID))(GRID.points.float()).evaluate_kernel()
 
     def evaluate_linear_op(self, linear_op):

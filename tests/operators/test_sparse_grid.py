@@ -7,10 +7,10 @@ from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.warnings import PerformanceWarning
 from torch.func import functional_call
 
+from benchmarks.oracles import Algorithm1, theorem1
 from gpytorch_sparsegrid import SparseGrid, SparseGridKernel, SparseGridLinearOperator, settings
 
 from ..helpers import assert_close, dense_kernel, grids, matern52, matern_kernel, rand
-from ..oracles import Algorithm1, theorem1
 
 GRID = SparseGrid.regular(3, 3)
 
@@ -67,10 +67,7 @@ def test_imperfect_rows(noise):
     x = torch.cat([extra, GRID.points[5:]] + ([extra[:1], GRID.points[-3:]] if noise else []))
     operator, matrix = operator_and_matrix(GRID, x)
     if noise:
-        operator, matrix = (
-            operator + DiagLinearOperator(noise + x[:, 0]),
-            matrix + torch.diag(noise + x[:, 0]),
-        )
+        operator, matrix = (operator + DiagLinearOperator(noise + x[:, 0]), matrix + torch.diag(noise + x[:, 0]))
     assert_same_algebra(operator, matrix, rand(len(x), 2))
     assert_same_algebra(3 * operator, 3 * matrix, rand(len(x), 2))
     assert_close(operator.to_dense(), matrix)
@@ -93,13 +90,10 @@ def test_algorithm_1_and_theorem_1(dim, level, nodes, growth, no_dense):
     grid = SparseGrid.regular(dim, level, nodes=nodes)
     kernel = matern_kernel(grid, outputscale=1.0)
     lengthscales = kernel.base_kernel.base_kernel.lengthscale.detach()
-    matrices = [
-        matern52(n[:, None], n[:, None], lengthscales[:, [i]]).numpy() for i, n in enumerate(grid.nodes)
-    ]
+    matrices = [matern52(n[:, None], n[:, None], lengthscales[:, [i]]).numpy() for i, n in enumerate(grid.nodes)]
     operator, y = kernel(grid.points).evaluate_kernel(), rand(len(grid))
     assert_close(
-        operator.solve(y),
-        torch.from_numpy(Algorithm1(grid.indices.numpy(), level, growth).solve(matrices, y.numpy())),
+        operator.solve(y), torch.from_numpy(Algorithm1(grid.indices.numpy(), level, growth).solve(matrices, y.numpy()))
     )
     assert operator.logdet().item() == pytest.approx(theorem1(matrices, level, growth), rel=1e-9)
 
@@ -118,13 +112,7 @@ def test_first_and_second_derivatives(imperfect, no_dense):
             if imperfect
             else (operator.root_decomposition().root @ rhs, operator.root_inv_decomposition().root @ rhs)
         )
-        return (
-            operator @ rhs,
-            operator.solve(rhs),
-            *operator.inv_quad_logdet(rhs, True),
-            operator.diagonal(),
-            *roots,
-        )
+        return (operator @ rhs, operator.solve(rhs), *operator.inv_quad_logdet(rhs, True), operator.diagonal(), *roots)
 
     inputs = [value.requires_grad_() for value in (-1 - rand(1, 2), rand(()), rand(len(x), 2))]
     assert torch.autograd.gradcheck(results, inputs, fast_mode=True)
@@ -170,9 +158,7 @@ def test_samples_are_exact_at_size(no_dense):
     grid = SparseGrid.regular(10, 5)
     operator = matern_kernel(grid)(grid.points).evaluate_kernel()
     samples = operator.zero_mean_mvn_samples(4)
-    assert_close(
-        operator.inv_quad(samples.T, reduce_inv_quad=False), torch.full((4,), float(len(grid))), 0.03
-    )
+    assert_close(operator.inv_quad(samples.T, reduce_inv_quad=False), torch.full((4,), float(len(grid))), 0.03)
 
 
 def test_dense_conversion_is_announced_or_refused():

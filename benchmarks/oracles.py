@@ -1,4 +1,4 @@
-"""Algorithm 1 and Theorem 1 of Plumlee (2014), in NumPy, for regular designs. The benchmarks use them too."""
+"""Algorithm 1 and Theorem 1 of Plumlee (2014), in NumPy, for regular designs. The tests use them too."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ class Algorithm1:
         dim = indices.shape[1]
         # A sum of random integers, one for each index, identifies a point.
         self.sizes = [growth(j) for j in range(level + 1)]
-        tags = np.random.default_rng(0).integers(2**55, size=(dim, self.sizes[-1]))
+        tags = np.random.default_rng(0).integers(2**58, size=(dim, self.sizes[-1]))
         tags[:, 0] = 0
         keys = sum(tags[axis, indices[:, axis]] for axis in range(dim))
         order = np.argsort(keys)

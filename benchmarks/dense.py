@@ -1,0 +1,62 @@
+"""A plain dense GP with the product Matérn 5/2, for designs that are no sparse grids and as a reference."""
+
+import math
+
+import numpy as np
+import scipy.optimize
+import torch
+from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+
+def sobol_points(count: int, dim: int) -> Tensor:
+    return torch.from_numpy(qmc.Sobol(dim, seed=0).random_base2(math.ceil(math.log2(count)))[:count])
+
+
+def _distances(x1: Tensor, x2: Tensor, lengthscales: Tensor, axis: int) -> Tensor:
+    return (x1[:, axis, None] - x2[:, axis]).abs_().mul_(math.sqrt(5) / lengthscales[axis])
+
+
+def correlation(x1: Tensor, x2: Tensor, lengthscales: Tensor) -> Tensor:
+    product = x1.new_ones(len(x1), len(x2))
+    for axis in range(x1.shape[1]):
+        r = _distances(x1, x2, lengthscales, axis)
+        product.mul_((r / 3).add_(1).mul_(r).add_(1)).mul_(r.neg_().exp_())
+    return product
+
+
+def lengthscale_gradient(x: Tensor, lengthscales: Tensor, weighted: Tensor) -> Tensor:
+    """``sum(W * dR / d log lengthscale)`` for ``weighted = W * R``."""
+    distances = (_distances(x, x, lengthscales, axis) for axis in range(x.shape[1]))
+    return torch.stack([(weighted * r.square() * (1 + r) / (3 + r * (3 + r))).sum() for r in distances])
+
+
+class DenseEmulator:
+    """The maximum-likelihood predictor with a constant mean, and the least nugget that Cholesky needs."""
+
+    def __init__(self, x: Tensor, y: Tensor, ard: bool) -> None:
+        self.x, self.y = x, y
+        size = x.shape[1] if ard else 1
+        with threadpool_limits(1, "blas"):
+            options = {"maxfun": 40, "ftol": 1e-6}
+            result = scipy.optimize.minimize(
+                self._loss, np.zeros(size), jac=True, method="L-BFGS-B", bounds=[(-4, 4.6)] * size, options=options
+            )
+        self._loss(result.x)
+
+    def _loss(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
+        count = len(self.y)
+        self.lengthscales = torch.from_numpy(np.exp(logs)).expand(self.x.shape[1])
+        matrix = correlation(self.x, self.x, self.lengthscales)
+        lower = torch.linalg.cholesky(matrix + 4e-15 * count * torch.eye(count, dtype=matrix.dtype))
+        ones, values = torch.cholesky_solve(torch.stack([torch.ones_like(self.y), self.y], 1), lower).T
+        self.constant = values.sum() / ones.sum()
+        self.weights = torch.cholesky_solve((self.y - self.constant)[:, None], lower)[:, 0]
+        variance = (self.y - self.constant) @ self.weights / count
+        weighted = (torch.cholesky_inverse(lower) - torch.outer(self.weights, self.weights) / variance) * matrix
+        gradient = lengthscale_gradient(self.x, self.lengthscales, weighted).sum_to_size(logs.shape) / (2 * count)
+        return (variance.log() / 2 + lower.diagonal().log().mean()).item(), gradient.numpy()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.constant + correlation(x, self.x, self.lengthscales) @ self.weights

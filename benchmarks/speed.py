@@ -1,0 +1,302 @@
+"""Speed and memory, against the paper's Algorithm 1, dense GPyTorch and a memory copy."""
+
+import collections
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from matplotlib import pyplot
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from gpytorch_sparsegrid import (
+    SparseGrid,
+    SparseGridGP,
+    fit,
+    integrate,
+    leave_one_out,
+    propose,
+    settings,
+    sobol_indices,
+)
+from gpytorch_sparsegrid.designs.index_set import expand_paths
+
+from . import dense, noise, stock
+from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds
+from .oracles import Algorithm1
+
+SECTIONS = ["shapes", "scaling", "dense", "noise", "answers"]
+# Operations after which the host must wait for a device.
+_SYNCHRONISING = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_unique2")
+
+
+class _Counter(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: collections.Counter[str] = collections.Counter()
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        self.counts[function.overloadpacket.__name__] += not function.is_view
+        return function(*args, **kwargs or {})
+
+
+def _test_points(count: int, grid: SparseGrid) -> torch.Tensor:
+    return torch.rand(count, grid.dim, dtype=torch.float64, device=grid.bounds.device)
+
+
+def _adaptive(dim: int, size: int, device: str) -> SparseGrid:
+    grid = SparseGrid.regular(dim, 2, bounds=stock.unit_bounds(dim, device))
+    model = SparseGridGP(grid.points, stock.response(grid.points), grid=grid)
+    fit(model, progress=False)
+    return propose(model, size - len(grid))
+
+
+def _algorithm1(grid: SparseGrid, level: int, y: np.ndarray) -> Callable[[], Any]:
+    # Narrow integers and no points, so that the largest designs fit.
+    numbers = np.arange(2 * level + 1, dtype=np.min_scalar_type(2 * level))
+    algorithm = Algorithm1(expand_paths(grid._paths(), np.tile(numbers, (grid.dim, 1))), level)
+    nodes = [column.cpu()[:, None] for column in grid.nodes]
+    matrices = [
+        dense.correlation(column, column, torch.tensor([0.7])).numpy() + 1e-12 * np.eye(len(column)) for column in nodes
+    ]
+    return lambda: algorithm.solve(matrices, y)
+
+
+def shape_case(dim: int, level: int | None, size: int, device: str, budget: float) -> dict[str, float]:
+    """Seconds for each task, on a regular design, or on an adaptive one if ``level`` is ``None``."""
+    warnings.simplefilter("ignore")
+    stock.training_step(stock.build(SparseGrid.regular(2, 2, bounds=stock.unit_bounds(2, device))))()
+    found: dict[str, float] = {}
+
+    def design() -> SparseGrid:
+        with settings.max_design_entries(3 * 10**9):
+            grid = (
+                _adaptive(dim, size, device)
+                if level is None
+                else SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
+            )
+        # The first solve builds the index tables.
+        stock.build(grid).covar_module(grid.points).evaluate_kernel().detach().solve(grid.points[:, 0])
+        return grid
+
+    found["design"], grid = once(design)
+    model, x = stock.build(grid), _test_points(1000, grid)
+    y, step = model.train_targets, stock.training_step(model)
+    operator = model.covar_module(grid.points).evaluate_kernel().detach()
+    target = torch.empty_like(y)
+    found |= {"size": len(grid), "copy": seconds(lambda: target.copy_(y), budget / 10)}
+    found |= {"solve": seconds(partial(operator.solve, y), budget), "step": seconds(step, budget)}
+    with _Counter() as counter:
+        step()
+    found |= {
+        "operations": counter.counts.total(),
+        "synchronisations": sum(counter.counts[name] for name in _SYNCHRONISING),
+    }
+    with gpytorch.settings.debug(False):
+        found["bare step"] = seconds(step, budget)
+    if grid.points.numel() < 10**9:  # a stock model copies the design to predict
+        found["predict"] = seconds(partial(stock.predict, model.eval(), x), budget)
+    found["memory"] = peak_gigabytes()
+    emulator = SparseGridGP(grid.points, y, grid=grid).eval()
+    found["own predict"] = seconds(partial(stock.predict, emulator, x), budget)
+    found["fit"], result = once(partial(fit, emulator, progress=False))
+    found["evaluations"] = result.evaluations
+    if level is not None:
+        del model, emulator, step, operator
+        grid._points = None
+        found["algorithm 1"] = seconds(_algorithm1(grid, level, y.cpu().numpy()), 3 * budget)
+    return found
+
+
+def shapes(run: Callable, quick: bool, device: str) -> None:
+    cases = [(2, 150, 0), (10, 6, 0), (70, 3, 0), (1000, 2, 0), (20, 6, 0), (10, None, 100_000)]
+    cases = [(3, 3, 0), (3, None, 60)] if quick else cases
+    results = [run(shape_case, *case, device, 0.01 if quick else 2.0) for case in cases]
+
+    def timed(label: str, key: str) -> list[str]:
+        def cell(found: dict[str, float]) -> str:
+            ratio = (
+                f" ({found['algorithm 1'] / found[key]:.3g})" if "algorithm 1" in found and key != "algorithm 1" else ""
+            )
+            return duration(found[key]) + ratio
+
+        return [label, *(cell(found) if key in found else "-" for found in results)]
+
+    def plain(label: str, form: str) -> list[str]:
+        return [label, *(form.format(**found, copies=found["solve"] / found["copy"]) for found in results)]
+
+    rows = [
+        plain("points", "{size:,}"),
+        timed("Algorithm 1 solve", "algorithm 1"),
+        timed("design, tables and first solve", "design"),
+        timed("solve", "solve"),
+        timed("likelihood and gradient", "step"),
+        timed("the same with `debug(False)`", "bare step"),
+        timed("mean and variance at 1,000 points", "predict"),
+        timed("the same from `SparseGridGP`", "own predict"),
+        plain("whole `fit` (evaluations)", "{fit:.1f} s ({evaluations})"),
+        plain("solve, in copies of its vector", "{copies:.0f}"),
+        plain("operations / synchronisations in a step", "{operations} / {synchronisations}"),
+        plain("peak memory", "{memory:.2f} GB"),
+    ]
+    header = ["", *(f"d = {dim}, " + ("adaptive" if level is None else f"level {level}") for dim, level, _ in cases)]
+    print_table("Times, with Algorithm 1's time divided by ours in brackets", header, rows)
+
+
+def scaling_case(size: int, device: str, budget: float) -> list[float]:
+    bounds = stock.unit_bounds(20, device)
+
+    def first_use(count: int) -> stock.Model:
+        grid = SparseGrid.with_size(20, count, bounds=bounds)
+        stock.training_step(model := stock.build(grid))()
+        stock.predict(model.eval(), _test_points(1000, grid))
+        return model
+
+    first_use(10)
+    idle = peak_gigabytes()
+    total, model = once(lambda: first_use(size))
+    memory = peak_gigabytes() - idle
+    x = _test_points(1000, model.covar_module.base_kernel.grid)
+    return [
+        total,
+        seconds(lambda: stock.predict(model, x), budget),
+        seconds(stock.training_step(model), budget),
+        memory,
+    ]
+
+
+def scaling(run: Callable, quick: bool, device: str) -> dict[str, tuple]:
+    sizes = [100, 200] if quick else [100, 681, 6814, 68_142, 681_425, 6_814_249]
+    results = np.array([run(scaling_case, size, device, 0.01 if quick else 1.0) for size in sizes])
+    names = ["design, first step and prediction", "mean and variance at 1,000 points", "likelihood and gradient"]
+    rows = (
+        [f"{size:,}", *map(duration, row[:3]), f"{row[3]:.3f} GB"] for size, row in zip(sizes, results, strict=True)
+    )
+    print_table("Scaling at d = 20", ["points", *names, "memory added"], rows)
+    return {name: (sizes, column) for name, column in zip(names, results.T, strict=False)}
+
+
+def dense_case(size: int, device: str, budget: float) -> list[float]:
+    warnings.simplefilter("ignore")
+    grid = SparseGrid.with_size(10, size, bounds=stock.unit_bounds(10, device))
+    ours, theirs = (
+        stock.training_step(stock.build(grid, sparse=sparse, noise=None if sparse else 1e-4))
+        for sparse in (True, False)
+    )
+    with gpytorch.settings.max_cholesky_size(size):
+        cholesky = seconds(theirs, budget)
+    return [seconds(ours, budget), cholesky, seconds(theirs, budget)]
+
+
+def against_dense(run: Callable, quick: bool, device: str) -> dict[str, tuple]:
+    sizes = [50, 100] if quick else [100, 150, 200, 300, 500, 1000, 3000, 8361]
+    results = np.array([run(dense_case, size, device, 0.01 if quick else 1.0) for size in sizes])
+    rows = (
+        [f"{size:,}", duration(row[0]), *(f"{duration(t)} ({t / row[0]:,.1f})" for t in row[1:])]
+        for size, row in zip(sizes, results, strict=True)
+    )
+    print_table(
+        "A training step at d = 10, with the ratio to ours in brackets",
+        ["points", "ours", "dense Cholesky", "GPyTorch's default"],
+        rows,
+    )
+    return {
+        "dense Cholesky step, d = 10": (sizes, results[:, 1]),
+        "default GPyTorch step, d = 10": (sizes, results[:, 2]),
+    }
+
+
+def noise_rows(level: int, dense_step: float, quick: bool, device: str) -> list[list]:
+    return list(
+        noise.error_rows(SparseGrid.regular(10, level, bounds=stock.unit_bounds(10, device)), dense_step, quick)
+    )
+
+
+def with_noise(run: Callable, quick: bool, device: str, dense_step: float | None) -> None:
+    level, size = (3, 1561) if quick else (4, 8361)
+    dense_step = dense_step or run(dense_case, size, device, 0.01)[1]
+    print_table(
+        f"Noise at d = 10, N = {size:,}: errors against dense algebra",
+        noise.ERROR_HEADER,
+        run(noise_rows, level, dense_step, quick, device),
+    )
+    noises = [0.5, 1e-4]
+    rows = (
+        [
+            f"{SparseGrid.regular_size(dim, level):,}",
+            dim,
+            scale,
+            *(duration(run(noise.step_seconds, dim, level, scale, v, device)) for v in noises),
+        ]
+        for dim, level, scale in ([(3, 2, 0.7)] if quick else [(10, 6, 3.0), (70, 3, 3.0)])
+    )
+    print_table("A first step with noise", ["points", "d", "lengthscale", *(f"noise {v}" for v in noises)], rows)
+
+
+def answers_case(dim: int, level: int, counts: list[int], device: str) -> list[list[str]]:
+    grid = SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
+    model = SparseGridGP(grid.points, stock.response(grid.points), grid=grid).eval()
+
+    def row(label: str, task: Callable[[], Any], less: float = 0) -> list[str]:
+        return [label, duration(once(task)[0]), f"{peak_gigabytes() - less:.2f} GB"]
+
+    rows = []
+    for count in counts:
+        x = _test_points(count, grid)
+        rows.append(
+            row(
+                f"mean and variance at {count:,} points (memory less the points)",
+                partial(stock.predict, model, x),
+                x.nbytes / 1e9,
+            )
+        )
+    del x
+    tasks = {task.__name__: task for task in (leave_one_out, integrate, sobol_indices)}
+    rows += [[f"`{name}`", duration(once(partial(task, model))[0]), ""] for name, task in tasks.items()]
+    return [*rows, ["`propose`, 1,000 points", duration(once(lambda: propose(model, 10 if dim < 5 else 1000))[0]), ""]]
+
+
+def plot(curves: dict[str, tuple], path: Path) -> None:
+    figure, panel = pyplot.subplots(figsize=(7, 4.4), layout="constrained")
+    for label, (sizes, times) in curves.items():
+        panel.loglog(
+            sizes, times, "s--" if "d = 10" in label else "o-", label=label if "d = 10" in label else f"{label}, d = 20"
+        )
+    panel.set(xlabel="points", ylabel="seconds")
+    panel.grid(alpha=0.3)
+    panel.legend(fontsize="small")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    options = arguments(
+        __doc__, device={"default": "cpu"}, only={"nargs": "+", "choices": SECTIONS, "default": SECTIONS}
+    )
+    run = (lambda function, *values: function(*values)) if options.quick else isolated
+    common, curves, dense_step = (run, options.quick, options.device), {}, None
+    if "shapes" in options.only:
+        shapes(*common)
+    if "scaling" in options.only:
+        curves |= scaling(*common)
+    if "dense" in options.only:
+        curves |= against_dense(*common)
+        dense_step = curves["dense Cholesky step, d = 10"][1][-1]
+    if curves:
+        plot(curves, options.output / "scaling.png")
+    if "noise" in options.only:
+        with_noise(*common, dense_step)
+    if "answers" in options.only:
+        case = (3, 2, [10]) if options.quick else (70, 3, [1000, 1_000_000])
+        print_table(
+            f"Answers at d = {case[0]}, level {case[1]}",
+            ["", "time", "peak memory"],
+            run(answers_case, *case, options.device),
+        )
+
+
+if __name__ == "__main__":
+    main()
