@@ -26,9 +26,8 @@ def arguments(description: str | None, **extra: dict[str, Any]) -> argparse.Name
         parser.add_argument(f"--{name}", **options)
     parsed = parser.parse_args()
     parsed.output.mkdir(parents=True, exist_ok=True)
-    print(
-        f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, gpytorch {gpytorch.__version__}"
-    )
+    versions = f"torch {torch.__version__}, gpytorch {gpytorch.__version__}"
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, {versions}")
     return parsed
 
 

@@ -22,7 +22,7 @@ class Model(gpytorch.models.ExactGP):
 
 def response(x: Tensor) -> Tensor:
     weights = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device).reciprocal()
-    return (2 * x @ weights).sin()
+    return (x @ (2 * weights)).sin()
 
 
 def build(grid: SparseGrid, *, sparse: bool = True, noise: float | None = None, lengthscale: float = 0.7) -> Model:

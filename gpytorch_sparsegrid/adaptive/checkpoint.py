@@ -72,7 +72,8 @@ class Checkpoint:
             raise sqlite3.DatabaseError("another program's database")
         if (version := database.execute("PRAGMA user_version").fetchone()[0]) > _FORMAT_VERSION:
             raise ValueError(
-                f"{path} has format version {version} and this release reads up to {_FORMAT_VERSION}. Upgrade gpytorch-sparsegrid."
+                f"{path} has format version {version} and this release reads up to {_FORMAT_VERSION}. "
+                "Upgrade gpytorch-sparsegrid."
             )
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
             self.grid = SparseGrid._from_arrays(arrays, device)

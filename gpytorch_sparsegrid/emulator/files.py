@@ -58,7 +58,7 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
             if spec is None and given[keyword] is None:
                 raise ValueError(f"{path} was saved with a {keyword} of your own. Pass it again as {keyword}=.")
             parts[keyword] = specs.build(spec, grid) if given[keyword] is None else given[keyword]
-        x, y = grid.points if "x" not in arrays else arrays["x"], arrays["y"]
+        x, y = torch.from_numpy(arrays["x"]) if "x" in arrays else grid.points, arrays["y"]
         model = cls(x, y, grid=grid, mean_uncertainty=header["mean_uncertainty"], **parts)
         model._default_kernel = header["default_kernel"]
         state = {name.removeprefix("state/"): array for name, array in arrays.items() if name.startswith("state/")}

@@ -103,8 +103,9 @@ class IterativeSolver(Solver):
 
     def logdet(self) -> Tensor:
         with torch.no_grad():
-            # The error per row falls with the number of rows times the number of probes.
-            shape = (self.correlation.rows.num_slots, min(64, max(4, 2**18 // self._size)))
+            # The error per row falls with rows times probes. Iterations without substitution are cheap and few.
+            entries = 2**18 if self._preconditioner.is_triangular else 2**20
+            shape = (self.correlation.rows.num_slots, min(256, max(4, entries // self._size)))
             signs = torch.randint(2, shape, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
             probes = ((2 * signs - 1).to(self._noise) * self._observed).expand(*self._batch_shape, -1, -1)
             iteration = self._iterate(probes.contiguous(), _PROBE_TOLERANCE)

@@ -79,6 +79,7 @@ class Preconditioner:
             )
             for step in steps or []
         ]
+        self.is_triangular = bool(steps)
         self._in_rest = in_rest * observed
         if steps:
             pivots = basis_values(index_set, factors.lower.diagonal(dim1=-2, dim2=-1)[..., None])
