@@ -1,0 +1,25 @@
+"""Builds the wheel and runs the README's first example from it, outside the checkout."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+with tempfile.TemporaryDirectory() as name:
+    folder = Path(name)
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True, stdout=subprocess.DEVNULL)
+    (wheel,) = folder.glob("*.whl")
+    site = folder / "site"
+    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, wheel], check=True)
+    assert (site / "gpytorch_sparsegrid" / "py.typed").exists()
+    assert {path.name.split("-")[0] for path in site.iterdir()} == {"gpytorch_sparsegrid"}
+
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    from_wheel = f"import gpytorch_sparsegrid as package; assert package.__file__.startswith({str(site)!r})\n"
+    environment = {**os.environ, "PYTHONPATH": str(site)}
+    subprocess.run([sys.executable, "-c", from_wheel + example], check=True, cwd=folder, env=environment)
+    print(f"{wheel.name} runs the README's example")

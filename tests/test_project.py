@@ -1,0 +1,89 @@
+"""The docs, examples and benchmarks run, and the package keeps its shape."""
+
+import ast
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import gpytorch_sparsegrid
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "gpytorch_sparsegrid"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["designs", "linalg", "solvers", "operators", "models", "fitting", "emulator", "analysis", "adaptive"]
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name)
+def test_the_code_of_each_page_runs(page, elsewhere):
+    namespace = {"__name__": "page"}
+    exec("\n".join(code_blocks(page)), namespace)
+    assert any(getattr(value, "__module__", "").startswith("gpytorch_sparsegrid") for value in namespace.values())
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "pattern", "check"),
+    [
+        ("tutorial", "--dim 5 --steps 20", r"RMSE (\S+)", lambda value: value < 0.01),
+        ("borehole", "--budget 80", r"rw: first order (\S+),", lambda value: abs(value - 0.829) < 0.01),
+        ("csv_round_trip", "--batches 2", r"batch 1.*RMSE (\S+)", lambda value: value < 0.01),
+        ("optimisation", "--level 2 --rounds 2", r"round 2: best (\S+)", lambda value: value > 1),
+    ],
+)
+def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [script, *arguments.split()])
+    runpy.run_path(ROOT / "examples" / f"{script}.py", run_name="__main__")
+    assert check(float(re.search(pattern, capsys.readouterr().out)[1]))
+
+
+@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 6, 1), ("study", 1, 2), ("accuracy", 3, 0)])
+def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    runpy.run_module(f"benchmarks.{name}", run_name="__main__")
+    output = capsys.readouterr().out
+    assert output.count("\n|---") == tables and "nan" not in output
+    assert len(list(elsewhere.rglob("*.png"))) == plots
+
+
+def test_each_row_of_the_compatibility_table_names_a_test():
+    rows = re.findall(
+        r"^\|.*\| (?:exact|iterative|refused).*\| `(.*)` \|$", (ROOT / "docs/gpytorch.md").read_text("utf-8"), re.M
+    )
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    assert len(rows) > 20 and [name for name in rows if f"def {name}(" not in tests] == []
+
+
+def test_each_message_of_the_troubleshooting_page_exists():
+    trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]
+    texts = "\n".join(str(node.value) for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    messages = re.findall(r'^\| "(.*?)" \|', (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.M)
+    assert len(messages) > 15 and [message for message in messages if message not in texts] == []
+
+
+def test_the_reference_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in gpytorch_sparsegrid.__all__ if f"gpytorch_sparsegrid.{name}\n" not in page] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    imported = {
+        name
+        for path in (PACKAGE / layer).glob("*.py")
+        for name in re.findall(r"from \.\.(\w+)", path.read_text("utf-8"))
+    }
+    assert {name for name in imported if not name.startswith("_")} <= set(LAYERS[: LAYERS.index(layer)])
