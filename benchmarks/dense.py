@@ -1,6 +1,7 @@
 """A plain dense GP with the product Matérn 5/2, for designs that are no sparse grids and as a reference."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
@@ -14,22 +15,32 @@ def sobol_points(count: int, dim: int) -> Tensor:
     return torch.from_numpy(qmc.Sobol(dim, seed=0).random_base2(math.ceil(math.log2(count)))[:count])
 
 
+def _in_blocks(x: Tensor, matrix: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Rows of both, so few at a time that the temporaries stay in the cache."""
+    size = max(1, 2**17 // matrix.shape[1])
+    return zip(x.split(size), matrix.split(size), strict=True)
+
+
 def _distances(x1: Tensor, x2: Tensor, lengthscales: Tensor, axis: int) -> Tensor:
     return (x1[:, axis, None] - x2[:, axis]).abs_().mul_(math.sqrt(5) / lengthscales[axis])
 
 
 def correlation(x1: Tensor, x2: Tensor, lengthscales: Tensor) -> Tensor:
     product = x1.new_ones(len(x1), len(x2))
-    for axis in range(x1.shape[1]):
-        r = _distances(x1, x2, lengthscales, axis)
-        product.mul_((r / 3).add_(1).mul_(r).add_(1)).mul_(r.neg_().exp_())
+    for rows, block in _in_blocks(x1, product):
+        for axis in range(x1.shape[1]):
+            r = _distances(rows, x2, lengthscales, axis)
+            block.mul_((r / 3).add_(1).mul_(r).add_(1)).mul_(r.neg_().exp_())
     return product
 
 
 def lengthscale_gradient(x: Tensor, lengthscales: Tensor, weighted: Tensor) -> Tensor:
     """``sum(W * dR / d log lengthscale)`` for ``weighted = W * R``."""
-    distances = (_distances(x, x, lengthscales, axis) for axis in range(x.shape[1]))
-    return torch.stack([(weighted * r.square() * (1 + r) / (3 + r * (3 + r))).sum() for r in distances])
+    gradient = x.new_zeros(x.shape[1])
+    for rows, block in _in_blocks(x, weighted):
+        distances = (_distances(rows, x, lengthscales, axis) for axis in range(x.shape[1]))
+        gradient += torch.stack([(block * r.square() * (1 + r) / (3 + r * (3 + r))).sum() for r in distances])
+    return gradient
 
 
 class DenseEmulator:

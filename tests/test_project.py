@@ -46,7 +46,7 @@ def test_the_code_of_each_page_runs(page, elsewhere):
 )
 def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script, *arguments.split()])
-    runpy.run_path(ROOT / "examples" / f"{script}.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
     assert check(float(re.search(pattern, capsys.readouterr().out)[1]))
 
 

@@ -182,7 +182,8 @@ class Covariance:
                 warn_rounding(int(spoilt.nonzero()[0, -1]))
             if self._precision != torch.float64 and not self.rows.precision_reported:
                 rounding = (torch.finfo(self._precision).eps * size).square() / 12 * solver.design_precision_trace()
-                if (rounding[..., None] > 0.1 * whitened.square().sum(-2)).any():
+                # That is for independent errors. Equal values round alike, which can do 100 times the harm.
+                if (rounding[..., None] > 1e-3 * whitened.square().sum(-2)).any():
                     self.rows.precision_reported = True
                     warn_precision(self._precision)
         return whitened

@@ -24,7 +24,7 @@ _RANK = 256
 _LOW_RANK_ENTRIES = 2**26
 _CHUNK_ENTRIES = 2**21
 # A column of T this far above the noise (in squares) makes the triangular solves worth their cost.
-_TRIANGULAR_FROM = 100.0
+_TRIANGULAR_FROM = 25.0
 # Substitution may cost this many sweeps. Long fibres need more, but there H holds almost everything.
 _MAX_SUBSTITUTION_SWEEPS = 12
 
