@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._arrays import scratch
 from ..designs.index_set import IndexSet
 from .basis_plan import basis_plan, factor_paths, level_table
 from .batching import add_rows, broadcast, fold_batch, map_chunks, take_rows
@@ -33,10 +34,14 @@ def _ratios(index_set: IndexSet, psi: Tensor) -> tuple[Tensor, Tensor]:
     return first.prod(-3), ratios.flatten(-3, -2)
 
 
-def _products(centre: Tensor, ratios: Tensor, paths: Tensor) -> Tensor:
-    values = centre.expand(*centre.shape[:-2], paths.shape[1], centre.shape[-1])
-    for factors in paths:
-        values = values * take_rows(ratios, factors)
+def _products(
+    centre: Tensor, ratios: Tensor, paths: Tensor, buffer: Tensor | None = None, spare: Tensor | None = None
+) -> Tensor:
+    if not len(paths):
+        return centre.expand(*centre.shape[:-2], paths.shape[1], centre.shape[-1])
+    values = take_rows(centre * ratios, paths[0], buffer)
+    for factors in paths[1:]:
+        values.mul_(take_rows(ratios, factors, spare))
     return values
 
 
@@ -45,14 +50,19 @@ def basis_values(index_set: IndexSet, psi: Tensor) -> Tensor:
     return _products(*_ratios(index_set, psi), index_set.cached(factor_paths, psi.device))
 
 
-def _block_values(index_set: IndexSet, psi: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each block, the values of its parents and of its children's last factors."""
+def _block_values(index_set: IndexSet, psi: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each block, the values of its parents and of its children's last factors, until the next is asked for."""
     plan = index_set.cached(basis_plan, psi.device)
     centre, ratios = _ratios(index_set, psi)
-    grandparents = _products(centre, ratios, plan.grandparent_paths)
+    # Fresh memory for each block would cost as much as the work, but autograd needs it.
+    traced = torch.is_grad_enabled() and (psi.requires_grad or weights.requires_grad)
+    rows = [plan.grandparent_paths.shape[1], max(len(block.grandparents) for block in plan.blocks)]
+    sizes = [count * centre.numel() for count in (*rows, max(rows))]
+    kept, current, spare = [None] * 3 if traced else scratch(centre.flatten(), sum(sizes)).split(sizes)
+    grandparents = _products(centre, ratios, plan.grandparent_paths, kept, spare)
     for block in plan.blocks:
-        parents = take_rows(grandparents, block.grandparents) * take_rows(ratios, block.parent_factors)
-        yield parents, take_rows(ratios, block.child_factors)
+        parents = take_rows(grandparents, block.grandparents, current)
+        yield parents.mul_(take_rows(ratios, block.parent_factors, spare)), take_rows(ratios, block.child_factors)
 
 
 def _points_per_chunk(index_set: IndexSet, psi: Tensor, columns: int) -> int:
@@ -76,7 +86,7 @@ def basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> Tensor:
 
         def for_chunk(psi: Tensor) -> Tensor:
             total = psi.new_zeros(())
-            for matrix, (parents, children) in zip(matrices, _block_values(index_set, psi), strict=True):
+            for matrix, (parents, children) in zip(matrices, _block_values(index_set, psi, coefficients), strict=True):
                 total = total + ((matrix @ parents).unflatten(-2, (columns, -1)) * children.unsqueeze(-3)).sum(-2)
             return total
 
@@ -88,14 +98,9 @@ def basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> Tensor:
         return fold_batch(for_points, batch, psi.flatten(-3, -2)).mT
 
     # Batches that only the coefficients have are further columns.
-    return (
-        fold_batch(for_columns, psi.shape[:-3], coefficients) if _only(coefficients, psi) else for_columns(coefficients)
-    )
-
-
-def _only(coefficients: Tensor, psi: Tensor) -> bool:
-    """Whether the coefficients have batches and the points have none."""
-    return math.prod(psi.shape[:-3]) == 1 < math.prod(coefficients.shape[:-2])
+    if math.prod(psi.shape[:-3]) == 1 < math.prod(coefficients.shape[:-2]):
+        return fold_batch(for_columns, psi.shape[:-3], coefficients)
+    return for_columns(coefficients)
 
 
 def basis_spread(index_set: IndexSet, weights: Tensor, psi: Tensor) -> Tensor:
@@ -104,7 +109,7 @@ def basis_spread(index_set: IndexSet, weights: Tensor, psi: Tensor) -> Tensor:
     size = _points_per_chunk(index_set, psi, weights.shape[-1])
     totals = [psi.new_zeros(())] * len(plan.blocks)
     for factors, part in zip(psi.split(size, -1), weights.mT.split(size, -1), strict=True):
-        for number, (parents, children) in enumerate(_block_values(index_set, factors)):
+        for number, (parents, children) in enumerate(_block_values(index_set, factors, weights)):
             weighted = (part.unsqueeze(-2) * children.unsqueeze(-3)).flatten(-3, -2)
             totals[number] = totals[number] + weighted @ parents.mT
     flat = torch.cat([total.reshape(*total.shape[:-2], weights.shape[-1], -1) for total in totals], -1)

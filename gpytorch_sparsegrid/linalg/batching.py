@@ -40,12 +40,14 @@ def _flat(values: Tensor, index: Tensor, size: int) -> tuple[Tensor, Tensor]:
     return values.flatten(0, -2).squeeze(-1), index
 
 
-def take_rows(values: Tensor, index: Tensor) -> Tensor:
-    """``values[..., index, :]``."""
+def take_rows(values: Tensor, index: Tensor, buffer: Tensor | None = None) -> Tensor:
+    """``values[..., index, :]``, written to the start of the flat ``buffer`` if there is one."""
     flat, flat_index = _flat(values, index, values.shape[-2])
+    shape = (len(flat_index), *flat.shape[1:])
+    out = None if buffer is None else buffer[: math.prod(shape)].view(shape)
     if flat.dim() > 1 and flat.requires_grad:
         flat_index = flat_index.long()  # for the backward pass: see add_rows
-    return flat.index_select(0, flat_index).view(*values.shape[:-2], len(index), values.shape[-1])
+    return torch.index_select(flat, 0, flat_index, out=out).view(*values.shape[:-2], len(index), values.shape[-1])
 
 
 def add_rows(values: Tensor, index: Tensor, size: int) -> Tensor:

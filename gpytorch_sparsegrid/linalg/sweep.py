@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._arrays import scratch
 from ..designs.index_set import IndexSet
 from .batching import fold_batch, take_rows
 from .fibres import Stage, SweepPlan, sweep_plan
@@ -36,8 +37,11 @@ class Sweep:
         return fold_batch(lambda columns: self._apply(columns, True), self._batch_shape, vectors)
 
     def _apply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        members = vectors.reshape(len(self._entries), *vectors.shape[-2:])
         step = max(8, _CPU_CHUNK_ENTRIES // vectors.shape[-2]) if vectors.is_cpu else max(1, vectors.shape[-1])
+        if len(self._entries) == 1 and vectors.shape[-1] <= step:  # splitting would cost copies in the backward pass
+            whole = vectors.reshape(vectors.shape[-2:])
+            return _Pass.apply(self._plan, transposed, self._entries.squeeze(0), whole).view(vectors.shape)
+        members = vectors.reshape(len(self._entries), *vectors.shape[-2:])
         results = [
             _joined([_Pass.apply(self._plan, transposed, entries, part) for part in member.split(step, 1)], 1)
             for entries, member in zip(self._entries, members, strict=True)
@@ -69,10 +73,10 @@ def _forward(plan: SweepPlan, entries: Tensor, vectors: Tensor, keep: bool) -> t
     """The product and, if ``keep``, the fibres that each stage read. One allocation serves all stages."""
     sizes = [len(stage.source) for stage in plan.stages]
     longest = max(stage.output_size for stage in plan.stages)
-    workspace = vectors.new_empty(longest + (sum(sizes) if keep else max(sizes)), *vectors.shape[1:])
+    workspace = scratch(vectors, longest + (sum(sizes) if keep else max(sizes)))
     starts = accumulate([longest, *(size * keep for size in sizes)])
     gathered = [workspace[start : start + size] for start, size in zip(starts, sizes, strict=False)]
-    result, state = torch.empty_like(vectors), vectors
+    result, state = scratch(vectors, len(vectors)), vectors
     for stage, inputs in zip(plan.stages, gathered, strict=True):
         torch.index_select(state, 0, stage.finished, out=result[stage.layer])
         torch.index_select(state, 0, stage.source, out=inputs)
@@ -88,7 +92,7 @@ def _backward(
     """The transposed product and, given what a forward pass read, the derivative in the entries."""
     longest = max(len(stage.returned) for stage in plan.stages)
     widest = max(len(stage.source) + len(stage.finished) for stage in plan.stages) + 1
-    state, inputs = vectors.new_empty(longest + widest, *vectors.shape[1:]).split([longest, widest])
+    state, inputs = scratch(vectors, longest + widest).split([longest, widest])
     gradient = torch.empty_like(entries)
     inputs[0] = 0  # what padding reads
     for number, stage in reversed(list(enumerate(plan.stages))):
@@ -99,7 +103,8 @@ def _backward(
             for matrices, fibres, tails in _groups(stage, gradient, gathered[number], state):
                 torch.bmm(tails, fibres.mT, out=matrices)
         # Only heads are read more than once, so all else comes back by a gather, which is far faster.
-        returned = torch.index_select(inputs, 0, stage.returned, out=state[: len(stage.returned)] if number else None)
+        returned = state[: len(stage.returned)] if number else scratch(vectors, len(stage.returned))
+        torch.index_select(inputs, 0, stage.returned, out=returned)
         previous, heads = returned.split([len(returned) - len(stage.heads), len(stage.heads)])
         previous.index_add_(0, stage.heads, heads)
     return previous, gradient

@@ -2,6 +2,7 @@ import torch
 from hypothesis import given
 
 from gpytorch_sparsegrid import SparseGrid
+from gpytorch_sparsegrid._arrays import scratch
 from gpytorch_sparsegrid.linalg.basis import basis_gram, basis_spread, basis_sum, basis_total, basis_values
 from gpytorch_sparsegrid.linalg.basis_plan import level_table
 from gpytorch_sparsegrid.linalg.sweep import Sweep
@@ -49,3 +50,8 @@ def test_basis_sums_in_many_blocks_and_by_level():
     assert level_table(partial._index_set, torch.device("cpu")) is None
     assert_basis_sums(regular)
     assert_basis_sums(partial)
+
+
+def test_large_buffers_are_aligned_like_those_of_torch():
+    buffer = scratch(torch.zeros(1, 3, dtype=torch.float64), 2**18)
+    assert buffer.shape == (2**18, 3) and buffer.is_contiguous() and buffer.data_ptr() % 64 == 0
