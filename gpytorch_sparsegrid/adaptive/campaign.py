@@ -22,6 +22,7 @@ from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
 from ..fitting.fit import fit
 from .checkpoint import Checkpoint
+from .exploration import unscreened
 from .proposals import propose
 from .simulator import Simulator
 
@@ -157,7 +158,7 @@ def _data(record: Checkpoint) -> tuple[Tensor, Tensor]:
 def _estimated_error(model: SparseGridGP) -> float:
     """The larger of what the model claims and what its newest runs show, since the claim alone can be blind."""
     grid, y = model.grid, model.train_targets
-    if len(grid) < (grid.dim + 1) * (grid.dim + 2):  # too few to have tried the inputs in pairs
+    if unscreened(grid):
         return np.inf
     unit = torch.rand(512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
     lower, upper = grid.bounds

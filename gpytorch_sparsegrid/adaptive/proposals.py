@@ -1,6 +1,5 @@
 """Choosing the next points of a design."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,10 +13,11 @@ from .._arrays import table, to_numpy
 from .._limits import check_design_size
 from ..designs.grid import SparseGrid
 from ..designs.growth import Frontier, GrowingSet
-from ..designs.index_set import NODE_MASK, IndexSet, expand_indices, expand_paths
+from ..designs.index_set import IndexSet, expand_indices, expand_paths
 from ..designs.recipes import checked_count
 from ..designs.snapping import stack_paths
 from .criteria import Prospects
+from .exploration import fineness, unscreened
 
 Criterion = str | Callable[[Tensor], Any]
 
@@ -101,8 +101,8 @@ def propose(
             new nodes and weight the variance. A model with noise does without.
         add_nodes: Whether a dimension may get new nodes. Turn it off for inputs with fixed values.
         explore: The share of the points that goes to the coarsest absent ones whatever the criterion says, so
-            that an input that looked inert is still tried. It counts four times until every pair of inputs
-            has been moved together.
+            that an input that looked inert is still tried. It counts five times until every input has had
+            five values and every pair of inputs has been moved together.
     """
     n = checked_count(n, "n", 0)
     if not 0 <= explore <= 1:
@@ -111,14 +111,12 @@ def propose(
     grid, score = prospects.grid, _score_function(prospects, criterion)
     growing = GrowingSet(grid._index_set, prospects.node_counts, prospects.traits)
 
-    paths = grid._paths()
-    untried = math.comb(grid.dim + 2, 2) - int(((paths & NODE_MASK).sum(1) <= 2).sum())
-    explored = min(n, round(max(explore * n, min(4 * explore * n, untried))))
-    growing.grow(explored, lambda frontier: -(frontier.paths & NODE_MASK).sum(1), lambda best: 0)
+    explored = min(n, round(max(explore * n, min(5 * explore * n, unscreened(grid, add_nodes)))))
+    growing.grow(explored, lambda frontier: -fineness(frontier.paths), lambda best: 0)
     growing.grow(n - len(growing.added.paths), score, lambda best: _SLACK * (abs(best) if callable(criterion) else 1))
     if len(growing.added.paths) < n:
         raise ValueError(
             f"The design's nodes allow only {len(growing.added.paths):,} more points. Pass add_nodes=True."
         )
-    index_set, order = IndexSet.from_paths(grid.dim, stack_paths([paths, growing.added.paths]))
+    index_set, order = IndexSet.from_paths(grid.dim, stack_paths([grid._paths(), growing.added.paths]))
     return SparseGrid(prospects.nodes, grid._bounds, index_set, order, grid._device)

@@ -61,6 +61,14 @@ def test_a_pure_interaction_is_found():
     assert validate(model, x, function(x)).rmse < 1e-3
 
 
+def test_an_effect_that_vanishes_on_the_first_nodes_is_found():
+    def function(x):
+        return (3 * x[:, :3].sum(1)).sin() + 20 * (x[:, 11] - 1 / 8) * (x[:, 11] - 1 / 2) * (x[:, 11] - 7 / 8)
+
+    model, x = emulate(function, [[0] * 12, [1] * 12], 400, target_error=0.02), rand(200, 12)
+    assert validate(model, x, function(x)).rmse < 0.05
+
+
 def test_several_outputs_from_a_function_of_one_point():
     model = emulate(lambda x: [simulator(x).item(), x[0].item() ** 2], BOUNDS, 40, vectorized=False)
     assert model(torch.tensor([[1.5, 0.2]])).mean[0, 1].item() == pytest.approx(2.25, abs=1e-2)
