@@ -64,7 +64,10 @@ def _cap_memory() -> None:
 def isolated(function: Callable[..., Any], *values: Any) -> Any:
     """Call in a fresh process with a time and a memory cap, so that its peak memory is its own."""
     with multiprocessing.get_context("spawn").Pool(1, _cap_memory) as pool:
-        return pool.apply_async(function, values).get(_TIME_LIMIT)
+        result = pool.apply_async(function, values).get(_TIME_LIMIT)
+        pool.close()
+        pool.join()  # a worker that is killed leaks its locks
+    return result
 
 
 def duration(value: float) -> str:

@@ -268,7 +268,7 @@ def plot(curves: dict[str, tuple], path: Path) -> None:
         )
     panel.set(xlabel="points", ylabel="seconds")
     panel.grid(alpha=0.3)
-    panel.legend(fontsize="small")
+    panel.legend(fontsize="small", loc="lower right")
     figure.savefig(path, dpi=110)
 
 

@@ -1,8 +1,4 @@
-"""Limits and tolerances. Each is a context manager in the style of ``gpytorch.settings``::
-
-with settings.max_design_entries(4_000_000_000):
-    points = SparseGrid.regular(1000, 2).points
-"""
+"""Limits and tolerances. Each is a context manager in the style of ``gpytorch.settings``."""
 
 from linear_operator.settings import _value_context
 
