@@ -1,6 +1,5 @@
 """Conversions between what users pass, NumPy (for building tables) and PyTorch."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -35,20 +34,6 @@ def table(array: np.ndarray, device: torch.device) -> Tensor:
     """A tensor to be cached. It must serve autograd later even if it is made in inference mode."""
     with torch.inference_mode(False):
         return torch.from_numpy(np.ascontiguousarray(array)).to(device)
-
-
-def scratch(like: Tensor, rows: int) -> Tensor:
-    """An uninitialised tensor like ``like``, with this many rows.
-
-    NumPy asks the system for huge pages and PyTorch does not, and on small pages the faults cost as much as a sweep.
-    """
-    shape = (rows, *like.shape[1:])
-    size = math.prod(shape)
-    if not like.is_cpu or like.dtype != torch.float64 or size < 2**19:
-        return like.new_empty(shape)
-    memory = np.empty(size + 8)
-    start = -memory.ctypes.data % 64 // 8  # PyTorch's alignment, on which the rounding of BLAS depends
-    return torch.from_numpy(memory[start : start + size].reshape(shape))
 
 
 def ranges(counts: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._arrays import scratch
 from ..designs.index_set import IndexSet
 from .basis_plan import basis_plan, factor_paths, level_table
 from .batching import add_rows, broadcast, fold_batch, map_chunks, take_rows
@@ -58,7 +57,7 @@ def _block_values(index_set: IndexSet, psi: Tensor, weights: Tensor) -> Iterator
     traced = torch.is_grad_enabled() and (psi.requires_grad or weights.requires_grad)
     rows = [plan.grandparent_paths.shape[1], max(len(block.grandparents) for block in plan.blocks)]
     sizes = [count * centre.numel() for count in (*rows, max(rows))]
-    kept, current, spare = [None] * 3 if traced else scratch(centre.flatten(), sum(sizes)).split(sizes)
+    kept, current, spare = [None] * 3 if traced else plan.workspace.empty(centre.flatten(), sum(sizes)).split(sizes)
     grandparents = _products(centre, ratios, plan.grandparent_paths, kept, spare)
     for block in plan.blocks:
         parents = take_rows(grandparents, block.grandparents, current)

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._arrays import table
 from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from ..designs.level_sets import find_levels
+from .workspace import Workspace
 
 _BLOCK_PARENTS = 2048
 _ONE_BLOCK_ENTRIES = 2**15
@@ -31,6 +32,7 @@ class BasisPlan(NamedTuple):
     blocks: list[Block]
     points: Tensor  # each block's child_factors x parents matrix of point numbers, N where there is none
     sizes: list[int]
+    workspace: Workspace
 
 
 def _factors(index_set: IndexSet, code: np.ndarray) -> np.ndarray:
@@ -69,7 +71,7 @@ def basis_plan(index_set: IndexSet, device: torch.device) -> BasisPlan:
             blocks.append(Block(*(table(column, device) for column in columns)))
     paths = _factors(index_set, index_set.paths()[grandparents, : max(0, index_set.max_depth - 2)])
     numbers = table(np.concatenate(matrices), device)
-    return BasisPlan(table(paths.T, device), blocks, numbers, [len(matrix) for matrix in matrices])
+    return BasisPlan(table(paths.T, device), blocks, numbers, [len(matrix) for matrix in matrices], Workspace())
 
 
 def level_table(index_set: IndexSet, device: torch.device) -> Tensor | None:

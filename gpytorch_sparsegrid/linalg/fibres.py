@@ -15,7 +15,9 @@ from torch import Tensor
 
 from .._arrays import ranges, table
 from ..designs.index_set import IndexSet
+from .workspace import Workspace
 
+_SHARED_FROM = 2**18
 _WIDEST_BLOCK = 256  # wider ones multiply no faster, and spread their reads over more memory
 
 
@@ -46,6 +48,7 @@ class Stage(NamedTuple):
 class SweepPlan(NamedTuple):
     stages: list[Stage]  # the last has no groups and only collects finished points
     entries: Tensor  # each block's matrix, as positions in the flattened d x width x width factors
+    workspace: Workspace
 
 
 def _padded_tails(tail: np.ndarray) -> np.ndarray:
@@ -119,6 +122,12 @@ def _layout(
     return groups, places
 
 
+def _gather_table(positions: np.ndarray, device: torch.device) -> Tensor:
+    """32 bits, unless it is worth sharing among CPU threads, which takes 64."""
+    shared = device.type == "cpu" and len(positions) >= _SHARED_FROM
+    return table(positions.astype(np.int64) if shared else positions, device)
+
+
 def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
     position, previous_size = np.arange(len(index_set), dtype=np.int32), len(index_set)
     stages, entries = [], [np.zeros(0, dtype=np.int64)]
@@ -141,7 +150,8 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
         returned[finished] = 1 + np.arange(len(finished))
         returned[position[layer.stop :]] = 1 + len(finished) + read[fibre] + offset
         returned[previous_size:] = 1 + len(finished) + read
-        tables = [table(array, device) for array in (finished, source, returned, heads.astype(np.int64))]
-        stages.append(Stage(layer, tables[0], tables[1], groups, output_size, tables[2], tables[3]))
+        tables = [_gather_table(array, device) for array in (finished, source, returned)]
+        heads_table = table(heads.astype(np.int64), device)
+        stages.append(Stage(layer, tables[0], tables[1], groups, output_size, tables[2], heads_table))
         position[layer.stop :], previous_size = (write - step)[fibre] + offset, output_size
-    return SweepPlan(stages, table(np.concatenate(entries), device))
+    return SweepPlan(stages, table(np.concatenate(entries), device), Workspace())

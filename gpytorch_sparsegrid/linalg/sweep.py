@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays import scratch
 from ..designs.index_set import IndexSet
 from .batching import fold_batch, take_rows
 from .fibres import Stage, SweepPlan, sweep_plan
@@ -69,17 +68,26 @@ def _view(buffer: Tensor, start: int, blocks: int, rows: int, columns: int) -> T
     return buffer.as_strided((blocks, rows, columns), (rows * columns, columns, 1), buffer.storage_offset() + start)
 
 
+def _gather(values: Tensor, index: Tensor, out: Tensor) -> None:
+    """``index_select`` runs on one thread for a CPU vector, so a long table is dealt out as rows of a ``gather``."""
+    if index.dtype == torch.int64 and values.dim() == 1 and (rows := torch.get_num_threads()) > 1:
+        dealt = len(index) - len(index) % rows
+        torch.gather(values.expand(rows, -1), 1, index[:dealt].view(rows, -1), out=out[:dealt].view(rows, -1))
+        index, out = index[dealt:], out[dealt:]
+    torch.index_select(values, 0, index, out=out)
+
+
 def _forward(plan: SweepPlan, entries: Tensor, vectors: Tensor, keep: bool) -> tuple[Tensor, Sequence[Tensor]]:
     """The product and, if ``keep``, the fibres that each stage read. One allocation serves all stages."""
     sizes = [len(stage.source) for stage in plan.stages]
     longest = max(stage.output_size for stage in plan.stages)
-    workspace = scratch(vectors, longest + (sum(sizes) if keep else max(sizes)))
+    workspace = plan.workspace.empty(vectors, longest + (sum(sizes) if keep else max(sizes)))
     starts = accumulate([longest, *(size * keep for size in sizes)])
     gathered = [workspace[start : start + size] for start, size in zip(starts, sizes, strict=False)]
-    result, state = scratch(vectors, len(vectors)), vectors
+    result, state = plan.workspace.empty(vectors, len(vectors)), vectors
     for stage, inputs in zip(plan.stages, gathered, strict=True):
-        torch.index_select(state, 0, stage.finished, out=result[stage.layer])
-        torch.index_select(state, 0, stage.source, out=inputs)
+        _gather(state, stage.finished, result[stage.layer])
+        _gather(state, stage.source, inputs)
         state = workspace[:longest]
         for matrices, fibres, tails in _groups(stage, entries, inputs, state):
             torch.bmm(matrices, fibres, out=tails)
@@ -92,7 +100,7 @@ def _backward(
     """The transposed product and, given what a forward pass read, the derivative in the entries."""
     longest = max(len(stage.returned) for stage in plan.stages)
     widest = max(len(stage.source) + len(stage.finished) for stage in plan.stages) + 1
-    state, inputs = scratch(vectors, longest + widest).split([longest, widest])
+    state, inputs = plan.workspace.empty(vectors, longest + widest).split([longest, widest])
     gradient = torch.empty_like(entries)
     inputs[0] = 0  # what padding reads
     for number, stage in reversed(list(enumerate(plan.stages))):
@@ -103,8 +111,8 @@ def _backward(
             for matrices, fibres, tails in _groups(stage, gradient, gathered[number], state):
                 torch.bmm(tails, fibres.mT, out=matrices)
         # Only heads are read more than once, so all else comes back by a gather, which is far faster.
-        returned = state[: len(stage.returned)] if number else scratch(vectors, len(stage.returned))
-        torch.index_select(inputs, 0, stage.returned, out=returned)
+        returned = state[: len(stage.returned)] if number else plan.workspace.empty(vectors, len(stage.returned))
+        _gather(inputs, stage.returned, returned)
         previous, heads = returned.split([len(returned) - len(stage.heads), len(stage.heads)])
         previous.index_add_(0, stage.heads, heads)
     return previous, gradient

@@ -15,6 +15,7 @@ from ..designs.grid import SparseGrid
 from ..designs.rows import RowCache
 from ..linalg.batching import broadcast, map_chunks
 
+_CACHE_ENTRIES = 2**17  # a base kernel makes a dozen temporaries of this size
 _CHUNK_ENTRIES = 2**20
 
 
@@ -127,7 +128,9 @@ class ProductFunction(NamedTuple):
 
     def at_nodes(self, x: Tensor) -> Tensor:
         """``... x d x width x n``."""
-        return self.factors(self._nodes(x.device)[:, :, None], x.mT.unsqueeze(-2))
+        nodes = self._nodes(x.device)[:, :, None]
+        size = self._chunk(x, x, nodes.shape[1])
+        return map_chunks(lambda part: self.factors(nodes, part.mT.unsqueeze(-2)), x, size, -2, -1)
 
     def pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
         """``... x n``: the kernel between each row of ``x1`` and the same row of ``x2``."""
@@ -149,4 +152,5 @@ class ProductFunction(NamedTuple):
 
     def _chunk(self, x1: Tensor, x2: Tensor, columns: int) -> int:
         batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.components.batch_shape)
-        return _CHUNK_ENTRIES // max(1, math.prod(batch) * columns * x1.shape[-1])
+        entries = _CACHE_ENTRIES if x1.is_cpu else _CHUNK_ENTRIES
+        return entries // max(1, math.prod(batch) * columns * x1.shape[-1])

@@ -1,8 +1,10 @@
+from unittest.mock import Mock
+
+import pytest
 import torch
 from hypothesis import given
 
 from gpytorch_sparsegrid import SparseGrid
-from gpytorch_sparsegrid._arrays import scratch
 from gpytorch_sparsegrid.linalg.basis import basis_gram, basis_spread, basis_sum, basis_total, basis_values
 from gpytorch_sparsegrid.linalg.basis_plan import level_table
 from gpytorch_sparsegrid.linalg.sweep import Sweep
@@ -14,12 +16,16 @@ def sorted_indices(grid):
     return grid.indices[grid._order.argsort()].T
 
 
-@given(grids())
-def test_a_sweep_is_the_restricted_kronecker_product(grid):
+def random_factors(grid):
     width = grid._index_set.width
     factors = (rand(2, grid.dim, width, width) - 0.5).tril()
     factors[..., 0, 0] = 1
-    dense = torch.stack([factors[:, i, k[:, None], k] for i, k in enumerate(sorted_indices(grid))]).prod(0)
+    return factors, torch.stack([factors[:, i, k[:, None], k] for i, k in enumerate(sorted_indices(grid))]).prod(0)
+
+
+@given(grids())
+def test_a_sweep_is_the_restricted_kronecker_product(grid):
+    factors, dense = random_factors(grid)
     sweep, vectors = Sweep(grid._index_set, factors), rand(3, 1, len(grid), 2)
     assert_close(sweep(vectors), dense @ vectors, 1e-13)
     assert_close(sweep.transposed(vectors), dense.mT @ vectors, 1e-13)
@@ -52,6 +58,19 @@ def test_basis_sums_in_many_blocks_and_by_level():
     assert_basis_sums(partial)
 
 
-def test_large_buffers_are_aligned_like_those_of_torch():
-    buffer = scratch(torch.zeros(1, 3, dtype=torch.float64), 2**18)
-    assert buffer.shape == (2**18, 3) and buffer.is_contiguous() and buffer.data_ptr() % 64 == 0
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_gathers_shared_among_threads_and_reused_buffers(monkeypatch, threads):
+    monkeypatch.setattr("gpytorch_sparsegrid.linalg.fibres._SHARED_FROM", 0)
+    monkeypatch.setattr("gpytorch_sparsegrid.linalg.workspace._SMALLEST", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    gather = Mock(wraps=torch.gather)
+    monkeypatch.setattr(torch, "gather", gather)
+    grid = SparseGrid.with_size(4, 100)
+    factors, dense = random_factors(grid)
+    sweep, vectors = Sweep(grid._index_set, factors[0]), rand(4, len(grid), 1)
+    # All results are held at once: one that shared a buffer with a later sweep would be overwritten.
+    results = [(sweep(vector), sweep.transposed(vector)) for vector in vectors]
+    for vector, (product, transposed) in zip(vectors, results, strict=True):
+        assert_close(product, dense[0] @ vector, 1e-13)
+        assert_close(transposed, dense[0].mT @ vector, 1e-13)
+    assert gather.called == (threads > 1)
