@@ -12,6 +12,7 @@ from linear_operator.operators import (
     DiagLinearOperator,
     LinearOperator,
     RootLinearOperator,
+    ZeroLinearOperator,
 )
 from linear_operator.utils.getitem import _is_noop_index
 from linear_operator.utils.warnings import PerformanceWarning
@@ -47,6 +48,8 @@ class SparseGridLinearOperator(DesignOperator):
 
     def __add__(self, other: Any) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator):
+            if not isinstance(other, ZeroLinearOperator):
+                self._announce_bypass()
             return super().__add__(other)
         if other.shape[-1] != self.shape[-1]:
             raise RuntimeError(f"Cannot add a diagonal of size {other.shape[-1]} to {self.shape[-1]} rows.")
@@ -117,14 +120,27 @@ class SparseGridLinearOperator(DesignOperator):
 
     def pivoted_cholesky(self, rank: int, error_tol: float | None = None, return_pivots: bool = False) -> Any:
         # Only linear_operator's own CG asks for this, when a wrapper has hidden this operator from it.
-        warnings.warn(
-            "linear_operator's approximate solver is in use in place of the sparse grid's. Call "
-            "evaluate_kernel() on a covariance before solving with it, and give the model the batch shape of "
-            "its targets.",
-            PerformanceWarning,
-            stacklevel=2,
-        )
+        self._announce_bypass()
         return super().pivoted_cholesky(rank, error_tol, return_pivots)
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
+        # Our own methods are plain autograd, so this too is a wrapper's call: the only sign of being a later summand.
+        self._announce_bypass()
+        return super()._bilinear_derivative(left_vecs, right_vecs)
+
+    def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:
+        self._announce_bypass()
+        return super()._mul_matrix(other)
+
+    def _announce_bypass(self) -> None:
+        if self.shape[-1] > operator_settings.max_cholesky_size.value():
+            warnings.warn(
+                "linear_operator's approximate solver is in use in place of the sparse grid's. Put sums and products "
+                "of kernels inside SparseGridKernel, call evaluate_kernel() on a covariance before solving with it, "
+                "and give the model the batch shape of its targets.",
+                PerformanceWarning,
+                stacklevel=3,
+            )
 
     def _diagonal(self) -> Tensor:
         return self._covariance().diagonal().expand(self.shape[:-1]).to(self.dtype)
