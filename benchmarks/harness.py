@@ -1,6 +1,7 @@
 """Timing, isolation and printing."""
 
 import argparse
+import math
 import multiprocessing
 import os
 import platform
@@ -14,6 +15,7 @@ from typing import Any
 import gpytorch
 import torch
 
+_ROUNDS = 8
 _TIME_LIMIT = 900  # seconds for each isolated case
 _MEMORY_SHARE = 0.9  # of the machine's
 
@@ -48,6 +50,16 @@ def seconds(function: Callable[[], Any], budget: float = 1.0) -> float:
     while len(times) < 3 or sum(times) < budget:
         times.append(once(function)[0])
     return statistics.median(times)
+
+
+def seconds_in_turn(tasks: dict[str, Callable[[], Any]], budget: float) -> dict[str, float]:
+    """The best of several rounds of :func:`seconds`, so that a shared machine's slow spells spoil no ratio."""
+    best = dict.fromkeys(tasks, math.inf)
+    for _ in range(_ROUNDS):
+        for name, task in tasks.items():
+            if best[name] == math.inf or best[name] < budget:  # a longer call has averaged over the spells
+                best[name] = min(best[name], seconds(task, budget / _ROUNDS))
+    return best
 
 
 def peak_gigabytes() -> float:

@@ -26,7 +26,7 @@ from gpytorch_sparsegrid import (
 from gpytorch_sparsegrid.designs.index_set import expand_paths
 
 from . import dense, noise, stock
-from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds
+from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds, seconds_in_turn
 from .oracles import Algorithm1
 
 SECTIONS = ["shapes", "scaling", "dense", "noise", "answers"]
@@ -87,35 +87,39 @@ def shape_case(dim: int, level: int | None, size: int, device: str, budget: floa
     model, x = stock.build(grid), _test_points(1000, grid)
     y, step = model.train_targets, stock.training_step(model)
     operator = model.covar_module(grid.points).evaluate_kernel().detach()
-    target = torch.empty_like(y)
-    found |= {"size": len(grid), "copy": seconds(lambda: target.copy_(y), budget / 10)}
-    found |= {"solve": seconds(partial(operator.solve, y), budget), "step": seconds(step, budget)}
+
+    def bare_step() -> None:
+        with gpytorch.settings.debug(False):
+            step()
+
+    tasks = {"copy": partial(torch.empty_like(y).copy_, y), "solve": partial(operator.solve, y)}
+    tasks |= {"step": step, "bare step": bare_step}
+    if grid.points.numel() < 10**9:  # a stock model copies the design to predict
+        tasks["predict"] = partial(stock.predict, stock.build(grid).eval(), x)
+    for task in tasks.values():
+        task()
+    found |= {"size": len(grid), "memory": peak_gigabytes()}
     with _Counter() as counter:
         step()
     found |= {
         "operations": counter.counts.total(),
         "synchronisations": sum(counter.counts[name] for name in _SYNCHRONISING),
     }
-    with gpytorch.settings.debug(False):
-        found["bare step"] = seconds(step, budget)
-    if grid.points.numel() < 10**9:  # a stock model copies the design to predict
-        found["predict"] = seconds(partial(stock.predict, model.eval(), x), budget)
-    found["memory"] = peak_gigabytes()
     emulator = SparseGridGP(grid.points, y, grid=grid).eval()
-    found["own predict"] = seconds(partial(stock.predict, emulator, x), budget)
+    tasks["own predict"] = partial(stock.predict, emulator, x)
+    tasks["own predict"]()
+    if level is not None:
+        tasks["algorithm 1"] = _algorithm1(grid, level, y.cpu().numpy())
+    found |= seconds_in_turn(tasks, budget)
     found["fit"], result = once(partial(fit, emulator, progress=False))
     found["evaluations"] = result.evaluations
-    if level is not None:
-        del model, emulator, step, operator
-        grid._points = None
-        found["algorithm 1"] = seconds(_algorithm1(grid, level, y.cpu().numpy()), 3 * budget)
     return found
 
 
 def shapes(run: Callable, quick: bool, device: str) -> None:
     cases = [(2, 150, 0), (10, 6, 0), (70, 3, 0), (1000, 2, 0), (20, 6, 0), (10, None, 100_000)]
     cases = [(3, 3, 0), (3, None, 60)] if quick else cases
-    results = [run(shape_case, *case, device, 0.01 if quick else 2.0) for case in cases]
+    results = [run(shape_case, *case, device, 0.01 if quick else 3.0) for case in cases]
 
     def timed(label: str, key: str) -> list[str]:
         def cell(found: dict[str, float]) -> str:
