@@ -265,14 +265,14 @@ def answers_case(dim: int, level: int, counts: list[int], device: str) -> list[l
 
 
 def plot(curves: dict[str, tuple], path: Path) -> None:
-    figure, panel = pyplot.subplots(figsize=(7, 4.4), layout="constrained")
+    figure, panel = pyplot.subplots(figsize=(7, 5), layout="constrained")
     for label, (sizes, times) in curves.items():
         panel.loglog(
             sizes, times, "s--" if "d = 10" in label else "o-", label=label if "d = 10" in label else f"{label}, d = 20"
         )
     panel.set(xlabel="points", ylabel="seconds")
     panel.grid(alpha=0.3)
-    panel.legend(fontsize="small", loc="lower right")
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small")
     figure.savefig(path, dpi=110)
 
 
