@@ -61,4 +61,5 @@ with torch.no_grad():
     print(
         f"RMSE {errors.square().mean().sqrt():.2e} at 1,000 points whose values vary by {simulator(test_x).std():.2f}"
     )
-    print(f"{(errors.abs() < 1.96 * prediction.stddev).double().mean():.0%} of them lie in their 95% intervals")
+    coverage = (errors.abs() < 1.96 * prediction.stddev).double().mean()
+    print(f"{coverage:.0%} of them lie in their 95% intervals; docs/limits.md says why this can be low")
