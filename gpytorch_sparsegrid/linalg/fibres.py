@@ -150,8 +150,16 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
         returned[finished] = 1 + np.arange(len(finished))
         returned[position[layer.stop :]] = 1 + len(finished) + read[fibre] + offset
         returned[previous_size:] = 1 + len(finished) + read
-        tables = [_gather_table(array, device) for array in (finished, source, returned)]
-        heads_table = table(heads.astype(np.int64), device)
-        stages.append(Stage(layer, tables[0], tables[1], groups, output_size, tables[2], heads_table))
+        stages.append(
+            Stage(
+                layer=layer,
+                finished=_gather_table(finished, device),
+                source=_gather_table(source, device),
+                groups=groups,
+                output_size=output_size,
+                returned=_gather_table(returned, device),
+                heads=table(heads.astype(np.int64), device),
+            )
+        )
         position[layer.stop :], previous_size = (write - step)[fibre] + offset, output_size
     return SweepPlan(stages, table(np.concatenate(entries), device), Workspace())
