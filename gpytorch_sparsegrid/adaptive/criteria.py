@@ -7,6 +7,7 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from .._chunks import per_chunk
 from .._limits import check_design_size, check_node_count
 from ..designs.growth import Frontier
 from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet, lowered
@@ -18,7 +19,6 @@ from ..operators.posterior import Posterior
 from ..solvers.exact import ExactSolver
 from .placement import next_nodes
 
-_CHUNK_ENTRIES = 2**21
 _TINY = 1e-300
 # The weight of a point's own coefficient in its trait. One alone may be zero by symmetry or by chance.
 _OWN_SHARE = 0.5
@@ -91,7 +91,7 @@ class Prospects:
             psi = factors.psi(function.factors(nodes[:, :, None], points[:, None, columns]))
             return psi.square() * weights[:, None, columns]
 
-        columns = torch.arange(points.shape[1], device=self.device).split(max(1, _CHUNK_ENTRIES // nodes.numel()))
+        columns = torch.arange(points.shape[1], device=self.device).split(per_chunk(nodes.numel()))
         integrals = torch.stack([squares(part).sum(-1) for part in columns]).sum(0)
         pivots = factors.lower.diagonal(dim1=-2, dim2=-1).square() * factors.used
         self._tables = {"variance": np.log(_rows(integrals, 2) + _TINY), "entropy": np.log(_rows(pivots, 2) + _TINY)}

@@ -7,6 +7,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._chunks import per_chunk
 from .._limits import check_dense
 from ..linalg.batching import map_chunks
 from ..linalg.quadrature import quadrature
@@ -14,8 +15,6 @@ from ..models.view import ModelView
 from ..solvers.correlation import Features
 
 Distributions = Distribution | Sequence[Distribution | None] | None
-
-_CHUNK_ENTRIES = 2**20
 
 
 class Expansion:
@@ -61,7 +60,7 @@ class Expansion:
         def at_extra(part: Tensor) -> Tensor:
             return function.factors(extra.mT.unsqueeze(-1), part[:, None]) / self._factors.first
 
-        size = _CHUNK_ENTRIES // (self.grid.dim * max(self.grid._index_set.width, extra.shape[-2]))
+        size = per_chunk(self.grid.dim * max(self.grid._index_set.width, extra.shape[-2]))
         psi = map_chunks(lambda part: self._factors.psi(function.at_nodes(part.T)), coordinates, size, -1, -1)
         return psi, map_chunks(at_extra, coordinates, size, -1, -1)
 

@@ -7,12 +7,11 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.distributions import Normal
 
+from .._chunks import per_chunk
 from ..designs.recipes import checked_count
 from ..linalg.batching import map_chunks
 from ..solvers.correlation import Features
 from .expansion import Distributions, Expansion
-
-_CHUNK_ENTRIES = 2**20
 
 
 @torch.no_grad()
@@ -33,7 +32,7 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
     def averaged_kernel(rows: Tensor) -> Tensor:
         return expansion.average(function.factors(rows[:, :, None], points[:, None]))
 
-    twice = expansion.average(map_chunks(averaged_kernel, points, _CHUNK_ENTRIES // weights.numel(), -1, -2).mT)
+    twice = expansion.average(map_chunks(averaged_kernel, points, per_chunk(weights.numel()), -1, -2).mT)
     variance = expansion.posterior.unexplained(twice.prod(-3)[..., 0], Features(psi, extra.prod(-3)))[..., 0]
     return Normal(mean.to(expansion.view.targets.dtype), variance.sqrt().to(expansion.view.targets.dtype))
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._chunks import per_chunk
 from .index_set import NODE_BITS, NODE_MASK, IndexSet, compacted, encode, lowered
 from .snapping import stack_paths
-
-_CHUNK_ENTRIES = 2**20
 
 
 class Frontier(NamedTuple):
@@ -57,7 +56,7 @@ class GrowingSet:
     def _successors(self, paths: np.ndarray, first_axis: np.ndarray) -> Frontier:
         dim, parts = self._old.dim, []
         traits = np.concatenate([self._old_traits, self.added.traits])
-        for start in range(0, len(paths), step := max(1, _CHUNK_ENTRIES // dim)):
+        for start in range(0, len(paths), step := per_chunk(dim)):
             row, axis = np.nonzero(np.arange(dim) >= first_axis[start : start + step, None])
             raised = np.pad(paths[start + row], ((0, 0), (0, 1)))
             same_axis = (raised > 0) & (raised >> NODE_BITS == axis[:, None])

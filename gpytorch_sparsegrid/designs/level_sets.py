@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import ranges
+from .._chunks import per_chunk
 from .index_set import IndexSet, encode
-
-_CHUNK_ENTRIES = 2**21
 
 
 def count_by_cost(level_sizes: Sequence[Sequence[int]], weights: Sequence[int], budget: int) -> np.ndarray:
@@ -48,7 +47,7 @@ def bounded_set(costs: Sequence[np.ndarray], budget: int, quota: int) -> tuple[I
     cheapest_from = np.append(np.minimum.accumulate(first_cost[::-1])[::-1], budget + 1)
 
     parents, codes, spent = [], [], [np.zeros(1, dtype=np.int64)]
-    last_axis, start, step = np.array([-1]), 0, max(1, _CHUNK_ENTRIES // dim)
+    last_axis, start, step = np.array([-1]), 0, per_chunk(dim)
     while len(fertile := np.flatnonzero(spent[-1] + cheapest_from[last_axis + 1] <= budget)):
         pieces = []
         for begin in range(0, len(fertile), step):

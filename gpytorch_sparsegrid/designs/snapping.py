@@ -4,14 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._chunks import per_chunk
 from .index_set import encode, paths_from_entries
 
 # A coordinate is a node if they differ by no more than rounding to six significant digits explains,
 # and by no more than a hundredth of the node's distance to its neighbour.
 ROUNDING = 6e-6
 SPACING_FRACTION = 0.01
-
-_CHUNK_ENTRIES = 2**20
 
 
 class NodeFinder:
@@ -38,7 +37,7 @@ class NodeFinder:
 
     def chunks(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For successive rows of ``x``: their paths, and whether they lie on nodes in every dimension."""
-        step = max(1, _CHUNK_ENTRIES // x.shape[1])
+        step = per_chunk(x.shape[1])
         for start in range(0, len(x), step):
             chunk = x[start : start + step]
             row, axis = np.divmod(np.flatnonzero(chunk != self.centre), x.shape[1])

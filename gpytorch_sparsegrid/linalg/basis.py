@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._chunks import IN_CACHE, ORDINARY, WIDE, per_chunk
 from ..designs.index_set import IndexSet
 from .basis_plan import basis_plan, factor_paths, level_table
 from .batching import add_rows, broadcast, fold_batch, map_chunks, take_rows
-
-_CACHE_ENTRIES = 2**19
-_CHUNK_ENTRIES = 2**23
 
 
 def _ratios(index_set: IndexSet, psi: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,7 +66,7 @@ def _points_per_chunk(index_set: IndexSet, psi: Tensor, columns: int) -> int:
     plan = index_set.cached(basis_plan, psi.device)
     rows = max(max(len(block.grandparents), len(block.child_factors) * columns // 8) for block in plan.blocks)
     rows = max(rows, plan.grandparent_paths.shape[1] // 4) * math.prod(psi.shape[:-3])
-    return max(32, (_CACHE_ENTRIES if psi.device.type == "cpu" else _CHUNK_ENTRIES) // rows)
+    return max(32, per_chunk(rows, 4 * IN_CACHE if psi.is_cpu else WIDE))
 
 
 def basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> Tensor:
@@ -141,9 +139,9 @@ def basis_gram(index_set: IndexSet, left: Tensor, right: Tensor) -> Tensor:
     batch = math.prod(broadcast(left.shape[:-3], right.shape[:-3]))
     # Pair by pair costs least for regular designs, and needs no N x batch values for small blocks.
     if index_set.cached(level_table, left.device) is not None or right.shape[-1] <= 4:
-        size = 4 * _CACHE_ENTRIES // (batch * math.prod(right.shape[-3:]))
+        size = per_chunk(batch * math.prod(right.shape[-3:]), 2 * ORDINARY)
         return map_chunks(partial(_gram_by_pairs, index_set, right), left, size, -1, -2)
-    size = _CHUNK_ENTRIES // (math.prod(left.shape[:-3]) * len(index_set))
+    size = per_chunk(math.prod(left.shape[:-3]) * len(index_set), WIDE)
     return map_chunks(lambda part: basis_sum(index_set, basis_values(index_set, part), right).mT, left, size, -1, -2)
 
 

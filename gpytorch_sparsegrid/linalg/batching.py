@@ -67,7 +67,6 @@ def recomputed(function: Callable[..., Tensor], *arguments: object) -> Tensor:
 
 def map_chunks(function: Callable[[Tensor], Tensor], values: Tensor, size: int, dim: int, out_dim: int) -> Tensor:
     """``function`` over pieces of ``values`` along ``dim``, joined along ``out_dim``."""
-    size = max(1, size)
     if values.shape[dim] <= size:
         return function(values)
     pieces = values.split(size, dim)

@@ -8,12 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._chunks import IN_CACHE, per_chunk
 from ..designs.index_set import IndexSet
 from .batching import fold_batch, take_rows
 from .fibres import Stage, SweepPlan, sweep_plan
-
-# Few enough for a pass's buffers to stay in the cache, and with the allocator between passes.
-_CPU_CHUNK_ENTRIES = 2**18
 
 
 class Sweep:
@@ -36,7 +34,7 @@ class Sweep:
         return fold_batch(lambda columns: self._apply(columns, True), self._batch_shape, vectors)
 
     def _apply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        step = max(8, _CPU_CHUNK_ENTRIES // vectors.shape[-2]) if vectors.is_cpu else max(1, vectors.shape[-1])
+        step = max(8, per_chunk(vectors.shape[-2], 2 * IN_CACHE)) if vectors.is_cpu else max(1, vectors.shape[-1])
         if len(self._entries) == 1 and vectors.shape[-1] <= step:  # splitting would cost copies in the backward pass
             whole = vectors.reshape(vectors.shape[-2:])
             return _Pass.apply(self._plan, transposed, self._entries.squeeze(0), whole).view(vectors.shape)

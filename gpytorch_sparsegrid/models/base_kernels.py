@@ -10,9 +10,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .._chunks import per_chunk
 from ..linalg.batching import map_chunks
-
-_CHUNK_ENTRIES = 2**20
 
 
 class _ShapedKernel(Kernel):
@@ -108,7 +107,7 @@ class GeneralMaternKernel(_ShapedKernel):
             return 1 + (((squares.unsqueeze(-1) * rates).expm1() * weights).sum(-1) - white * (squares > 0)) / total
 
         per_row = count * differences.numel() // max(1, differences.shape[-2])
-        return map_chunks(for_chunk, differences.square(), _CHUNK_ENTRIES // max(1, per_row), -2, -2)
+        return map_chunks(for_chunk, differences.square(), per_chunk(per_row), -2, -2)
 
 
 class PowerExponentialKernel(_ShapedKernel):

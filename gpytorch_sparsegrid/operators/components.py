@@ -11,12 +11,10 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from .._chunks import IN_CACHE, ORDINARY, per_chunk
 from ..designs.grid import SparseGrid
 from ..designs.rows import RowCache
 from ..linalg.batching import broadcast, map_chunks
-
-_CACHE_ENTRIES = 2**17  # a base kernel makes a dozen temporaries of this size
-_CHUNK_ENTRIES = 2**20
 
 
 class Component(NamedTuple):
@@ -152,5 +150,4 @@ class ProductFunction(NamedTuple):
 
     def _chunk(self, x1: Tensor, x2: Tensor, columns: int) -> int:
         batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.components.batch_shape)
-        entries = _CACHE_ENTRIES if x1.is_cpu else _CHUNK_ENTRIES
-        return entries // max(1, math.prod(batch) * columns * x1.shape[-1])
+        return per_chunk(math.prod(batch) * columns * x1.shape[-1], IN_CACHE if x1.is_cpu else ORDINARY)

@@ -9,6 +9,7 @@ from linear_operator.operators import CholLinearOperator, DenseLinearOperator, L
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._chunks import per_chunk
 from ..designs.rows import distinct_batches, same_view
 from ..linalg.basis import basis_sum
 from ..linalg.batching import broadcast, fold_batch, map_chunks
@@ -19,7 +20,6 @@ from .base import as_columns, like_rhs
 from .components import ProductFunction
 from .pointwise import PointwiseOperator
 
-_CHUNK_ENTRIES = 2**20
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -56,7 +56,7 @@ class Posterior:
         )
 
         def for_columns(columns: Tensor) -> Tensor:
-            return map_chunks(function, distinct_batches(columns.mT), _CHUNK_ENTRIES // per_point, -2, -1)
+            return map_chunks(function, distinct_batches(columns.mT), per_chunk(per_point), -2, -1)
 
         x = distinct_batches(x)
         if math.prod(x.shape[:-2]) == 1:

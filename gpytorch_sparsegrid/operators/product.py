@@ -10,6 +10,7 @@ from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .. import settings
+from .._chunks import per_chunk
 from .._limits import check_dense
 from ..designs.rows import Rows, distinct_batches, same_view, scattered_rows
 from ..linalg.basis import basis_spread, basis_sum
@@ -21,7 +22,6 @@ from .components import Components, ProductFunction
 from .pointwise import PointwiseOperator
 from .sparse_grid import SparseGridLinearOperator
 
-_CHUNK_ENTRIES = 2**21
 _QUIET_SCATTERED_ROWS = 800
 
 
@@ -143,7 +143,7 @@ class ProductOperator(PointwiseOperator):
         elif self._is_symmetric() and (rows := self.design_rows(self.x1)) is not None:
             return self.on_rows(rows)._matmul(rhs)
         else:
-            size = _CHUNK_ENTRIES // max(1, math.prod(batch) * self.shape[-1])
+            size = per_chunk(math.prod(batch) * self.shape[-1])
             product = map_chunks(lambda x: self.function.matrix(x, self.x2) @ vectors, self.x1, size, -2, -2)
         return like_rhs(self, (self.scale[..., None, None] * product).expand(*batch, -1, -1), rhs)
 
@@ -161,7 +161,7 @@ class ProductOperator(PointwiseOperator):
         def for_chunk(x: Tensor) -> Tensor:
             return basis_sum(index_set, design, self._at_nodes(x)) + self.function.matrix(x, extra) @ rest
 
-        return map_chunks(for_chunk, self.x1, _CHUNK_ENTRIES // (index_set.dim * index_set.width), -2, -2)
+        return map_chunks(for_chunk, self.x1, per_chunk(index_set.dim * index_set.width), -2, -2)
 
     def _to_design(self, rows: Rows, vectors: Tensor) -> Tensor:
         design = basis_spread(rows.index_set, vectors, self._at_nodes(self.x2))

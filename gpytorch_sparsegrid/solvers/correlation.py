@@ -7,14 +7,13 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._chunks import per_chunk
 from ..designs.rows import Rows
 from ..linalg.basis import basis_gram, basis_spread, basis_sum, basis_values
 from ..linalg.basis_plan import factor_paths
 from ..linalg.batching import broadcast, map_chunks, take_rows
 from ..linalg.caching import cached_part
 from ..linalg.factors import Factors
-
-_CHUNK_ENTRIES = 2**21
 
 
 class Features(NamedTuple):
@@ -134,7 +133,7 @@ class Correlation:
 
         lines = torch.arange(len(pairs[0]), device=nodes.device)
         per_line = dim * math.prod(self.batch_shape) * max(1, math.prod(pairs[0].shape[1:]))
-        return map_chunks(for_chunk, lines, _CHUNK_ENTRIES // per_line, 0, len(self.batch_shape))
+        return map_chunks(for_chunk, lines, per_chunk(per_line), 0, len(self.batch_shape))
 
     def _node_indices(self, slots: Tensor) -> Tensor:
         """``len(slots) x d``. Extra point ``e`` has the index ``width + e`` in every dimension."""

@@ -6,14 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._chunks import WIDE, per_chunk
 from .._limits import check_dense
 from ..linalg.batching import add_rows, map_chunks, take_rows
 from ..linalg.caching import cached_part
 from .base import FactoredSolver
 from .correlation import Correlation, Features, cholesky
 from .exact import lower_logdet, solve_lower
-
-_CHUNK_ENTRIES = 2**23
 
 
 class DenseSolver(FactoredSolver):
@@ -66,5 +65,5 @@ class DenseSolver(FactoredSolver):
 def map_features(function: Callable[[Features], Tensor], features: Features, rows: int) -> Tensor:
     """``function`` over so few features at a time that ``rows`` values of each fit in memory."""
     points = torch.arange(features.psi.shape[-1], device=features.psi.device)
-    size = _CHUNK_ENTRIES // (rows * math.prod(features.psi.shape[:-3]))
+    size = per_chunk(rows * math.prod(features.psi.shape[:-3]), WIDE)
     return map_chunks(lambda part: function(Features(*(f[..., part] for f in features))), points, size, 0, -1)

@@ -10,14 +10,13 @@ import math
 import torch
 from torch import Tensor
 
+from .._chunks import WIDE, per_chunk
 from ..linalg.basis import basis_gram, basis_spread, basis_sum, basis_total
 from ..linalg.batching import add_rows, fold_batch, take_rows
 from ..linalg.caching import cached_part
 from ..linalg.sweep import Sweep
 from .base import FactoredSolver
 from .correlation import Correlation, Features, cholesky, stack_rows
-
-_CHUNK_ENTRIES = 2**23
 
 
 def solve_lower(lower: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
@@ -149,7 +148,7 @@ class ExactSolver(FactoredSolver):
         rows, inverse, size = self._rows, self._factors.inverse, len(self._index_set)
         diagonal = Sweep(self._index_set, inverse.square()).transposed(inverse.new_ones(size, 1))
         diagonal = stack_rows(diagonal, inverse.new_zeros(rows.num_extra, 1))
-        step = max(1, _CHUNK_ENTRIES // (rows.num_slots * math.prod(self.correlation.batch_shape)))
+        step = per_chunk(rows.num_slots * math.prod(self.correlation.batch_shape), WIDE)
         for units in torch.eye(rows.num_missing, dtype=inverse.dtype, device=inverse.device).split(step, 1):
             if rows.num_missing:
                 values = add_rows(solve_lower(self._missing_root, units, True), self.correlation.tables.missing, size)

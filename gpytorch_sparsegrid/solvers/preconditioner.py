@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import table
+from .._chunks import ORDINARY, per_chunk
 from ..designs.index_set import IndexSet
 from ..linalg.basis import basis_spread, basis_sum, basis_values
 from ..linalg.batching import map_chunks, take_rows
@@ -22,7 +23,6 @@ from .exact import lower_logdet, solve_lower
 
 _RANK = 256
 _LOW_RANK_ENTRIES = 2**26
-_CHUNK_ENTRIES = 2**21
 # A column of T this far above the noise (in squares) makes the triangular solves worth their cost.
 _TRIANGULAR_FROM = 25.0
 # Substitution may cost this many sweeps. Long fibres need more, but there H holds almost everything.
@@ -99,7 +99,7 @@ class Preconditioner:
 
         # With M⁻¹H = U diag(s) Vᵀ, the root of P is M (I + U (sqrt(1 + s²) - 1) Uᵀ).
         basis, triangle = torch.linalg.qr(
-            map_chunks(low_rank_columns, chosen.mT, _CHUNK_ENTRIES // (batch * size), -1, -1)
+            map_chunks(low_rank_columns, chosen.mT, per_chunk(batch * size, 2 * ORDINARY), -1, -1)
         )
         rotation, singular, _ = torch.linalg.svd(triangle)
         self._basis = basis
