@@ -23,6 +23,7 @@ from gpytorch_sparsegrid import (
     settings,
     sobol_indices,
 )
+from gpytorch_sparsegrid.designs.grid import design_of
 from gpytorch_sparsegrid.designs.index_set import expand_paths
 
 from . import dense, noise, stock
@@ -58,7 +59,7 @@ def _adaptive(dim: int, size: int, device: str) -> SparseGrid:
 def _algorithm1(grid: SparseGrid, level: int, y: np.ndarray) -> Callable[[], Any]:
     # Narrow integers and no points, so that the largest designs fit.
     numbers = np.arange(2 * level + 1, dtype=np.min_scalar_type(2 * level))
-    algorithm = Algorithm1(expand_paths(grid._paths(), np.tile(numbers, (grid.dim, 1))), level)
+    algorithm = Algorithm1(expand_paths(design_of(grid).paths(), np.tile(numbers, (grid.dim, 1))), level)
     nodes = [column.cpu()[:, None] for column in grid.nodes]
     matrices = [
         dense.correlation(column, column, torch.tensor([0.7])).numpy() + 1e-12 * np.eye(len(column)) for column in nodes

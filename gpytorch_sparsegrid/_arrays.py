@@ -7,13 +7,27 @@ import torch
 from torch import Tensor
 
 
+def _unmasked(values: Any) -> Any:
+    """``values`` with NaN for each masked or absent entry, which a plain conversion would read as a number."""
+    if isinstance(values, torch.masked.MaskedTensor):
+        data = values.get_data()
+        return (data if data.is_floating_point() else data.double()).masked_fill(~values.get_mask(), torch.nan)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(np.float32 if values.dtype == np.float32 else np.float64), np.nan)
+    if isinstance(values, list | tuple):
+        return [value if type(value) is float else _unmasked(value) for value in values]
+    if hasattr(values, "isna") and np.asarray(values).dtype == object:  # pandas, whose NA is no float
+        return np.where(np.asarray(values.isna()), np.nan, np.asarray(values))
+    return values
+
+
 def to_numpy(values: Any, name: str) -> np.ndarray:
     """A float32 or float64 array on the host, sharing memory with ``values`` where it can."""
     if isinstance(values, Tensor):
-        values = values.detach().cpu()
+        values = _unmasked(values).detach().cpu()
         return (values if values.dtype == torch.float32 else values.double()).numpy()
     try:
-        array = np.asarray(values)
+        array = np.asarray(_unmasked(values))
         return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from error
@@ -22,6 +36,7 @@ def to_numpy(values: Any, name: str) -> np.ndarray:
 def to_tensor(values: Any, name: str) -> Tensor:
     """Floating-point tensors as they are, anything else converted."""
     if isinstance(values, Tensor):
+        values = _unmasked(values)
         return values if values.is_floating_point() else values.double()
     return torch.from_numpy(np.require(to_numpy(values, name), requirements=["C", "W"]))
 

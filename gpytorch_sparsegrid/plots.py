@@ -24,7 +24,7 @@ from ._arrays import to_numpy, to_tensor
 from .analysis import integrals, validation
 from .analysis.expansion import Distributions
 from .analysis.sobol import SobolIndices
-from .designs.grid import SparseGrid
+from .designs.grid import SparseGrid, design_of
 from .designs.index_set import NODE_BITS, NODE_MASK
 from .models.view import ModelView
 
@@ -62,7 +62,7 @@ def design(
     grid: SparseGrid, *, inputs: Sequence[int] | None = None, names: Sequence[str] | None = None, axes: Any = None
 ) -> Any:
     """The design's projection on each pair of ``inputs`` (default: the first four). Larger dots hold more points."""
-    labels, paths = _names(names, grid.dim), grid._paths()
+    labels, paths = _names(names, grid.dim), design_of(grid).paths()
     chosen = list(range(min(grid.dim, 4)) if inputs is None else inputs)
     pairs = list(itertools.combinations(chosen, 2)) or [(chosen[0], chosen[0])]
     nodes = {axis: ((paths & NODE_MASK) * (paths >> NODE_BITS == axis)).sum(1) for axis in chosen}
@@ -70,7 +70,10 @@ def design(
     for panel, (i, j) in zip(panels, pairs, strict=True):
         keys, counts = np.unique((nodes[i] << NODE_BITS) | nodes[j], return_counts=True)
         panel.scatter(
-            grid._nodes[i][keys >> NODE_BITS], grid._nodes[j][keys & NODE_MASK], s=6 + 6 * np.log(counts), linewidths=0
+            design_of(grid).nodes[i][keys >> NODE_BITS],
+            design_of(grid).nodes[j][keys & NODE_MASK],
+            s=6 + 6 * np.log(counts),
+            linewidths=0,
         )
         panel.set(xlabel=labels[i], ylabel=labels[j])
     return panels[0].figure
@@ -91,7 +94,7 @@ def slices(
     """
     view = ModelView(model)
     grid, x = view.design_posterior()[1], model.train_inputs[0]
-    labels, bounds = _names(names, grid.dim), grid.bounds.to(x)
+    labels, bounds = _names(names, grid.dim), x.new_tensor(grid.bounds)
     chosen = list(range(min(grid.dim, _MOST_DEFAULT_INPUTS)) if inputs is None else inputs)
     point = bounds.mean(0) if through is None else to_tensor(through, "through").to(x)
     panels = _panels(axes, len(chosen), sharey=True)

@@ -16,8 +16,9 @@ from .._archive import FilePath
 from .._arrays import device_of, table
 from .._limits import check_design_size
 from ..analysis.validation import leave_one_out
-from ..designs.grid import SparseGrid
-from ..designs.nodes import checked_bounds
+from ..designs.bounds import checked_bounds
+from ..designs.design import Design
+from ..designs.grid import SparseGrid, design_of, grid_of
 from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
 from ..fitting.fit import fit
@@ -139,8 +140,10 @@ def _used_part(record: Checkpoint) -> SparseGrid:
     assert record.grid is not None
     if max(record.runs) + 1 == len(record.grid):
         return record.grid
-    arrays = record.grid._to_arrays()
-    return SparseGrid._from_arrays({**arrays, "paths": arrays["paths"][: max(record.runs) + 1]}, record.grid._device)
+    arrays = design_of(record.grid).to_arrays()
+    return grid_of(
+        Design.from_arrays({**arrays, "paths": arrays["paths"][: max(record.runs) + 1]}, record.grid.bounds.device)
+    )
 
 
 def _data(record: Checkpoint) -> tuple[Tensor, Tensor]:
@@ -158,7 +161,7 @@ def _data(record: Checkpoint) -> tuple[Tensor, Tensor]:
 def _estimated_error(model: SparseGridGP) -> float:
     """The larger of what the model claims and what its newest runs show, since the claim alone can be blind."""
     grid, y = model.grid, model.train_targets
-    if unscreened(grid):
+    if unscreened(design_of(grid)):
         return np.inf
     unit = torch.rand(512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
     lower, upper = grid.bounds

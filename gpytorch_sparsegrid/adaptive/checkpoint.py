@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from .._archive import FilePath
-from ..designs.grid import SparseGrid
+from ..designs.design import Design
+from ..designs.grid import SparseGrid, design_of, grid_of
 
 _APPLICATION_ID = 0x53475043  # "SGPC"
 _FORMAT_VERSION = 1
@@ -76,10 +77,10 @@ class Checkpoint:
                 "Upgrade gpytorch-sparsegrid."
             )
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
-            self.grid = SparseGrid._from_arrays(arrays, device)
-            if not np.array_equal(self.grid._bounds, bounds):
+            self.grid = grid_of(Design.from_arrays(arrays, device))
+            if not np.array_equal(arrays["bounds"], bounds):
                 raise ValueError(
-                    f"The checkpoint {path} belongs to the bounds {self.grid._bounds.tolist()}, not {bounds.tolist()}. "
+                    f"The checkpoint {path} belongs to the bounds {arrays['bounds'].tolist()}, not {bounds.tolist()}. "
                     "Pass those, or start another checkpoint."
                 )
         for row, content, error in database.execute("SELECT row, npy, error FROM runs ORDER BY row"):
@@ -92,7 +93,8 @@ class Checkpoint:
 
     def plan(self, grid: SparseGrid) -> None:
         self._write(
-            "REPLACE INTO design VALUES (?, ?)", ((name, _to_bytes(array)) for name, array in grid._to_arrays().items())
+            "REPLACE INTO design VALUES (?, ?)",
+            ((name, _to_bytes(array)) for name, array in design_of(grid).to_arrays().items()),
         )
         self.grid = grid
 

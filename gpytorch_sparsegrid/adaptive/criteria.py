@@ -40,7 +40,7 @@ class Prospects:
 
     def __init__(self, model: ExactGP, count: int, add_nodes: bool, use_data: bool) -> None:
         view = ModelView(model)
-        posterior, self.grid = view.design_posterior()
+        posterior, self.design = view.design_posterior()
         covariance, index_set = posterior.covariance, posterior.index_set
         check_design_size(len(index_set) + count, index_set.dim)
         self.device = view.targets.device
@@ -62,13 +62,14 @@ class Prospects:
         levels = next(
             j for j in range(len(index_set) + count) if math.comb(j + index_set.dim, j) >= len(index_set) + count
         )
-        extra = np.minimum(count, np.maximum(index_set.node_counts, 2 * levels)) * add_nodes
+        extra = np.minimum(count, np.maximum(index_set.node_counts, 2 * levels))
+        extra *= add_nodes & (self.design.bounds[0] < self.design.bounds[1])
         check_node_count(int((index_set.node_counts + extra).max()), index_set.dim)
         self.nodes, self._local = [], np.ones((index_set.dim, (index_set.node_counts + extra).max()))
-        for axis, nodes in enumerate(self.grid._nodes):
+        for axis, nodes in enumerate(self.design.nodes):
             rough = roughness[axis, : len(nodes)] + _TINY
             added, local = next_nodes(
-                nodes, self.grid._bounds[:, axis], rough / rough.mean() + _LEAST_ROUGHNESS, extra[axis]
+                nodes, self.design.bounds[:, axis], rough / rough.mean() + _LEAST_ROUGHNESS, extra[axis]
             )
             self.nodes.append(np.concatenate([nodes, added]))
             self._local[axis, len(nodes) : len(nodes) + len(added)] = local / (1 + _LEAST_ROUGHNESS)
@@ -85,7 +86,7 @@ class Prospects:
         )
         jitter = max(function.components.jitter, default_jitter(axes))
         factors = Factors(axes, function.factors(nodes[:, :, None], nodes[:, None]), jitter)
-        points, weights = quadrature(self.nodes, self.grid._bounds, [None] * axes.dim, self.device, order=4)
+        points, weights = quadrature(self.nodes, self.design.bounds, [None] * axes.dim, self.device, order=4)
 
         def squares(columns: Tensor) -> Tensor:
             psi = factors.psi(function.factors(nodes[:, :, None], points[:, None, columns]))

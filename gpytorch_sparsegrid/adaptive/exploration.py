@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..designs.grid import SparseGrid
+from ..designs.design import Design
 from ..designs.index_set import NODE_MASK
 
 # A function can vanish by chance on an input's first three nodes, as a cubic does. Two more cost little.
@@ -18,10 +18,9 @@ def fineness(paths: np.ndarray) -> np.ndarray:
     return np.where(screening, total / _SCREENING_NODES, total)
 
 
-def unscreened(grid: SparseGrid, add_nodes: bool = True) -> int:
+def unscreened(design: Design, add_nodes: bool = True) -> int:
     """How many points are needed until each input has had five values and each pair has moved together."""
-    counts = (
-        np.full(grid.dim, _SCREENING_NODES) if add_nodes else grid._index_set.node_counts.clip(max=_SCREENING_NODES)
-    )
+    can_grow = add_nodes & (design.bounds[0] < design.bounds[1])
+    counts = np.where(can_grow, _SCREENING_NODES, design.index_set.node_counts.clip(max=_SCREENING_NODES))
     needed = 1 + (counts - 1).sum() + math.comb(np.count_nonzero(counts > 1), 2)
-    return int(needed - np.count_nonzero(fineness(grid._paths()) <= 2))
+    return int(needed - np.count_nonzero(fineness(design.paths()) <= 2))

@@ -21,6 +21,8 @@ def next_nodes(
     The rule is geometric because at long lengthscales a kernel's own posterior variance is lost in rounding.
     ``roughness`` says how much the function departs from the model at each node.
     """
+    if not count:
+        return np.zeros(0), np.zeros(0)
     lower, upper = bounds
     order = np.argsort(nodes)
     ends, values = np.concatenate([[lower], nodes[order], [upper]]), roughness[order]

@@ -43,7 +43,7 @@ class Candidates(NamedTuple):
 
 
 def _points(prospects: Prospects, frontier: Frontier) -> Tensor:
-    check_design_size(len(frontier.paths), prospects.grid.dim)
+    check_design_size(len(frontier.paths), prospects.design.dim)
     return table(expand_paths(frontier.paths, prospects.node_table), prospects.device)
 
 
@@ -68,13 +68,13 @@ def candidates(
 ) -> Candidates:
     """Every point that could be added to the model's design next. The arguments are those of :func:`propose`."""
     prospects = Prospects(model, 1, add_nodes, use_data)
-    frontier = GrowingSet(prospects.grid._index_set, prospects.node_counts, prospects.traits).frontier
+    frontier = GrowingSet(prospects.design.index_set, prospects.node_counts, prospects.traits).frontier
     scores = _score_function(prospects, criterion)(frontier)
     order = np.argsort(-scores, kind="stable")
     frontier, scores = frontier.select(order), scores[order]
     gains = scores if callable(criterion) else prospects.gain(criterion, frontier)
     values = [np.exp(column) if criterion == "variance" else column for column in (gains, scores)]
-    arrays = (expand_indices(frontier.paths, prospects.grid.dim), *values)
+    arrays = (expand_indices(frontier.paths, prospects.design.dim), *values)
     return Candidates(_points(prospects, frontier), *(table(array, prospects.device) for array in arrays))
 
 
@@ -108,15 +108,15 @@ def propose(
     if not 0 <= explore <= 1:
         raise ValueError(f"explore must lie between 0 and 1, not {explore}.")
     prospects = Prospects(model, n, add_nodes, use_data)
-    grid, score = prospects.grid, _score_function(prospects, criterion)
-    growing = GrowingSet(grid._index_set, prospects.node_counts, prospects.traits)
+    design, score = prospects.design, _score_function(prospects, criterion)
+    growing = GrowingSet(design.index_set, prospects.node_counts, prospects.traits)
 
-    explored = min(n, round(max(explore * n, min(5 * explore * n, unscreened(grid, add_nodes)))))
+    explored = min(n, round(max(explore * n, min(5 * explore * n, unscreened(design, add_nodes)))))
     growing.grow(explored, lambda frontier: -fineness(frontier.paths), lambda best: 0)
     growing.grow(n - len(growing.added.paths), score, lambda best: _SLACK * (abs(best) if callable(criterion) else 1))
     if len(growing.added.paths) < n:
         raise ValueError(
             f"The design's nodes allow only {len(growing.added.paths):,} more points. Pass add_nodes=True."
         )
-    index_set, order = IndexSet.from_paths(grid.dim, stack_paths([grid._paths(), growing.added.paths]))
-    return SparseGrid(prospects.nodes, grid._bounds, index_set, order, grid._device)
+    index_set, order = IndexSet.from_paths(design.dim, stack_paths([design.paths(), growing.added.paths]))
+    return SparseGrid(prospects.nodes, design.bounds, index_set, order, design.device)

@@ -25,20 +25,20 @@ class Expansion:
 
     def __init__(self, model: ExactGP, distributions: Distributions) -> None:
         self.view = ModelView(model)
-        self.posterior, self.grid = self.view.design_posterior()
+        self.posterior, self.design = self.view.design_posterior()
         self._factors = self.posterior.covariance.correlation.factors
-        listed = list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.grid.dim
-        if len(listed) != self.grid.dim:
+        listed = list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.design.dim
+        if len(listed) != self.design.dim:
             raise ValueError(
-                f"Pass one distribution, or one for each of the {self.grid.dim} inputs, not {len(listed)}."
+                f"Pass one distribution, or one for each of the {self.design.dim} inputs, not {len(listed)}."
             )
-        self.points, self.weights = quadrature(self.grid._nodes, self.grid._bounds, listed, self.view.targets.device)
+        self.points, self.weights = quadrature(self.design.nodes, self.design.bounds, listed, self.view.targets.device)
         self.input_means = (self.points * self.weights).sum(-1)
         self.centre_value, self.slopes = self._linear_mean()
 
     def _linear_mean(self) -> tuple[Tensor, Tensor]:
         """The prior mean at the inputs' means, and its ``... x d`` slopes."""
-        x, (lower, upper) = self.view.model.train_inputs[0], self.grid.bounds.to(self.points)
+        x, (lower, upper) = self.view.model.train_inputs[0], self.points.new_tensor(self.design.frame)
         unit = torch.rand(32, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(lower)
         probes = torch.cat(
             [self.input_means[None], self.input_means + (upper - lower).diag(), lower + (upper - lower) * unit]
@@ -60,7 +60,7 @@ class Expansion:
         def at_extra(part: Tensor) -> Tensor:
             return function.factors(extra.mT.unsqueeze(-1), part[:, None]) / self._factors.first
 
-        size = per_chunk(self.grid.dim * max(self.grid._index_set.width, extra.shape[-2]))
+        size = per_chunk(self.design.dim * max(self.design.index_set.width, extra.shape[-2]))
         psi = map_chunks(lambda part: self._factors.psi(function.at_nodes(part.T)), coordinates, size, -1, -1)
         return psi, map_chunks(at_extra, coordinates, size, -1, -1)
 

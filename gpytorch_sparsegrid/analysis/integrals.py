@@ -53,7 +53,7 @@ class MainEffects(NamedTuple):
 def main_effects(model: ExactGP, distributions: Distributions = None, *, count: int = 101) -> MainEffects:
     """The curves ``E[f | x_i] - E[f]`` of the posterior mean. The arguments are those of :func:`integrate`."""
     expansion = Expansion(model, distributions)
-    lower, upper = expansion.grid.bounds.to(expansion.points)[..., None]
+    lower, upper = expansion.points.new_tensor(expansion.design.bounds)[..., None]
     steps = torch.linspace(0, 1, checked_count(count, "count", 2), dtype=lower.dtype, device=lower.device)
     inputs = lower + (upper - lower) * steps
     averages, tables = (list(map(expansion.average, expansion.tables(expansion.points))), expansion.tables(inputs))

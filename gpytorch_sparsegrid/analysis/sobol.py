@@ -91,7 +91,7 @@ def sobol_indices(model: ExactGP, distributions: Distributions = None, *, pairs:
         pairs: Also compute the second-order indices, at the cost of one sweep for each pair.
     """
     expansion = Expansion(model, distributions)
-    mean_square, dim = _MeanSquares(expansion), expansion.grid.dim
+    mean_square, dim = _MeanSquares(expansion), expansion.design.dim
     axes = torch.arange(dim, device=expansion.points.device)
 
     def for_each_input(before: int, after: int) -> Tensor:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,15 @@ import torch
 from torch import Tensor
 
 from .._archive import FilePath, read_archive, write_archive
-from .._arrays import check_finite, device_of, table, to_numpy
+from .._arrays import device_of, table, to_numpy
 from .._limits import check_design_size, check_node_count
-from .index_set import NODE_BITS, IndexSet, encode, expand_indices, expand_paths, paths_from_entries
-from .nodes import Growth, enclosing_bounds, node_rules, place_nodes
+from .bounds import warn_if_pairs
+from .design import Design, check_distinct, closed_set
+from .index_set import IndexSet, encode, expand_indices, paths_from_entries
+from .nodes import Growth, node_rules, place_nodes
 from .recipes import Recipe, checked_count, checked_dim, lattice_set
-from .recognition import recognise
-from .snapping import NodeFinder
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 class SparseGrid:
@@ -37,13 +36,7 @@ class SparseGrid:
         order: np.ndarray,
         device: torch.device,
     ) -> None:
-        self._nodes = [column[:count] for column, count in zip(nodes, index_set.node_counts, strict=True)]
-        self._bounds = bounds
-        self._index_set = index_set
-        self._order = order  # the number in the index set of each row of `points`
-        self._device = device
-        self._points: Tensor | None = None
-        self._tensors: dict[torch.device, tuple[Tensor, Tensor]] = {}
+        self._design = Design(nodes, bounds, index_set, order, device)
 
     @classmethod
     def regular(
@@ -113,7 +106,7 @@ class SparseGrid:
         check_node_count(int(array.max()) + 1, dim)
         row, axis = np.nonzero(array)
         paths = paths_from_entries(len(array), row, encode(axis, array[row, axis].astype(np.int64)))
-        return cls._placed(node_rules(dim, nodes, None), bounds, *_closed_set(dim, paths))
+        return cls._placed(node_rules(dim, nodes, None), bounds, *closed_set(dim, paths))
 
     @classmethod
     def from_points(cls, x: Any, *, bounds: Any = None) -> "SparseGrid":
@@ -121,41 +114,34 @@ class SparseGrid:
 
         :attr:`points` keeps the order of ``x``. If a few rows are missing or lie off the design, a warning
         says so: the missing points then come last, and the others are left out. ``bounds`` defaults to the
-        range of the points.
+        range of the points, so a column that never varies has none.
         """
-        grid, point = cls._recognised(x, bounds)
-        _check_distinct(point, "points")
+        design, point = Design.recognised(x, bounds)
+        warn_if_pairs(bounds)
+        check_distinct(point, "points")
         extra = np.count_nonzero(point < 0)
-        if extra or len(point) < len(grid):
+        if extra or len(point) < len(design):
             warnings.warn(
-                f"The rows are not a whole design: {len(grid) - len(point) + extra:,} missing points were "
+                f"The rows are not a whole design: {len(design) - len(point) + extra:,} missing points were "
                 f"added at the end and {extra:,} rows off the design were left out.",
                 stacklevel=2,
             )
-        return grid
-
-    @classmethod
-    def _recognised(cls, x: Any, bounds: Any) -> tuple["SparseGrid", np.ndarray]:
-        """The design of rows that may repeat, and each row's number in its index set (-1 off the design)."""
-        array = to_numpy(x, "The points")
-        array = array[:, None] if array.ndim == 1 else array
-        if array.ndim != 2 or not array.size:
-            raise ValueError(f"The points must be an N x d array, but their shape is {array.shape}.")
-        check_design_size(len(array), checked_dim(array.shape[1]))
-        check_finite(array, "The points")
-        nodes, index_set, point = recognise(array)
-        first_row = np.full(len(index_set) + 1, len(point))
-        first_row[point[::-1]] = np.arange(len(point))[::-1]
-        order = np.argsort(first_row[:-1], kind="stable")
-        return cls(nodes, enclosing_bounds(nodes, bounds), index_set, order, device_of(x)), point
+        return cls._wrapping(design)
 
     @classmethod
     def _placed(cls, rules: list, bounds: Any, index_set: IndexSet, order: np.ndarray) -> "SparseGrid":
         nodes, box = place_nodes(rules, index_set.node_counts.tolist(), bounds)
+        warn_if_pairs(bounds, stacklevel=4)
         return cls(nodes, box, index_set, order, device_of(bounds))
 
+    @classmethod
+    def _wrapping(cls, design: Design) -> "SparseGrid":
+        grid = cls.__new__(cls)
+        grid._design = design
+        return grid
+
     def __len__(self) -> int:
-        return len(self._order)
+        return len(self._design)
 
     def __repr__(self) -> str:
         return f"SparseGrid(dim={self.dim}, size={len(self)})"
@@ -163,95 +149,55 @@ class SparseGrid:
     @property
     def dim(self) -> int:
         """The number of inputs."""
-        return self._index_set.dim
+        return self._design.dim
 
     @property
     def bounds(self) -> Tensor:
-        """``2 x d``: the box that the design explores."""
-        return table(self._bounds.copy(), self._device)
+        """``2 x d``: the box that the design explores. Lower and upper coincide for an input that has no range."""
+        return table(self._design.bounds.copy(), self._design.device)
 
     @property
     def nodes(self) -> list[Tensor]:
         """The nodes in use in each dimension, coarse first."""
-        return [table(column.copy(), self._device) for column in self._nodes]
+        return [table(column.copy(), self._design.device) for column in self._design.nodes]
 
     @property
     def indices(self) -> Tensor:
         """``N x d``: ``points[r, i]`` is ``nodes[i][indices[r, i]]``."""
-        return table(expand_indices(self._paths(), self.dim), self._device)
+        return table(expand_indices(self._design.paths(), self.dim), self._design.device)
 
     @property
     def points(self) -> Tensor:
-        """``N x d``, float64. Built on first use and then shared."""
-        if self._points is None or self._points._version or self._points.requires_grad:
-            self._points = table(expand_paths(self._paths(), self._node_table), self._device)
-        return self._points
-
-    def _paths(self) -> np.ndarray:
-        return self._index_set.paths()[self._order]
-
-    @cached_property
-    def _node_table(self) -> np.ndarray:
-        """``d x width``: the nodes, padded with the first."""
-        width = self._index_set.width
-        return np.stack([np.append(column, np.full(width - len(column), column[0])) for column in self._nodes])
-
-    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The node table and the bounds, moved to each device once."""
-        if device not in self._tensors:
-            self._tensors[device] = table(self._node_table, device), table(self._bounds, device)
-        return self._tensors[device]
-
-    @cached_property
-    def _finder(self) -> NodeFinder:
-        return NodeFinder(self._nodes)
+        """``N x d``, float64. Each access checks the last tensor for edits, so keep it in a variable for a loop."""
+        return self._design.points()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": _FORMAT_VERSION, "device": self._device, **self._to_arrays()}
+        # The device travels as a tensor, so that torch.load's map_location moves it.
+        place = torch.empty(0, device=self._design.device)
+        return {"version": _FORMAT_VERSION, "place": place, **self._design.to_arrays()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(self._from_arrays(state, state["device"]).__dict__)
+        device = state["place"].device if "place" in state else state["device"]
+        missing = device.type == "cuda" and not torch.cuda.is_available()  # version 1 ignores map_location
+        self._design = Design.from_arrays(state, torch.device("cpu") if missing else device)
 
     def __deepcopy__(self, memo: dict) -> "SparseGrid":
         return self
 
     def save(self, path: FilePath) -> None:
         """Write the design, atomically, to a versioned file that :meth:`load` reads without unpickling."""
-        write_archive(path, "design", _FORMAT_VERSION, self._to_arrays())
+        write_archive(path, "design", _FORMAT_VERSION, self._design.to_arrays())
 
     @classmethod
     def load(cls, path: FilePath) -> "SparseGrid":
         """Read a design written by :meth:`save`, onto the CPU."""
         with read_archive(path, "design", _FORMAT_VERSION) as (_, arrays):
-            return cls._from_arrays(arrays, torch.device("cpu"))
-
-    def _to_arrays(self) -> dict[str, np.ndarray]:
-        return {"nodes": self._node_table, "bounds": self._bounds, "paths": self._paths()}
-
-    @classmethod
-    def _from_arrays(cls, arrays: dict[str, Any], device: torch.device) -> "SparseGrid":
-        nodes, paths = arrays["nodes"], arrays["paths"]
-        check_finite(nodes, "The stored nodes")
-        index_set, order = _closed_set(len(nodes), paths)
-        if index_set.width > nodes.shape[1] or (paths >> NODE_BITS).max(initial=0) >= len(nodes):
-            raise IndexError("a stored point refers to a node that is not stored")
-        return cls(list(nodes), enclosing_bounds(list(nodes), arrays["bounds"]), index_set, order, device)
+            return cls._wrapping(Design.from_arrays(arrays, torch.device("cpu")))
 
 
-def _check_distinct(point: np.ndarray, name: str) -> None:
-    repeated = np.flatnonzero(np.bincount(point[point >= 0]) > 1)
-    if len(repeated):
-        first, second = np.flatnonzero(point == repeated[0])[:2]
-        raise ValueError(f"Rows {first} and {second} are duplicate {name}. A design lists each point once.")
+def design_of(grid: SparseGrid) -> Design:
+    return grid._design
 
 
-def _closed_set(dim: int, paths: np.ndarray) -> tuple[IndexSet, np.ndarray]:
-    index_set, order = IndexSet.from_paths(dim, paths)
-    _check_distinct(order, "indices")
-    unlisted = index_set.paths()[np.bincount(order, minlength=len(index_set)) == 0]
-    if len(holes := unlisted if len(unlisted) else index_set.holes()):
-        raise ValueError(
-            f"The indices are not downward closed: {expand_indices(holes[:1], dim)[0].tolist()} is missing. "
-            "Add every index vector that lies below a listed one."
-        )
-    return index_set, order
+def grid_of(design: Design) -> SparseGrid:
+    return SparseGrid._wrapping(design)

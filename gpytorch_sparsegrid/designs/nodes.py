@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import to_numpy
+from .bounds import checked_bounds, enclosing_bounds
 
 Growth = Callable[[int], int]
 
@@ -135,38 +136,12 @@ def node_rules(dim: int, nodes: Any, growth: str | Growth | None) -> list[NodeRu
     return [_rule(source, growth, axis) for axis, source in enumerate(sources)]
 
 
-def checked_bounds(bounds: Any, dim: int | None = None) -> np.ndarray:
-    array = to_numpy(bounds, "bounds").astype(np.float64)
-    if array.ndim != 2 or len(array) != 2 or array.shape[1] != (dim or array.shape[1] or 1):
-        raise ValueError(
-            f"bounds must be 2 x {dim or 'd'}, the lower bounds and then the upper, but its shape is {array.shape}."
-        )
-    bad = np.flatnonzero(~(np.isfinite(array).all(0) & (array[0] < array[1])))
-    if len(bad):
-        raise ValueError(
-            "bounds must be finite with each lower bound below its upper bound, "
-            f"but dimension {bad[0]} has {array[0, bad[0]]} and {array[1, bad[0]]}."
-        )
-    return array
-
-
-def enclosing_bounds(nodes: Sequence[np.ndarray], bounds: Any) -> np.ndarray:
-    """``bounds`` if they hold the nodes. For ``None``, the nodes' own range (a unit range around a lone node)."""
-    hull = np.array([[column.min(), column.max()] for column in nodes]).T
-    if bounds is None:
-        return hull + np.where(hull[0] == hull[1], np.maximum(np.abs(hull[0]), 0.5), 0) * [[-1], [1]]
-    array = checked_bounds(bounds, len(nodes))
-    slack = 1e-5 * np.abs(array).max(0)  # coordinates may have been rounded
-    outside = np.flatnonzero((hull[0] < array[0] - slack) | (hull[1] > array[1] + slack))
-    if len(outside):
-        raise ValueError(f"The nodes of dimension {outside[0]} lie outside its bounds. Give both in the same units.")
-    return array
-
-
 def place_nodes(rules: Sequence[NodeRule], counts: Sequence[int], bounds: Any) -> tuple[list[np.ndarray], np.ndarray]:
     """The first ``counts[i]`` nodes of each dimension in the user's units, and the bounds."""
     dim = len(rules)
-    box = np.array([[0.0] * dim, [1.0] * dim]) if bounds is None else checked_bounds(bounds, dim)
+    box = np.array([[0.0] * dim, [1.0] * dim])
+    if bounds is not None:
+        box = checked_bounds(bounds, dim, may_coincide=np.equal(counts, 1))
     names = {rule.source for rule in rules if isinstance(rule.source, str)}
     unit = {name: FAMILIES[name][0](max(counts)) for name in names}
     nodes, extents = [], []

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from .. import settings
 from .._arrays import check_finite, table, to_numpy
-from .grid import SparseGrid
+from .._views import distinct_batches, same_view, sampled_rows
+from .design import Design
+from .grid import SparseGrid, design_of
 from .index_set import IndexSet, expand_indices
 
 
@@ -73,36 +75,31 @@ class Rows:
         return self._tables[device]
 
 
-def distinct_batches(x: Tensor) -> Tensor:
-    """``x`` with each batch dimension that is merely expanded cut to size one."""
-    return x[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in x.stride()[:-2])]
-
-
-def _too_irregular(grid: SparseGrid, detail: str) -> ValueError:
+def _too_irregular(design: Design, detail: str) -> ValueError:
     return ValueError(
-        f"The rows are too far from the kernel's design of {len(grid):,} points: {detail}. Missing and extra "
+        f"The rows are too far from the kernel's design of {len(design):,} points: {detail}. Missing and extra "
         f"rows together may number {settings.max_irregular_rows.value():,}. Check that the inputs are in the "
         "design's units, use a design that holds more of them, or raise "
         "gpytorch_sparsegrid.settings.max_irregular_rows."
     )
 
 
-def _locate(grid: SparseGrid, x: np.ndarray) -> np.ndarray:
+def _locate(design: Design, x: np.ndarray) -> np.ndarray:
     """Each row's number in the index set, or -1."""
     points, off = [], 0
-    for paths, on_nodes in grid._finder.chunks(x):
-        points.append(np.where(on_nodes, grid._index_set.find(paths), -1))
+    for paths, on_nodes in design.finder.chunks(x):
+        points.append(np.where(on_nodes, design.index_set.find(paths), -1))
         off += int(np.count_nonzero(points[-1] < 0))
         if off > settings.max_irregular_rows.value():
             check_finite(x[: sum(map(len, points))], "The inputs")
-            raise _too_irregular(grid, f"at least {off:,} lie off it")
+            raise _too_irregular(design, f"at least {off:,} lie off it")
     return np.concatenate(points)
 
 
-def scattered_rows(grid: SparseGrid, x: Tensor, *, merge: bool) -> Rows:
+def scattered_rows(design: Design, x: Tensor, *, merge: bool) -> Rows:
     """Every row as an extra point, for dense algebra. ``merge`` puts equal rows in one slot."""
     number = _distinct(_batches(x)) if merge else np.arange(x.shape[-2])
-    return Rows(grid._index_set, len(grid) + number)
+    return Rows(design.index_set, len(design) + number)
 
 
 def _batches(x: Tensor) -> np.ndarray:
@@ -115,14 +112,14 @@ def _distinct(batches: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(batches, axis=1), axis=0, return_inverse=True)[1].ravel()
 
 
-def match_rows(grid: SparseGrid, x: Tensor) -> Rows:
+def match_rows(design: Design, x: Tensor) -> Rows:
     """Locate ``... x n x d`` rows. One that is not the same design point in every batch is an extra point."""
-    index_set, limit = grid._index_set, settings.max_irregular_rows.value()
+    index_set, limit = design.index_set, settings.max_irregular_rows.value()
     x = distinct_batches(x)
-    if grid._points is not None and x.numel() == grid._points.numel() and same_view(x, grid.points):
-        return Rows(index_set, grid._order)
+    if x.shape[:-2].numel() == 1 and design.is_points(x.reshape(x.shape[-2:])):
+        return Rows(index_set, design.order)
     batches = _batches(x)
-    slot = _locate(grid, batches[0])
+    slot = _locate(design, batches[0])
     slot[(batches[1:] != batches[0]).any((0, 2))] = -1
     extra = np.flatnonzero(slot < 0)
     if len(extra):
@@ -131,27 +128,16 @@ def match_rows(grid: SparseGrid, x: Tensor) -> Rows:
     rows = Rows(index_set, slot)
     # A few scattered rows are solved densely, so it does not matter how many design points they leave out.
     if rows.num_missing + rows.num_extra > limit and not (rows.is_scattered and len(rows) <= limit):
-        raise _too_irregular(grid, f"{rows.num_missing:,} of them are missing and {rows.num_extra:,} are extra")
+        raise _too_irregular(design, f"{rows.num_missing:,} of them are missing and {rows.num_extra:,} are extra")
     return rows
 
 
-def same_view(first: Tensor, second: Tensor) -> bool:
-    """Whether two tensors show the same memory in the same way, batch dimensions of size one aside."""
-
-    def layout(x: Tensor) -> tuple:
-        steps = [(size, stride) for size, stride in zip(x.shape, x.stride(), strict=True) if size > 1]
-        return x.data_ptr(), x.dtype, x.device, x.shape[-2:], steps
-
-    return layout(first) == layout(second)
-
-
 class RowCache:
-    """Remembers the last rows matched, because comparing ``N x d`` values costs more than a training step."""
+    """Remembers the last rows matched, because matching costs many training steps."""
 
     def __init__(self, grid: SparseGrid) -> None:
-        self.grid = grid
-        # Holding the tensor keeps its memory from being reused, so an equal address proves identity.
-        self._last: tuple[Tensor, int, Rows] | None = None
+        self.grid, self.design = grid, design_of(grid)
+        self._last: _Matched | None = None
 
     def __reduce__(self) -> tuple:
         return RowCache, (self.grid,)
@@ -159,17 +145,28 @@ class RowCache:
     def __deepcopy__(self, memo: dict) -> "RowCache":
         return self
 
-    def match(self, x: Tensor) -> Rows:
-        x = distinct_batches(x.detach())
-        if self._last is not None:
-            known, version, rows = self._last
-            if known._version == version and (same_view(known, x) or _equal(known, x)):
-                return rows
-        rows = match_rows(self.grid, x)
-        if not rows.is_scattered and not x.is_inference():  # inference tensors do not count their changes
-            self._last = (x, x._version, rows)
+    def match(self, x: Tensor, thorough: bool = False) -> Rows:
+        """Unless ``thorough``, the very tensor of the last call has only a sample of its rows compared."""
+        design, last, x = self.design, self._last, distinct_batches(x.detach())
+        version = -1 if x.is_inference() else x._version  # inference tensors do not count their changes
+        if last is not None and not thorough and last.version == version >= 0 and same_view(last.x, x):
+            # An edit through NumPy or .data leaves the version as it was.
+            sample = sampled_rows(x)
+            if design.same_fingerprints(design.fingerprints(x[..., sample, :]), last.fingerprints[..., sample]):
+                return last.rows
+        fingerprints = design.fingerprints(x)
+        known = last is not None and last.x.device == x.device
+        if last is not None and known and design.same_fingerprints(fingerprints, last.fingerprints):
+            rows = last.rows
+        else:
+            rows = match_rows(design, x)
+        if not rows.is_scattered:
+            self._last = _Matched(x, version, fingerprints, rows)
         return rows
 
 
-def _equal(first: Tensor, second: Tensor) -> bool:
-    return (first.dtype, first.device) == (second.dtype, second.device) and torch.equal(first, second)
+class _Matched(NamedTuple):
+    x: Tensor  # held so that no other tensor gets its address
+    version: int
+    fingerprints: Tensor
+    rows: Rows

@@ -9,8 +9,8 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from torch import Tensor, nn
 
 from .._archive import FilePath, read_archive, write_archive
-from ..designs.grid import SparseGrid
-from ..designs.rows import same_view
+from ..designs.design import Design
+from ..designs.grid import design_of, grid_of
 from . import specs
 
 _FORMAT_VERSION = 1
@@ -35,11 +35,11 @@ def save_model(model: Any, path: FilePath) -> None:
             parts[keyword] = None
             message = f"A file holds no code, so the {part} is saved as parameters only. Pass {keyword}= to load()."
             warnings.warn(message, stacklevel=3)
-    grid, x = model.grid, model.train_inputs[0]
+    design, x = design_of(model.grid), model.train_inputs[0]
     tensors = {f"state/{name}": tensor for name, tensor in _tensors(model).items()} | {"y": model.train_targets}
-    if grid._points is None or not same_view(x, grid.points):
+    if x.dtype != torch.float64 or not design.is_points(x):
         tensors["x"] = x
-    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | grid._to_arrays()
+    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | design.to_arrays()
     frozen = [name for name, parameter in model.named_parameters() if not parameter.requires_grad]
     options = {"mean_uncertainty": model.mean_uncertainty, "default_kernel": model._default_kernel}
     write_archive(path, "model", _FORMAT_VERSION, arrays, parts=parts, frozen=frozen, **options)
@@ -51,7 +51,7 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         torch.random.fork_rng(devices=[]),
         torch.device("cpu"),
     ):
-        grid = SparseGrid._from_arrays(arrays, torch.device("cpu"))
+        grid = grid_of(Design.from_arrays(arrays, torch.device("cpu")))
         parts = {}
         for keyword in _PARTS:
             spec = header["parts"][keyword]

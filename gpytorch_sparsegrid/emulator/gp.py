@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .._archive import FilePath
 from .._arrays import to_tensor
-from ..designs.grid import SparseGrid
+from ..designs.design import Design
+from ..designs.grid import SparseGrid, grid_of
 from ..linalg.batching import broadcast
 from ..models.distributions import ExactMultitaskNormal, ExactNormal
 from ..models.likelihood import NoiselessLikelihood
@@ -68,7 +69,7 @@ class SparseGridGP(ExactGP, BatchedOutputs):
         x, y = _checked_data(train_x, train_y)
         y = y[:, 0] if self._column_targets and y.shape[1:] == (1,) else y
         if grid is None:
-            grid = defaults.own_grid(kernel) or SparseGrid._recognised(x, None)[0]
+            grid = defaults.own_grid(kernel) or grid_of(Design.recognised(x, None)[0])
         if not isinstance(grid, SparseGrid) or (grid.dim != x.shape[-1] and defaults.own_grid(kernel) is None):
             raise ValueError(f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}.")
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood

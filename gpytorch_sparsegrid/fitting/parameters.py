@@ -10,6 +10,7 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, PeriodicKernel
 from torch import Tensor, nn
 
+from ..designs.grid import design_of
 from ..models.view import ModelView
 
 # Lengthscales with no bounds of their own stay between half the usual gap between nodes, below which the
@@ -60,8 +61,10 @@ def _extents(view: ModelView) -> dict[int, Tensor]:
     """The extent of the input that each lengthscale parameter measures, by the parameter's id."""
     ranges = {}
     for kernel in view.kernels:
-        lower, upper = kernel.grid.bounds
-        gaps = [np.median(np.diff(np.sort(nodes))) if len(nodes) > 1 else np.inf for nodes in kernel.grid._nodes]
+        lower, upper = torch.from_numpy(design_of(kernel.grid).frame)
+        gaps = [
+            np.median(np.diff(np.sort(nodes))) if len(nodes) > 1 else np.inf for nodes in design_of(kernel.grid).nodes
+        ]
         extents = torch.stack([torch.minimum(lower.new_tensor(gaps), upper - lower), upper - lower])
         extents = extents / (upper - lower) if kernel.normalize else extents
         bases = kernel._base_kernels()

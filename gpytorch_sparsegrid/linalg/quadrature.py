@@ -15,6 +15,8 @@ def _panels(ends: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _uniform_rule(nodes: np.ndarray, lower: float, upper: float, order: int) -> tuple[np.ndarray, np.ndarray]:
+    if lower == upper:
+        return np.array([lower]), np.ones(1)
     ends = np.unique(np.concatenate([nodes.clip(lower, upper), [lower, upper]]))
     points, weights = _panels(ends, max(order, 16 * order // len(ends)))
     return points, weights / weights.sum()

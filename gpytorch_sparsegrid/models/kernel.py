@@ -10,8 +10,9 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..designs.grid import SparseGrid
-from ..designs.rows import RowCache, same_view
+from .._views import same_view
+from ..designs.grid import SparseGrid, design_of
+from ..designs.rows import RowCache
 from ..linalg.batching import broadcast
 from ..linalg.factors import default_jitter
 from ..operators.components import Components, describe, evaluate
@@ -68,7 +69,7 @@ class SparseGridKernel(Kernel):
         self._paired = [_check_base_kernel(kernel, grid.dim if shared else 1) for kernel in kernels]
         self.base_kernel = base_kernel if shared else torch.nn.ModuleList(kernels)
         self.normalize = normalize
-        self.jitter = default_jitter(grid._index_set) if jitter is None else jitter
+        self.jitter = default_jitter(design_of(grid).index_set) if jitter is None else jitter
         self._rows = RowCache(grid)
 
     @property

@@ -12,7 +12,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLi
 from torch import Tensor
 
 from .._arrays import check_finite, to_numpy
-from ..designs.rows import distinct_batches
+from .._views import distinct_batches
 from ..operators.posterior import Posterior, PosteriorOperator
 from ..operators.product import ProductOperator
 from ..operators.sparse_grid import SparseGridLinearOperator

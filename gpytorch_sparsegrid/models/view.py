@@ -11,8 +11,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..designs.grid import SparseGrid
-from ..designs.rows import distinct_batches, same_view
+from .._views import distinct_batches, same_view
+from ..designs.design import Design
 from ..operators.posterior import Posterior
 from ..operators.product import ProductOperator
 from .kernel import SparseGridKernel
@@ -91,7 +91,7 @@ class ModelView:
             )
         return prior, self.strategy(prior).posterior(self.kernel_at(prior))
 
-    def design_posterior(self) -> tuple[Posterior, SparseGrid]:
+    def design_posterior(self) -> tuple[Posterior, Design]:
         """The posterior and the design, for results that are stated in the model's inputs."""
         prior, posterior = self.posterior()
         seen, given = (distinct_batches(x) for x in (prior.lazy_covariance_matrix.x1, self.model.train_inputs[0]))
@@ -103,7 +103,7 @@ class ModelView:
                 "The model selects or transforms its inputs before the SparseGridKernel, so the design is not in "
                 "their units. Use normalize=True on the kernel in place of a transform."
             )
-        return posterior, posterior.function.components.grid
+        return posterior, posterior.function.components.design
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from .._chunks import IN_CACHE, ORDINARY, per_chunk
-from ..designs.grid import SparseGrid
+from ..designs.design import Design
 from ..designs.rows import RowCache
 from ..linalg.batching import broadcast, map_chunks
 
@@ -78,8 +78,8 @@ class Components:
     jitter: float
 
     @property
-    def grid(self) -> SparseGrid:
-        return self.rows.grid
+    def design(self) -> Design:
+        return self.rows.design
 
 
 class ProductFunction(NamedTuple):
@@ -91,7 +91,7 @@ class ProductFunction(NamedTuple):
     def factors(self, first: Tensor, second: Tensor) -> Tensor:
         """``... x d x P1 x P2``: every ``k_i`` between coordinates that broadcast to that shape."""
         first, second = first.double(), second.double()
-        lower, upper = self.components.grid._on(first.device)[1][..., None, None]
+        lower, upper = self.components.design.tables(first.device).frame[..., None, None]
         span = upper - lower
         if self.components.normalize:
             first, second, span = (first - lower) / span, (second - lower) / span, torch.ones_like(span)
@@ -117,7 +117,7 @@ class ProductFunction(NamedTuple):
         return (torch.cat(values) if len(values) > 1 else values[0]).movedim(0, -2).unflatten(-1, shape[-2:])
 
     def _nodes(self, device: torch.device) -> Tensor:
-        return self.components.grid._on(device)[0]
+        return self.components.design.tables(device).nodes
 
     def among_nodes(self, device: torch.device) -> Tensor:
         """``... x d x width x width``."""

@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._chunks import per_chunk
-from ..designs.rows import distinct_batches, same_view
+from .._views import distinct_batches, same_view
 from ..linalg.basis import basis_sum
 from ..linalg.batching import broadcast, fold_batch, map_chunks
 from ..linalg.caching import cached_part

@@ -12,7 +12,8 @@ from torch import Tensor
 from .. import settings
 from .._chunks import per_chunk
 from .._limits import check_dense
-from ..designs.rows import Rows, distinct_batches, same_view, scattered_rows
+from .._views import distinct_batches, same_view
+from ..designs.rows import Rows, scattered_rows
 from ..linalg.basis import basis_spread, basis_sum
 from ..linalg.batching import add_rows, broadcast, map_chunks, take_rows
 from ..linalg.factors import node_occurrences
@@ -49,7 +50,7 @@ class ProductOperator(PointwiseOperator):
 
     def design_rows(self, x: Tensor) -> Rows | None:
         """Where the rows of ``x`` lie, if they are the design or close to it, and need no derivatives."""
-        if 2 * x.shape[-2] < len(self.components.grid) or (x.requires_grad and torch.is_grad_enabled()):
+        if 2 * x.shape[-2] < len(self.components.design) or (x.requires_grad and torch.is_grad_enabled()):
             return None
         try:
             rows = self.components.rows.match(x)
@@ -62,7 +63,7 @@ class ProductOperator(PointwiseOperator):
         rows = self.components.rows.match(self.x1)
         if not rows.is_scattered:
             return rows
-        if len(rows) > _QUIET_SCATTERED_ROWS or rows.num_extra > len(self.components.grid) // 2:
+        if len(rows) > _QUIET_SCATTERED_ROWS or rows.num_extra > len(self.components.design) // 2:
             warnings.warn(
                 f"The {len(rows):,} rows hold only {len(rows.index_set) - rows.num_missing:,} of the design's "
                 f"{len(rows.index_set):,} points, so they are solved by dense Cholesky. Check that the inputs "
@@ -70,7 +71,7 @@ class ProductOperator(PointwiseOperator):
                 PerformanceWarning,
                 stacklevel=2,
             )
-        return scattered_rows(self.components.grid, self.x1, merge=True)
+        return scattered_rows(self.components.design, self.x1, merge=True)
 
     def extra_points(self, rows: Rows) -> Tensor:
         if not rows.num_extra:
@@ -110,7 +111,7 @@ class ProductOperator(PointwiseOperator):
                 f"Derivatives with respect to {self.shape[-1]:,} training inputs would move them off the design. "
                 "Detach the inputs; derivatives with respect to test points need no such thing."
             )
-        return self.on_rows(scattered_rows(self.components.grid, self.x1, merge=False))
+        return self.on_rows(scattered_rows(self.components.design, self.x1, merge=False))
 
     def __add__(self, other: Any) -> LinearOperator:
         noisy = isinstance(other, DiagLinearOperator) and self._is_symmetric()
@@ -149,7 +150,7 @@ class ProductOperator(PointwiseOperator):
 
     def _at_nodes(self, x: Tensor) -> Tensor:
         """The kernel at a design point is a product of these, just as a basis function is of ``ψ``."""
-        used = self.components.grid._index_set.cached(node_occurrences, x.device) > 0
+        used = self.components.design.index_set.cached(node_occurrences, x.device) > 0
         return self.function.at_nodes(x) * used[:, :, None]
 
     def _from_design(self, rows: Rows, vectors: Tensor) -> Tensor:

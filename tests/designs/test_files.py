@@ -32,6 +32,17 @@ def test_version_1_still_opens():
     assert_same(SparseGrid.load(FIXTURES / "design-v1.npz"), GRID)
 
 
+def test_version_2_has_inputs_without_a_range():
+    grid = SparseGrid.load(FIXTURES / "design-v2.npz")
+    assert_same(grid, SparseGrid.regular(3, 2, nodes=["plumlee", [9.81], "leja"]))
+    assert grid.bounds[:, 1].tolist() == [9.81, 9.81]
+
+
+def test_a_pickled_grid_follows_map_location(tmp_path):
+    torch.save(GRID, tmp_path / "grid")
+    assert torch.load(tmp_path / "grid", map_location="meta", weights_only=False).bounds.is_meta
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     GRID.save(tmp_path / "design")
 
@@ -70,6 +81,6 @@ def test_foreign_and_newer_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not a readable gpytorch_sparsegrid design file"):
             SparseGrid.load(path)
-    np.savez(path, header=json.dumps({"format": "gpytorch_sparsegrid.design", "version": 2}))
-    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+    np.savez(path, header=json.dumps({"format": "gpytorch_sparsegrid.design", "version": 3}))
+    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
         SparseGrid.load(path)

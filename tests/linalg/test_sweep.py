@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 
 from gpytorch_sparsegrid import SparseGrid
+from gpytorch_sparsegrid.designs.grid import design_of
 from gpytorch_sparsegrid.linalg.basis import basis_gram, basis_spread, basis_sum, basis_total, basis_values
 from gpytorch_sparsegrid.linalg.basis_plan import level_table
 from gpytorch_sparsegrid.linalg.sweep import Sweep
@@ -13,11 +14,11 @@ from ..helpers import assert_close, grids, rand
 
 
 def sorted_indices(grid):
-    return grid.indices[grid._order.argsort()].T
+    return grid.indices[design_of(grid).order.argsort()].T
 
 
 def random_factors(grid):
-    width = grid._index_set.width
+    width = design_of(grid).index_set.width
     factors = (rand(2, grid.dim, width, width) - 0.5).tril()
     factors[..., 0, 0] = 1
     return factors, torch.stack([factors[:, i, k[:, None], k] for i, k in enumerate(sorted_indices(grid))]).prod(0)
@@ -26,13 +27,13 @@ def random_factors(grid):
 @given(grids())
 def test_a_sweep_is_the_restricted_kronecker_product(grid):
     factors, dense = random_factors(grid)
-    sweep, vectors = Sweep(grid._index_set, factors), rand(3, 1, len(grid), 2)
+    sweep, vectors = Sweep(design_of(grid).index_set, factors), rand(3, 1, len(grid), 2)
     assert_close(sweep(vectors), dense @ vectors, 1e-13)
     assert_close(sweep.transposed(vectors), dense.mT @ vectors, 1e-13)
 
 
 def assert_basis_sums(grid):
-    index_set = grid._index_set
+    index_set = design_of(grid).index_set
     psi = rand(2, grid.dim, index_set.width, 6) - 0.3
     psi[:, ::2, 0, :2] = 0  # as for a compact kernel, away from the first node
     dense = torch.stack([psi[:, i, k] for i, k in enumerate(sorted_indices(grid))]).prod(0)
@@ -52,8 +53,8 @@ def test_basis_sums_on_any_design(grid):
 
 def test_basis_sums_in_many_blocks_and_by_level():
     regular, partial = SparseGrid.regular(11, 5), SparseGrid.with_size(11, 30000)
-    assert level_table(regular._index_set, torch.device("cpu")) is not None
-    assert level_table(partial._index_set, torch.device("cpu")) is None
+    assert level_table(design_of(regular).index_set, torch.device("cpu")) is not None
+    assert level_table(design_of(partial).index_set, torch.device("cpu")) is None
     assert_basis_sums(regular)
     assert_basis_sums(partial)
 
@@ -67,7 +68,7 @@ def test_gathers_shared_among_threads_and_reused_buffers(monkeypatch, threads):
     monkeypatch.setattr(torch, "gather", gather)
     grid = SparseGrid.with_size(4, 100)
     factors, dense = random_factors(grid)
-    sweep, vectors = Sweep(grid._index_set, factors[0]), rand(4, len(grid), 1)
+    sweep, vectors = Sweep(design_of(grid).index_set, factors[0]), rand(4, len(grid), 1)
     # All results are held at once: one that shared a buffer with a later sweep would be overwritten.
     results = [(sweep(vector), sweep.transposed(vector)) for vector in vectors]
     for vector, (product, transposed) in zip(vectors, results, strict=True):

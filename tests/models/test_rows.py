@@ -184,7 +184,6 @@ def test_training_does_not_match_the_same_rows_twice(monkeypatch):
     model = tutorial_model(GRID, imperfect(GRID, 1, 1))
     first = log_likelihood(model)
     monkeypatch.setattr("gpytorch_sparsegrid.designs.rows.match_rows", None)
-    monkeypatch.setattr("gpytorch_sparsegrid.designs.rows._equal", None)
     assert log_likelihood(model) == first
 
 

@@ -1,0 +1,158 @@
+"""The design as the rest of the package sees it. ``SparseGrid`` is its public face."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import check_finite, device_of, table, to_numpy
+from .._chunks import per_chunk
+from .._limits import check_design_size
+from .bounds import enclosing_bounds
+from .index_set import NODE_BITS, IndexSet, expand_indices, expand_paths
+from .recipes import checked_dim
+from .recognition import recognise
+from .snapping import NodeFinder
+
+
+class DesignTables(NamedTuple):
+    nodes: Tensor  # d x width, padded with the first
+    frame: Tensor  # 2 x d, see Design.frame
+    weights: Tensor  # d, of the fingerprints
+
+
+class Design:
+    """Nodes, bounds and an index set, with the order in which the user sees the points.
+
+    Args:
+        nodes: Of each dimension, coarse first. Those that no point uses are dropped.
+        bounds: ``2 x d``. They coincide for an input that has no range.
+        index_set: The points.
+        order: The number in the index set of each of the user's rows.
+        device: Where the tensors that the user gets are.
+    """
+
+    def __init__(
+        self,
+        nodes: Sequence[np.ndarray],
+        bounds: np.ndarray,
+        index_set: IndexSet,
+        order: np.ndarray,
+        device: torch.device,
+    ) -> None:
+        self.nodes = [column[:count] for column, count in zip(nodes, index_set.node_counts, strict=True)]
+        self.bounds, self.index_set, self.order, self.device = bounds, index_set, order, device
+        self.dim = index_set.dim
+        self._points: Tensor | None = None
+        self._tables: dict[torch.device, DesignTables] = {}
+
+    @classmethod
+    def recognised(cls, x: Any, bounds: Any) -> tuple["Design", np.ndarray]:
+        """The design of rows that may repeat, and each row's number in its index set (-1 off the design)."""
+        array = to_numpy(x, "The points")
+        array = array[:, None] if array.ndim == 1 else array
+        if array.ndim != 2 or not array.size:
+            raise ValueError(f"The points must be an N x d array, but their shape is {array.shape}.")
+        check_design_size(len(array), checked_dim(array.shape[1]))
+        check_finite(array, "The points")
+        nodes, index_set, point = recognise(array)
+        first_row = np.full(len(index_set) + 1, len(point))
+        first_row[point[::-1]] = np.arange(len(point))[::-1]
+        order = np.argsort(first_row[:-1], kind="stable")
+        return cls(nodes, enclosing_bounds(nodes, bounds), index_set, order, device_of(x)), point
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], device: torch.device) -> "Design":
+        nodes, paths = arrays["nodes"], arrays["paths"]
+        check_finite(nodes, "The stored nodes")
+        index_set, order = closed_set(len(nodes), paths)
+        if index_set.width > nodes.shape[1] or (paths >> NODE_BITS).max(initial=0) >= len(nodes):
+            raise IndexError("a stored point refers to a node that is not stored")
+        return cls(list(nodes), enclosing_bounds(list(nodes), arrays["bounds"]), index_set, order, device)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"nodes": self.node_table, "bounds": self.bounds, "paths": self.paths()}
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def paths(self) -> np.ndarray:
+        return self.index_set.paths()[self.order]
+
+    @cached_property
+    def node_table(self) -> np.ndarray:
+        """``d x width``: the nodes, padded with the first."""
+        width = self.index_set.width
+        return np.stack([np.append(column, np.full(width - len(column), column[0])) for column in self.nodes])
+
+    @cached_property
+    def frame(self) -> np.ndarray:
+        """The box that ``normalize=True`` maps to the unit cube: the bounds, widened where they coincide."""
+        lower, upper = self.bounds
+        return self.bounds + np.where(lower == upper, np.maximum(np.abs(lower), 0.5), 0) * [[-1], [1]]
+
+    @cached_property
+    def finder(self) -> NodeFinder:
+        return NodeFinder(self.nodes)
+
+    def tables(self, device: torch.device) -> DesignTables:
+        if device not in self._tables:
+            arrays = (self.node_table, self.frame, self._weights)
+            self._tables[device] = DesignTables(*(table(array.copy(), device) for array in arrays))
+        return self._tables[device]
+
+    def points(self) -> Tensor:
+        """``N x d``. They can take gigabytes, so the last tensor is handed out again unless it was edited."""
+        points = self._points
+        if points is None or points._version or points.requires_grad or not self.is_points(points):
+            points = self._points = table(expand_paths(self.paths(), self.node_table), self.device)
+        return points
+
+    def is_points(self, x: Tensor) -> bool:
+        """Whether ``x`` is the design's points in their order, to rounding."""
+        if x.shape != (len(self), self.dim):
+            return False
+        return self.same_fingerprints(self.fingerprints(x), table(self._own_fingerprints, x.device))
+
+    def fingerprints(self, x: Tensor) -> Tensor:
+        """A weighted sum of each row of ``x``. It reveals edits at the cost of one read, with no copy to keep."""
+        weights = self.tables(x.device).weights
+        if x.dtype == torch.float64:
+            return x.detach() @ weights
+        return torch.cat([part.double() @ weights for part in x.detach().split(per_chunk(self.dim), -2)], -1)
+
+    def same_fingerprints(self, first: Tensor, second: Tensor) -> bool:
+        tolerance = 4 * (self.dim + 4) * np.finfo(np.float64).eps  # the order of a sum may differ between calls
+        return first.shape == second.shape and bool(((first - second).abs_() <= tolerance).all())
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        # Irregular, so that no swap of coordinates cancels, and scaled so that every input counts alike.
+        return np.random.default_rng(0).uniform(1, 2, self.dim) / (self.dim * np.abs(self.frame).max(0))
+
+    @cached_property
+    def _own_fingerprints(self) -> np.ndarray:
+        terms = self.node_table * self._weights[:, None]
+        return self.index_set.total(terms - terms[:, :1])[self.order] + terms[:, 0].sum()
+
+
+def check_distinct(point: np.ndarray, name: str) -> None:
+    repeated = np.flatnonzero(np.bincount(point[point >= 0]) > 1)
+    if len(repeated):
+        first, second = np.flatnonzero(point == repeated[0])[:2]
+        raise ValueError(f"Rows {first} and {second} are duplicate {name}. A design lists each point once.")
+
+
+def closed_set(dim: int, paths: np.ndarray) -> tuple[IndexSet, np.ndarray]:
+    index_set, order = IndexSet.from_paths(dim, paths)
+    check_distinct(order, "indices")
+    unlisted = index_set.paths()[np.bincount(order, minlength=len(index_set)) == 0]
+    if len(holes := unlisted if len(unlisted) else index_set.holes()):
+        raise ValueError(
+            f"The indices are not downward closed: {expand_indices(holes[:1], dim)[0].tolist()} is missing. "
+            "Add every index vector that lies below a listed one."
+        )
+    return index_set, order
