@@ -5,7 +5,7 @@ import torch
 from hypothesis import settings as hypothesis_settings
 from linear_operator import settings as operator_settings
 
-from gpytorch_sparsegrid.solvers.correlation import Correlation
+from gpytorch_sparsegrid.solvers.kernel_matrix import KernelMatrix
 
 hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis_settings.load_profile("quick")
@@ -35,5 +35,5 @@ def no_dense(monkeypatch):
     def refuse(*args):
         raise AssertionError("the covariance was formed densely")
 
-    monkeypatch.setattr(Correlation, "entries", refuse)
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.covariance.DenseSolver", refuse)
+    monkeypatch.setattr(KernelMatrix, "entries", refuse)
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.choice.DenseSolver", refuse)

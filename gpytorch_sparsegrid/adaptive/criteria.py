@@ -16,7 +16,6 @@ from ..linalg.factors import Factors, default_jitter
 from ..linalg.quadrature import quadrature
 from ..models.view import ModelView
 from ..operators.posterior import Posterior
-from ..solvers.exact import ExactSolver
 from .placement import next_nodes
 
 _TINY = 1e-300
@@ -52,11 +51,10 @@ class Prospects:
 
         self.traits = np.ones((len(index_set), variance.numel()))
         roughness = np.ones((index_set.dim, index_set.width))
-        if use_data and isinstance(covariance.solver, ExactSolver):
-            whitened = covariance.solver.whiten(covariance.merge(posterior.values))[..., : len(index_set), :]
+        if use_data and (whitened := posterior.solution.design_whitened()) is not None:
             whitened = whitened / covariance.variance.sqrt()
             self.traits = _smoothed(index_set, _rows(whitened[..., 0].square(), 1).T)
-            roughness = _rows(covariance.correlation.factors.axis_surprise(whitened), 2).mean(0)
+            roughness = _rows(covariance.kernel.factors.axis_surprise(whitened), 2).mean(0)
 
         # A level-sum design of this many levels would already hold all the points.
         levels = next(

@@ -12,7 +12,7 @@ from .._limits import check_dense
 from ..linalg.batching import map_chunks
 from ..linalg.quadrature import quadrature
 from ..models.view import ModelView
-from ..solvers.correlation import Features
+from ..solvers.kernel_matrix import Features
 
 Distributions = Distribution | Sequence[Distribution | None] | None
 
@@ -26,7 +26,7 @@ class Expansion:
     def __init__(self, model: ExactGP, distributions: Distributions) -> None:
         self.view = ModelView(model)
         self.posterior, self.design = self.view.design_posterior()
-        self._factors = self.posterior.covariance.correlation.factors
+        self._factors = self.posterior.covariance.kernel.factors
         listed = list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.design.dim
         if len(listed) != self.design.dim:
             raise ValueError(

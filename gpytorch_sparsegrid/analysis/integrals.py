@@ -10,7 +10,7 @@ from torch.distributions import Normal
 from .._chunks import per_chunk
 from ..designs.recipes import checked_count
 from ..linalg.batching import map_chunks
-from ..solvers.correlation import Features
+from ..solvers.kernel_matrix import Features
 from .expansion import Distributions, Expansion
 
 

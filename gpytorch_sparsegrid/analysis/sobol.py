@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._limits import check_dense
 from ..linalg.basis import basis_sum
+from ..linalg.batching import stack_rows
 from ..linalg.sweep import Sweep
-from ..solvers.correlation import stack_rows
 from .expansion import Distributions, Expansion
 
 # What is done to an input before squaring: nothing, its mean taken away, or only its mean kept.

@@ -11,15 +11,14 @@ from .._arrays import check_finite, table, to_numpy
 from .._views import distinct_batches, same_view, sampled_rows
 from .design import Design
 from .grid import SparseGrid, design_of
-from .index_set import IndexSet, expand_indices
+from .index_set import IndexSet
 
 
 class RowTables(NamedTuple):
     slot: Tensor  # of each row
     row: Tensor  # the first of each slot; 0 where there is none
-    multiplicity: Tensor  # slots x 1: how many rows each has
+    observed: Tensor  # slots x 1: whether each has a row
     missing: Tensor  # the design points without a row (not listed for scattered rows)
-    missing_indices: Tensor  # d x missing
     extra_rows: Tensor  # the first row of each extra point
 
 
@@ -57,18 +56,31 @@ class Rows:
         """Whether the rows hold so little of the design that its structure is of no help."""
         return 2 * self.num_missing > len(self.index_set)
 
+    def with_free_rows(self, start: int, noisy: bool) -> "Rows":
+        """The same with each row from ``start`` on as an extra point of its own, which derivatives can reach.
+
+        Without noise a repeat stays merged, since moving it apart would make the covariance singular.
+        """
+        size, free = len(self.index_set), np.arange(start, len(self))
+        alone = self.count[self.slot[free]] == 1
+        free = free[(alone & (self.slot[free] < size)) | (~alone & noisy)]
+        if not len(free):
+            return self
+        slot = self.slot.copy()
+        slot[free] = self.num_slots + np.arange(len(free))
+        slot[slot >= size] = size + np.unique(slot[slot >= size], return_inverse=True)[1]
+        return Rows(self.index_set, slot)
+
     def tables(self, device: torch.device) -> RowTables:
         if device not in self._tables:
             row = np.zeros(self.num_slots, dtype=np.int64)
             row[self.slot[::-1]] = np.arange(len(self))[::-1]
             missing = np.flatnonzero(self.count[: 0 if self.is_scattered else None] == 0)
-            paths = self.index_set.paths()[missing] if len(missing) else np.zeros((0, 0), dtype=np.int32)
             arrays = (
                 self.slot.astype(np.int32),
                 row.astype(np.int32),
-                self.count[:, None].astype(np.float64),
+                self.count[:, None] > 0,
                 missing,
-                expand_indices(paths, self.index_set.dim).T,
                 row[len(self.index_set) :],
             )
             self._tables[device] = RowTables(*(table(array, device) for array in arrays))

@@ -16,13 +16,12 @@ from .._archive import FilePath
 from .._arrays import to_tensor
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, grid_of
-from ..linalg.batching import broadcast
+from ..linalg.batching import broadcast, stack_rows
 from ..models.distributions import ExactMultitaskNormal, ExactNormal
 from ..models.likelihood import NoiselessLikelihood
 from ..models.view import BatchedOutputs, ModelView, light_copy
 from ..operators.outputs import IndependentOutputsOperator
 from ..operators.posterior import Posterior
-from ..solvers.correlation import stack_rows
 from . import defaults
 from .files import load_model, save_model
 from .universal import UniversalPosterior

@@ -28,9 +28,9 @@ class UniversalPosterior(Posterior):
             )
         self._unit_means = basis.at_units(lambda: copy.deepcopy(mean).requires_grad_(False))
         columns, change = orthonormal(self._basis(x))
-        inverse_root = torch.linalg.inv(torch.linalg.cholesky(self.covariance.gram(columns))).mT
+        inverse_root = torch.linalg.inv(torch.linalg.cholesky(self.covariance.solve(columns, are_data=False).gram())).mT
         self._change = change @ inverse_root
-        self._basis_weights = self.covariance.coefficients(columns @ inverse_root)
+        self._basis_weights = self.covariance.solve(columns @ inverse_root, are_data=False).coefficients()
         self.batch_shape = torch.broadcast_shapes(self.batch_shape, self._change.shape[:-2])
 
     def _basis(self, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from ..models.likelihood import NoiselessLikelihood
 from ..models.view import ModelView, light_copy
-from ..solvers.covariance import MISFIT_TOLERANCE, warn_rounding
+from ..solvers.diagnostics import MISFIT_TOLERANCE, warn_rounding
 from .calibration import calibrate_scale
 from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
@@ -110,5 +110,5 @@ def _check_interpolation(view: ModelView, precision: torch.dtype) -> None:
     misfit = (posterior.mean(x[..., rows, :]) - values[..., rows]).abs().amax(-1)
     spread = view.targets.amax(-1) - view.targets.amin(-1)
     if (misfit > MISFIT_TOLERANCE * spread + 1e-12 * view.targets.abs().amax(-1)).any():
-        by_axis = posterior.covariance.correlation.factors.jitter_misfit(posterior.design_weights)
+        by_axis = posterior.covariance.kernel.factors.jitter_misfit(posterior.design_weights)[..., 0]
         warn_rounding(int(by_axis.reshape(-1, by_axis.shape[-1]).amax(0).argmax()))

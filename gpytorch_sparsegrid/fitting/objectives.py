@@ -13,8 +13,6 @@ from ..models.means import RegressionBasis, basis_matrix, orthonormal
 from ..models.prediction import training_operator
 from ..models.view import ModelView
 from ..solvers.covariance import Covariance
-from ..solvers.exact import ExactSolver
-from ..solvers.iterative import IterativeSolver
 
 # Whitening magnifies rounding errors, and for smooth data at long lengthscales they decide the quadratic form
 # and make it rough. The objective is therefore averaged over errors of this relative size in the values: a
@@ -52,9 +50,9 @@ class _Terms(NamedTuple):
 
     quadratic: Tensor
     logdet: Tensor
-    rows: int
+    rows: Tensor | int
     rounding: Tensor  # the expected part of the quadratic form that is due to rounding errors
-    barrier: Tensor | float
+    barrier: Tensor
     step: Tensor | None  # from the mean's present coefficients to the best, in the orthonormal basis
 
 
@@ -98,29 +96,29 @@ class ProfileLikelihood:
         view, step = self._view, None
         prior = view.prior()
         covariance = training_operator(view.kernel_at(prior), view.noise(prior))._covariance()
-        self.estimated = isinstance(covariance.solver, IterativeSolver)
+        self.estimated = covariance.solver.is_estimated
         residual = (self._targets - prior.loc).unsqueeze(-1)
-        count = covariance.rows.num_distinct if covariance.noise is None else len(covariance.rows)
+        count = covariance.rank
         floor, logdet = _rounding_floor(covariance), covariance.logdet()
 
         if self._basis is not None:
             vectors = torch.cat([self._columns, residual], -1)
             # The coefficients are optimal, so the derivative may hold them fixed.
             with torch.set_grad_enabled(self._reml and torch.is_grad_enabled()):
-                gram = covariance.gram(vectors) + floor[..., None, None] * (vectors.mT @ vectors) / vectors.shape[-2]
+                gram = (
+                    covariance.solve(vectors, are_data=False).gram()
+                    + floor[..., None, None] * (vectors.mT @ vectors) / vectors.shape[-2]
+                )
             step = torch.linalg.solve(gram[..., :-1, :-1], gram[..., :-1, -1:]).detach()
             residual = residual - self._columns @ step
             if self._reml:
                 count -= self._basis.size
                 logdet = logdet + gram[..., :-1, :-1].logdet() - 2 * self._change.slogdet()[1]
 
-        if isinstance(covariance.solver, ExactSolver):
-            whitened = covariance.solver.whiten(covariance.merge(residual))
-            misfit = covariance.correlation.factors.jitter_misfit(whitened).square().sum(-1)
-            barrier: Tensor | float = 2 * (misfit / (_MISFIT_BARRIER**2 * self._spread)).log1p().mean()
-            quadratic = whitened.square().sum((-2, -1)) / covariance.variance[..., 0, 0]
-        else:
-            quadratic, barrier = covariance.inv_quad(residual)[..., 0], 0.0
+        solution = covariance.solve(residual, are_data=False)
+        quadratic, barrier = solution.quadratic()[..., 0], floor.new_zeros(())
+        if (misfit := covariance.solver.misfit(solution)) is not None:
+            barrier = 2 * (misfit.square().sum((-2, -1)) / (_MISFIT_BARRIER**2 * self._spread)).log1p().mean()
         rounding = floor * (residual.square().mean((-2, -1)) + self._size)
         return _Terms(quadratic, logdet, count, rounding, barrier, step)
 
@@ -161,10 +159,7 @@ def _free_scale(kernel: nn.Module) -> ScaleKernel | None:
 
 def _rounding_floor(covariance: Covariance) -> Tensor:
     """The expected quadratic form of rounding errors in values of unit mean square."""
-    variance = covariance.variance[..., 0, 0]
-    if isinstance(covariance.solver, ExactSolver):
-        return ROUNDING_FLOOR**2 * covariance.solver.design_precision_trace() / variance
-    return ROUNDING_FLOOR**2 / variance
+    return ROUNDING_FLOOR**2 * covariance.solver.rounding_gain() / covariance.variance[..., 0, 0]
 
 
 def _log_prior(model: gpytorch.Module) -> Tensor | int:

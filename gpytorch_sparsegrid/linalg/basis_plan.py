@@ -44,6 +44,13 @@ def factor_paths(index_set: IndexSet, device: torch.device) -> Tensor:
     return table(_factors(index_set, index_set.paths()).T, device)
 
 
+def node_indices(index_set: IndexSet, points: Tensor) -> Tensor:
+    """``... x d``: the index vectors of the points with these numbers."""
+    paths = index_set.cached(factor_paths, points.device)[:, points].movedim(0, -1).long()
+    indices = paths.new_zeros(*points.shape, index_set.dim)
+    return indices.scatter_add_(-1, paths // index_set.width, paths % index_set.width)
+
+
 def basis_plan(index_set: IndexSet, device: torch.device) -> BasisPlan:
     # The centre is its own parent with factor 0, so it needs no case of its own.
     parents, rank, children = np.unique(index_set.parent, return_inverse=True, return_counts=True)

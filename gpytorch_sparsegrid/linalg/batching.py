@@ -14,6 +14,11 @@ def broadcast(*shapes: Sequence[int]) -> torch.Size:
     return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(next(iter(distinct), ()))
 
 
+def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
+    batch = broadcast(top.shape[:-2], bottom.shape[:-2])
+    return torch.cat([top.expand(*batch, -1, -1), bottom.expand(*batch, -1, -1)], -2)
+
+
 def fold_batch(function: Callable[[Tensor], Tensor], batch_shape: Sequence[int], vectors: Tensor) -> Tensor:
     """Apply a column-wise ``function`` of the given batch shape to vectors that broadcast against it.
 

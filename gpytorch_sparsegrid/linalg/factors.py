@@ -8,6 +8,7 @@ from torch import Tensor
 from .._arrays import table
 from ..designs.index_set import IndexSet
 from .caching import cached_part
+from .checks import when
 from .sweep import Sweep
 
 
@@ -55,7 +56,8 @@ class Factors:
     def lower(self) -> Tensor:
         lower, info = torch.linalg.cholesky_ex(self.correlations)
         failed = (info > 0) | ~(lower[..., -1, -1] * self.first[..., 0, 0] > 0)
-        if failed.any():
+
+        def refuse() -> None:
             axis = int(failed.nonzero()[0, -1])
             if not self.correlations[..., axis, :, :].isfinite().all():
                 cause = "holds NaN, or gives its first node no variance. Check the base kernel's parameters"
@@ -65,6 +67,8 @@ class Factors:
                     "rougher base kernel, or pass a larger jitter= to SparseGridKernel"
                 )
             raise NotPSDError(f"The one-dimensional kernel matrix of dimension {axis} {cause}.")
+
+        when(failed, refuse)
         return lower
 
     @cached_part
@@ -99,9 +103,9 @@ class Factors:
         return self.inverse.mT @ (whitened[..., points, :] * self.used[:, :, None])
 
     def jitter_misfit(self, whitened: Tensor) -> Tensor:
-        """``... x d``: how far the jitter moves the interpolant of ``L @ whitened`` along each axis, in norm."""
+        """``... x d x columns``: how far the jitter moves the interpolant of ``L @ whitened`` along each axis."""
         variances = self.correlations.diagonal(dim1=-2, dim2=-1)[..., None]
-        return self.jitter * torch.linalg.vector_norm(variances * self._axis_weights(whitened), dim=(-2, -1))
+        return self.jitter * torch.linalg.vector_norm(variances * self._axis_weights(whitened), dim=-2)
 
     def axis_surprise(self, whitened: Tensor) -> Tensor:
         """``... x d x width``: the squared, standardised leave-one-out errors along each axis."""

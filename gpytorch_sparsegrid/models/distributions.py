@@ -17,7 +17,7 @@ class ExactNormal(MultivariateNormal):
         difference = (value - self.loc).unsqueeze(-1)
         size = covariance.shape[-1]
         if isinstance(covariance, SparseGridLinearOperator):
-            size = covariance._rank()
+            size = covariance._covariance().rank
         else:
             batch = torch.broadcast_shapes(covariance.batch_shape, difference.shape[:-2])
             covariance, difference = covariance.expand(*batch, size, size), difference.expand(*batch, size, 1)

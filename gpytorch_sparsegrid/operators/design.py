@@ -7,11 +7,11 @@ import torch
 from linear_operator.utils.generic import _to_helper
 from torch import Tensor
 
+from .._views import is_tracked
 from ..designs.rows import Rows
 from ..linalg.batching import broadcast
-from ..linalg.factors import Factors
-from ..solvers.correlation import Correlation
 from ..solvers.covariance import Covariance
+from ..solvers.kernel_matrix import ProductTerm
 from .base import StructuredOperator
 
 # How many dimensions of each tensor argument are not batch dimensions.
@@ -22,43 +22,34 @@ class DesignOperator(StructuredOperator):
     """Holds float64 tensors whose batch dimensions broadcast, so that batches share what they can.
 
     Args:
-        scale: ``...``
-        matrices: ``... x d x width x width``, the one-dimensional kernels among the nodes.
-        cross: ``... x d x width x extras``, the same between nodes and extra points.
-        corner: ``... x extras x extras``, the product kernel among the extra points.
-        noise: ``... x rows``, ``... x 1`` for one value, or ``... x 0`` for none.
+        tensors: The fields of a :class:`ProductTerm`, and then the noise: ``... x rows``, ``... x 1`` for one
+            value, or ``... x 0`` for none. linear_operator follows derivatives only through plain arguments.
         rows: Index tables. They are no tensors to this class, so rebuilding and casting leave them alone.
         jitter: Relative, on the diagonal of each one-dimensional matrix.
         dtype: That of the results.
     """
 
-    def __init__(
-        self,
-        scale: Tensor,
-        matrices: Tensor,
-        cross: Tensor,
-        corner: Tensor,
-        noise: Tensor,
-        *,
-        rows: Rows,
-        jitter: float,
-        dtype: torch.dtype,
-        **options: Any,
-    ) -> None:
-        super().__init__(scale, matrices, cross, corner, noise, rows=rows, jitter=jitter, dtype=dtype, **options)
+    def __init__(self, *tensors: Tensor, rows: Rows, jitter: float, dtype: torch.dtype, **options: Any) -> None:
+        super().__init__(*tensors, rows=rows, jitter=jitter, dtype=dtype, **options)
         self._rows, self._jitter, self._dtype = rows, jitter, dtype
         batch = broadcast(*(arg.shape[: arg.dim() - rank] for arg, rank in zip(self._args, _RANKS, strict=True)))
         self._shape = torch.Size((*batch, len(rows), len(rows)))
         self._constant_covariance: Covariance | None = None
 
-    def _covariance(self) -> Covariance:
+    @property
+    def _term(self) -> ProductTerm:
+        return ProductTerm(*self._args[:-1])
+
+    @property
+    def _noise(self) -> Tensor | None:
+        return self._args[-1] if self._args[-1].shape[-1] else None
+
+    def _covariance(self, present: Tensor | None = None) -> Covariance:
         # Factors that carry a graph serve one backward pass only, so just the others are kept.
-        keep = not (torch.is_grad_enabled() and self.requires_grad) and not torch.is_inference_mode_enabled()
+        keep = present is None and not is_tracked(*self._args) and not torch.is_inference_mode_enabled()
         if keep and self._constant_covariance is not None:
             return self._constant_covariance
-        scale, matrices, cross, corner, noise = self._args
-        correlation = Correlation(self._rows, Factors(self._rows.index_set, matrices, self._jitter), cross, corner)
-        covariance = Covariance(correlation, scale, noise if noise.shape[-1] else None, self._dtype)
+        covariance = Covariance(self._rows, self._term, self._jitter, self._noise, self._dtype, present)
         if keep:
             self._constant_covariance = covariance
         return covariance
@@ -73,9 +64,9 @@ class DesignOperator(StructuredOperator):
     def _size(self) -> torch.Size:
         return self._shape
 
-    def _replace(self, position: int, tensor: Tensor) -> Self:
-        args = [*self._args[:position], tensor, *self._args[position + 1 :]]
-        return type(self)(*args, **self._kwargs)
+    def _with(self, scale: Tensor, noise: Tensor | None) -> Self:
+        term = self._term._replace(scale=scale)
+        return type(self)(*term, scale.new_zeros(0) if noise is None else noise, **self._kwargs)
 
     def _map_batches(self, function: Callable[[Tensor, int], Tensor], expand: bool = False) -> Self:
         """Apply ``function(tensor, rank)`` to each argument, given all of the operator's batch dimensions."""
@@ -87,7 +78,7 @@ class DesignOperator(StructuredOperator):
         return type(self)(*args, **self._kwargs)
 
     def _expand_batch(self, batch_shape: torch.Size) -> Self:
-        return self._replace(0, self._args[0].expand(batch_shape))
+        return self._with(self._term.scale.expand(batch_shape), self._noise)
 
     def repeat(self, *sizes: Any) -> Any:
         repeats = tuple(sizes[0]) if len(sizes) == 1 else sizes

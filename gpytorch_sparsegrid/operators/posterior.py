@@ -14,8 +14,8 @@ from .._views import distinct_batches, same_view
 from ..linalg.basis import basis_sum
 from ..linalg.batching import broadcast, fold_batch, map_chunks
 from ..linalg.caching import cached_part
-from ..solvers.correlation import Features
 from ..solvers.covariance import Covariance
+from ..solvers.kernel_matrix import Features
 from .base import as_columns, like_rhs
 from .components import ProductFunction
 from .pointwise import PointwiseOperator
@@ -36,13 +36,14 @@ class Posterior:
     def __init__(self, function: ProductFunction, covariance: Covariance, extra: Tensor, values: Tensor) -> None:
         self.function, self.covariance, self.extra, self.values = (function, covariance, extra, values[..., None])
         self.index_set = covariance.rows.index_set
-        self.design_weights, self.extra_weights = covariance.coefficients(self.values)
+        self.solution = covariance.solve(self.values)
+        self.design_weights, self.extra_weights = self.solution.coefficients()
         noise_batch = () if covariance.noise is None else covariance.noise.shape[:-2]
-        self.batch_shape = broadcast(covariance.correlation.batch_shape, covariance.variance.shape[:-2], noise_batch)
-        self._unit = (-covariance.correlation.log_unit).exp()[..., None]
+        self.batch_shape = broadcast(covariance.kernel.batch_shape, covariance.variance.shape[:-2], noise_batch)
+        self._unit = (-covariance.kernel.log_unit).exp()[..., None]
 
     def features(self, x: Tensor) -> Features:
-        psi = self.covariance.correlation.factors.psi(self.function.at_nodes(x))
+        psi = self.covariance.kernel.factors.psi(self.function.at_nodes(x))
         return Features(psi, self.function.matrix(self.extra, x) * self._unit[..., None])
 
     def interpolate(self, features: Features, design_weights: Tensor, extra_weights: Tensor) -> Tensor:

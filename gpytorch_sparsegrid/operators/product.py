@@ -15,9 +15,9 @@ from .._limits import check_dense
 from .._views import distinct_batches, same_view
 from ..designs.rows import Rows, scattered_rows
 from ..linalg.basis import basis_spread, basis_sum
-from ..linalg.batching import add_rows, broadcast, map_chunks, take_rows
+from ..linalg.batching import add_rows, broadcast, map_chunks, stack_rows, take_rows
 from ..linalg.factors import node_occurrences
-from ..solvers.correlation import stack_rows
+from ..solvers.kernel_matrix import ProductTerm
 from .base import as_columns, like_rhs
 from .components import Components, ProductFunction
 from .pointwise import PointwiseOperator
@@ -78,25 +78,19 @@ class ProductOperator(PointwiseOperator):
             return self.x1.new_zeros(0, self.x1.shape[-1])
         return distinct_batches(self.x1)[..., rows.tables(self.device).extra_rows, :]
 
-    def on_rows(self, rows: Rows) -> SparseGridLinearOperator:
-        """The operator among the rows of ``x1``."""
+    def term(self, rows: Rows) -> ProductTerm:
         function, extra = self.function, self.extra_points(rows)
         matrices = function.among_nodes(self.device)
         if rows.num_extra:
             cross, corner = function.at_nodes(extra), function.matrix(extra, extra)
         else:
             cross, corner = matrices.new_zeros(*matrices.shape[-3:-1], 0), matrices.new_zeros(0, 0)
-        scale = self.scale.double().expand(self.batch_shape)
-        return SparseGridLinearOperator(
-            scale,
-            matrices,
-            cross,
-            corner,
-            scale.new_zeros(0),
-            rows=rows,
-            jitter=self.components.jitter,
-            dtype=self.dtype,
-        )
+        return ProductTerm(self.scale.double().expand(self.batch_shape), matrices, cross, corner)
+
+    def on_rows(self, rows: Rows) -> SparseGridLinearOperator:
+        """The operator among the rows of ``x1``."""
+        term, jitter = self.term(rows), self.components.jitter
+        return SparseGridLinearOperator(*term, term.scale.new_zeros(0), rows=rows, jitter=jitter, dtype=self.dtype)
 
     def _is_symmetric(self) -> bool:
         return self.x1.shape == self.x2.shape and (same_view(self.x1, self.x2) or torch.equal(self.x1, self.x2))

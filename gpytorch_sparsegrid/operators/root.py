@@ -16,7 +16,7 @@ class SweepOperator(DesignOperator):
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         covariance, options = self._covariance(), self._kwargs
-        factors, deviation = covariance.correlation.factors, covariance.variance.sqrt()
+        factors, deviation = covariance.kernel.factors, covariance.variance.sqrt()
         sweep, scale = (factors.whiten, 1 / deviation) if options["inverse"] else (factors.colour, deviation)
         vectors = covariance.sum_into_slots(as_columns(self, rhs))
         product = sweep.transposed(vectors) if options["transposed"] else sweep(vectors)

@@ -1,6 +1,7 @@
 """The covariance matrix of rows on a design."""
 
 import warnings
+from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
@@ -19,6 +20,9 @@ from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .._limits import check_dense
+from ..linalg.batching import broadcast
+from ..linalg.checks import checked_together
+from ..solvers.covariance import Covariance
 from .base import as_columns, like_rhs
 from .design import DesignOperator
 from .root import SweepOperator
@@ -29,10 +33,11 @@ _QUIET_DENSE_ROWS = 4096
 class SparseGridLinearOperator(DesignOperator):
     """What a :class:`SparseGridKernel` evaluates to on its design: ``kernel(x).evaluate_kernel()``.
 
-    Products, solves, determinants, roots and samples are exact and take time and memory in proportion to the
-    number of rows, whatever linear_operator's global settings are. Adding a diagonal gives another such
-    operator, whose solves are iterative and whose determinant is estimated once it is too large for dense
-    Cholesky. All arithmetic is in float64. Get one from a kernel: the constructor is not public.
+    Products, solves, determinants and samples are exact and take time and memory in proportion to the number of
+    rows, whatever linear_operator's global settings are. So do roots for a whole design without noise; with noise
+    or with missing, extra or repeated rows they are dense. Adding a diagonal gives another such operator, whose
+    solves are iterative and whose determinant is estimated once it is too large for dense Cholesky. All arithmetic
+    is in float64. Get one from a kernel: the constructor is not public.
     """
 
     def _matmul(self, rhs: Tensor) -> Tensor:
@@ -42,9 +47,8 @@ class SparseGridLinearOperator(DesignOperator):
         return self
 
     def _mul_constant(self, other: Tensor) -> Self:
-        scale, *_, noise = self._args
-        scaled = self._replace(0, scale * other.double())
-        return scaled._replace(4, noise * other.double()[..., None]) if noise.shape[-1] else scaled
+        factor, noise = other.double(), self._noise
+        return self._with(self._term.scale * factor, None if noise is None else noise * factor[..., None])
 
     def __add__(self, other: Any) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator):
@@ -53,16 +57,16 @@ class SparseGridLinearOperator(DesignOperator):
             return super().__add__(other)
         if other.shape[-1] != self.shape[-1]:
             raise RuntimeError(f"Cannot add a diagonal of size {other.shape[-1]} to {self.shape[-1]} rows.")
-        added = (other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other.diagonal()).double()
-        noise = self._args[4]
-        return self._replace(4, noise + added if noise.shape[-1] else added)
+        added = other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other.diagonal()
+        added = added.to(torch.float64, copy=True)
+        return self._with(self._term.scale, added if self._noise is None else self._noise + added)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """``left_tensor @ Σ⁻¹ @ right_tensor``."""
-        solution = like_rhs(self, self._covariance().solve(as_columns(self, right_tensor)), right_tensor)
+        solution = like_rhs(self, self._covariance().solve(as_columns(self, right_tensor)).weights(), right_tensor)
         return solution if left_tensor is None else left_tensor @ solution
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
@@ -76,21 +80,25 @@ class SparseGridLinearOperator(DesignOperator):
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
         """:meth:`inv_quad` and ``log det Σ`` from one factorisation. A term not asked for is ``None``."""
-        covariance, quadratic, determinant = self._covariance(), None, None
-        dtype = self.dtype if inv_quad_rhs is None else torch.promote_types(self.dtype, inv_quad_rhs.dtype)
-        if inv_quad_rhs is not None:
-            quadratic = covariance.inv_quad(as_columns(self, inv_quad_rhs))
-            quadratic = (quadratic.sum(-1) if reduce_inv_quad else quadratic).to(dtype)
-        if logdet:
-            determinant = covariance.logdet().expand(self.batch_shape).to(dtype).contiguous()
+        return self._inv_quad_logdet(self._covariance(), inv_quad_rhs, logdet, reduce_inv_quad)
+
+    def _inv_quad_logdet(
+        self, covariance: Covariance, rhs: Tensor | None, logdet: bool, reduce: bool
+    ) -> tuple[Any, Any]:
+        quadratic = determinant = None
+        dtype = self.dtype if rhs is None else torch.promote_types(self.dtype, rhs.dtype)
+        # A covariance that is kept must not go on past a failed check, or it would keep the wreckage.
+        with nullcontext() if covariance is self._constant_covariance else checked_together():
+            if rhs is not None:
+                quadratic = covariance.solve(as_columns(self, rhs)).quadratic()
+                quadratic = (quadratic.sum(-1) if reduce else quadratic).to(dtype)
+            if logdet:
+                determinant = covariance.logdet()
+                determinant = determinant.expand(broadcast(self.batch_shape, determinant.shape)).to(dtype).contiguous()
         return quadratic, determinant
 
-    def _rank(self) -> int:
-        """Without noise, a repeated row adds nothing."""
-        return len(self._rows) if self._args[4].shape[-1] else self._rows.num_distinct
-
     def _has_sweep_roots(self) -> bool:
-        return self._rows.is_whole and not self._args[4].shape[-1]
+        return self._rows.is_whole and self._noise is None
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """``Σ = R Rᵀ`` exactly. ``R`` is a sweep for a whole design without noise, and otherwise dense."""
@@ -124,7 +132,7 @@ class SparseGridLinearOperator(DesignOperator):
         return super().pivoted_cholesky(rank, error_tol, return_pivots)
 
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
-        # Our own methods are plain autograd, so this too is a wrapper's call: the only sign of being a later summand.
+        # In `other + self` our __add__ never runs, so only this call reveals that the exact solver was bypassed.
         self._announce_bypass()
         return super()._bilinear_derivative(left_vecs, right_vecs)
 

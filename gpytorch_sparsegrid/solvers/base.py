@@ -4,22 +4,47 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from .correlation import Correlation, Features
+from .kernel_matrix import Features, KernelMatrix
+
+
+class Solution(ABC):
+    """What follows from ``A⁻¹ V`` for given vectors ``V``. Work that the answers share is done once."""
+
+    @abstractmethod
+    def weights(self) -> Tensor:
+        """``A⁻¹ V``."""
+
+    @abstractmethod
+    def quadratic(self) -> Tensor:
+        """``... x columns``: ``vᵀ A⁻¹ v``."""
+
+    @abstractmethod
+    def gram(self) -> Tensor:
+        """``... x columns x columns``: ``Vᵀ A⁻¹ V``."""
+
+    @abstractmethod
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """``z`` and ``α`` of the posterior mean ``Σ_k z_k φ_k(x) + Σ_e α_e r(x, x_e)``."""
+
+    def design_whitened(self) -> Tensor | None:
+        """``... x N x columns``: the coefficients of the design's interpolant, if the solver interpolates."""
+        return None
 
 
 class Solver(ABC):
-    """Inverts ``A = R + noise`` on the slots that have a row.
+    """Inverts ``A = R + noise`` on the slots that are ``observed``, a mask of shape ``... x slots x 1``.
 
-    Vectors are ``... x slots x columns``, float64, and zero in the missing slots.
+    Vectors are ``... x slots x columns``, float64, and zero in the other slots.
     """
 
-    def __init__(self, correlation: Correlation) -> None:
-        self.correlation = correlation
-        self.differentiable = correlation.differentiable
+    is_estimated = False  # whether logdet is a stochastic estimate
+
+    def __init__(self, kernel: KernelMatrix, observed: Tensor) -> None:
+        self.kernel, self.observed = kernel, observed
+        self.differentiable = kernel.differentiable
 
     @abstractmethod
-    def solve(self, vectors: Tensor) -> Tensor:
-        """``A⁻¹ vectors``."""
+    def solve(self, vectors: Tensor) -> Solution: ...
 
     @abstractmethod
     def logdet(self) -> Tensor:
@@ -34,21 +59,17 @@ class Solver(ABC):
         """``... x P``: the diagonal of :meth:`explained`."""
 
     @abstractmethod
-    def inv_quad(self, vectors: Tensor) -> Tensor:
-        """``... x columns``: ``vᵀ A⁻¹ v``."""
-
-    @abstractmethod
     def precision_diagonal(self) -> Tensor:
-        """``... x slots x 1``: the diagonal of ``A⁻¹``."""
+        """``... x slots x 1``: the diagonal of ``A⁻¹``, in the observed slots."""
 
-    def gram(self, vectors: Tensor) -> Tensor:
-        """``... x columns x columns``: ``Vᵀ A⁻¹ V``."""
-        return vectors.mT @ self.solve(vectors)
+    def misfit(self, solution: Solution) -> Tensor | None:
+        """``... x d x columns``: how far the jitter moves the mean along each axis, if it should interpolate."""
+        whitened = solution.design_whitened()
+        return None if whitened is None else self.kernel.factors.jitter_misfit(whitened)
 
-    def coefficients(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """``z`` and ``α`` of the interpolant ``Σ_k z_k φ_k(x) + Σ_e α_e r(x, x_e)``."""
-        design, extra = self.correlation.split(self.solve(vectors))
-        return self.correlation.factors.colour.transposed(design), extra
+    def rounding_gain(self) -> Tensor:
+        """The quadratic form that independent errors of unit variance add, where they can decide it."""
+        return self.kernel.log_unit.new_ones(())
 
 
 class FactoredSolver(Solver):
@@ -58,9 +79,35 @@ class FactoredSolver(Solver):
     def whiten(self, vectors: Tensor) -> Tensor:
         """``W @ vectors``."""
 
-    def inv_quad(self, vectors: Tensor) -> Tensor:
-        return self.whiten(vectors).square().sum(-2)
+    @abstractmethod
+    def weights(self, whitened: Tensor) -> Tensor:
+        """``Wᵀ @ whitened``, for a result of :meth:`whiten`."""
 
-    def gram(self, vectors: Tensor) -> Tensor:
-        whitened = self.whiten(vectors)
-        return whitened.mT @ whitened
+    def coefficients(self, whitened: Tensor) -> tuple[Tensor, Tensor]:
+        return self.kernel.coefficients(self.weights(whitened))
+
+    def design_whitened(self, whitened: Tensor) -> Tensor | None:
+        return None
+
+    def solve(self, vectors: Tensor) -> Solution:
+        return _Whitened(self, self.whiten(vectors))
+
+
+class _Whitened(Solution):
+    def __init__(self, solver: FactoredSolver, whitened: Tensor) -> None:
+        self._solver, self._whitened = solver, whitened
+
+    def weights(self) -> Tensor:
+        return self._solver.weights(self._whitened)
+
+    def quadratic(self) -> Tensor:
+        return self._whitened.square().sum(-2)
+
+    def gram(self) -> Tensor:
+        return self._whitened.mT @ self._whitened
+
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        return self._solver.coefficients(self._whitened)
+
+    def design_whitened(self) -> Tensor | None:
+        return self._solver.design_whitened(self._whitened)

@@ -16,10 +16,10 @@ from .._arrays import table
 from .._chunks import ORDINARY, per_chunk
 from ..designs.index_set import IndexSet
 from ..linalg.basis import basis_spread, basis_sum, basis_values
-from ..linalg.batching import map_chunks, take_rows
+from ..linalg.batching import map_chunks, stack_rows, take_rows
+from ..linalg.dense import cholesky, lower_logdet, restricted, solve_lower
 from ..linalg.sweep import Sweep
-from .correlation import Correlation, cholesky, stack_rows
-from .exact import lower_logdet, solve_lower
+from .kernel_matrix import KernelMatrix
 
 _RANK = 256
 _LOW_RANK_ENTRIES = 2**26
@@ -54,13 +54,13 @@ def _substitution_steps(index_set: IndexSet, device: torch.device) -> list[_Step
 class Preconditioner:
     """``whiten`` is ``S`` with ``SᵀS = P⁻¹``, zero on the missing slots. Use it under ``torch.no_grad()``."""
 
-    def __init__(self, correlation: Correlation, noise: Tensor) -> None:
-        self._correlation = correlation
-        factors, index_set, rows = correlation.factors, correlation.index_set, correlation.rows
+    def __init__(self, kernel: KernelMatrix, observed: Tensor, noise: Tensor) -> None:
+        self._kernel = kernel
+        factors, index_set, rows = kernel.factors, kernel.index_set, kernel.rows
         size, batch = len(index_set), math.prod(noise.shape[:-2])
-        self._observed = correlation.tables.multiplicity > 0
-        observed = self._observed[:size]
-        design_noise, extra_noise = correlation.split(noise.clamp_min(1e-20))
+        self._observed = observed
+        observed, self._seen = kernel.split(observed)
+        design_noise, extra_noise = kernel.split(noise.clamp_min(1e-20))
 
         squares = Sweep(index_set, factors.lower.square())
         prominence = squares.transposed(observed / design_noise)
@@ -89,13 +89,13 @@ class Preconditioner:
         self._inverse_diagonal = observed / diagonal
         self.logdet = 2 * (diagonal.log() * observed).sum((-2, -1))
         if rows.num_extra:
-            border = correlation.remainder + torch.diag_embed(extra_noise[..., 0])
-            self._border = cholesky(border, "the rows off the design", "Allow more noise.")
+            border = kernel.remainder + torch.diag_embed(extra_noise[..., 0])
+            self._border = cholesky(restricted(border, self._seen), "the rows off the design", "Allow more noise.")
             self.logdet = self.logdet + lower_logdet(self._border)
 
         def low_rank_columns(columns: Tensor) -> Tensor:
             units = noise.new_zeros(*columns.shape[:-2], size, columns.shape[-1]).scatter_(-2, columns, 1)
-            return self._substitute(correlation.root(units))
+            return self._substitute(kernel.root(units))
 
         # With M⁻¹H = U diag(s) Vᵀ, the root of P is M (I + U (sqrt(1 + s²) - 1) Uᵀ).
         basis, triangle = torch.linalg.qr(
@@ -117,7 +117,7 @@ class Preconditioner:
 
     def _substitute(self, vectors: Tensor) -> Tensor:
         """``M⁻¹ vectors``."""
-        design, extra = self._correlation.split(vectors)
+        design, extra = self._kernel.split(vectors)
         solution = design * self._inverse_diagonal
         known = torch.zeros_like(solution)
         for step, sweep in self._steps:
@@ -127,17 +127,15 @@ class Preconditioner:
             known[..., step.points, :] = values * take_rows(self._in_rest, step.points)
         if not extra.shape[-2]:
             return solution
-        lower = basis_sum(self._correlation.index_set, solution * self._in_rest, self._correlation.extra_psi)
-        return stack_rows(solution, solve_lower(self._border, extra - lower))
+        lower = basis_sum(self._kernel.index_set, solution * self._in_rest, self._kernel.extra_psi)
+        return stack_rows(solution, solve_lower(self._border, (extra - lower) * self._seen))
 
     def _substitute_transposed(self, vectors: Tensor) -> Tensor:
         """``M⁻ᵀ vectors``."""
-        design, extra = self._correlation.split(vectors)
+        design, extra = self._kernel.split(vectors)
         if extra.shape[-2]:
             extra = solve_lower(self._border, extra, transposed=True)
-            design = design - self._in_rest * basis_spread(
-                self._correlation.index_set, extra, self._correlation.extra_psi
-            )
+            design = design - self._in_rest * basis_spread(self._kernel.index_set, extra, self._kernel.extra_psi)
         solution = design * self._inverse_diagonal
         weights = self._in_rest * self._inverse_diagonal
         for step, sweep in self._steps[:0:-1]:

@@ -1,18 +1,19 @@
-"""The noise-free correlation matrix ``R`` over the slots: all design points, then the extra points."""
+"""The kernel matrix ``R`` over the slots (all design points, then the extra ones), scaled to 1 at the centre."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .._chunks import per_chunk
+from .._chunks import WIDE, per_chunk
 from ..designs.rows import Rows
 from ..linalg.basis import basis_gram, basis_spread, basis_sum, basis_values
-from ..linalg.basis_plan import factor_paths
-from ..linalg.batching import broadcast, map_chunks, take_rows
+from ..linalg.basis_plan import node_indices
+from ..linalg.batching import broadcast, map_chunks, stack_rows, take_rows
 from ..linalg.caching import cached_part
+from ..linalg.dense import cholesky
 from ..linalg.factors import Factors
 
 
@@ -23,33 +24,30 @@ class Features(NamedTuple):
     extra: Tensor  # ... x extras x P: correlations with the extra points
 
 
-def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
-    batch = broadcast(top.shape[:-2], bottom.shape[:-2])
-    return torch.cat([top.expand(*batch, -1, -1), bottom.expand(*batch, -1, -1)], -2)
+def map_features(function: Callable[[Features], Tensor], features: Features, rows: int) -> Tensor:
+    """``function`` over so few features at a time that ``rows`` values of each fit in memory."""
+    points = torch.arange(features.psi.shape[-1], device=features.psi.device)
+    size = per_chunk(rows * math.prod(features.psi.shape[:-3]), WIDE)
+    return map_chunks(lambda part: function(Features(*(f[..., part] for f in features))), points, size, 0, -1)
 
 
-def cholesky(matrix: Tensor, subject: str, remedy: str) -> Tensor:
-    lower, info = torch.linalg.cholesky_ex(matrix)
-    if info.any():
-        raise NotPSDError(f"The covariance of {subject} is numerically singular. {remedy}")
-    return lower
+class ProductTerm(NamedTuple):
+    """A scaled product kernel, evaluated on a design. The batch dimensions of its float64 tensors broadcast."""
+
+    scale: Tensor  # ...
+    matrices: Tensor  # ... x d x width x width: the one-dimensional kernels among the nodes
+    cross: Tensor  # ... x d x width x extras: the same between nodes and extra points
+    corner: Tensor  # ... x extras x extras: the product kernel among the extra points
 
 
-class Correlation:
-    """``R = F Fᵀ + diag(0, C)``, where ``F`` stacks ``L`` on the basis functions at the extra points.
+class KernelMatrix:
+    """``R = F Fᵀ + diag(0, C)``, where ``F`` stacks ``L`` on the basis functions at the extra points."""
 
-    Args:
-        rows: The slots.
-        factors: Of the design.
-        cross: ``... x d x width x extras``, the one-dimensional kernels between nodes and extra points.
-        corner: ``... x extras x extras``, the product kernel among the extra points.
-    """
-
-    def __init__(self, rows: Rows, factors: Factors, cross: Tensor, corner: Tensor) -> None:
-        self.rows = rows
-        self.index_set = rows.index_set
+    def __init__(self, rows: Rows, term: ProductTerm, jitter: float) -> None:
+        _, matrices, cross, corner = term
+        self.rows, self.index_set = rows, rows.index_set
         self.tables = rows.tables(cross.device)
-        self.factors = factors
+        self.factors = factors = Factors(rows.index_set, matrices, jitter)
         self.differentiable = factors.differentiable
         self.log_unit = factors.first.abs().log().sum((-3, -2, -1))  # the kernel is exp(log_unit) R
         self.batch_shape = broadcast(self.log_unit.shape, cross.shape[:-3], corner.shape[:-2])
@@ -90,6 +88,11 @@ class Correlation:
             return self.root(coefficients)
         product = self.root(coefficients + basis_spread(self.index_set, extra, self.extra_psi))
         return product + stack_rows(torch.zeros_like(design), self.remainder @ extra)
+
+    def coefficients(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """``z`` and ``α`` such that ``r(x)ᵀ weights = Σ_k z_k φ_k(x) + Σ_e α_e r(x, x_e)``."""
+        design, extra = self.split(weights)
+        return self.factors.colour.transposed(design), extra
 
     def sample(self, normals: Tensor) -> Tensor:
         design, extra = self.split(normals)
@@ -138,6 +141,5 @@ class Correlation:
     def _node_indices(self, slots: Tensor) -> Tensor:
         """``len(slots) x d``. Extra point ``e`` has the index ``width + e`` in every dimension."""
         size, width = len(self.index_set), self.index_set.width
-        paths = self.index_set.cached(factor_paths, slots.device)[:, slots.clamp_max(size - 1)].T.long()
-        nodes = paths.new_zeros(len(slots), self.index_set.dim).scatter_add_(1, paths // width, paths % width)
+        nodes = node_indices(self.index_set, slots.clamp_max(size - 1))
         return torch.where(slots[:, None] < size, nodes, slots[:, None] - size + width).int()

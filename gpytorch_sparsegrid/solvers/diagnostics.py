@@ -1,0 +1,64 @@
+"""Saying what is wrong with the values given to a solver."""
+
+import warnings
+
+import torch
+from linear_operator.utils.errors import NanError
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..linalg.checks import when
+from .base import Solution, Solver
+
+# The share of the data's size by which an interpolant may miss it before a warning says so.
+MISFIT_TOLERANCE = 1e-4
+
+
+def refuse_non_finite(vectors: Tensor) -> None:
+    bad = (~vectors.isfinite()).nonzero()[:, -2].unique()
+    raise NanError(
+        f"The targets (or the mean) are NaN or infinite in {len(bad):,} rows, such as {bad[:3].tolist()}. "
+        "Drop the rows of failed runs from both inputs and targets, or use SparseGridGP, which does so."
+    )
+
+
+def refuse_conflict(slot: Tensor, conflict: Tensor) -> None:
+    rows = (slot == slot[conflict.nonzero()[0, -2]]).nonzero()[:, 0]
+    raise ValueError(
+        f"Rows {rows.tolist()} are the same point with conflicting values, which a model without "
+        "noise cannot interpolate. Keep one of them, or use a likelihood with noise."
+    )
+
+
+@torch.no_grad()
+def check_rounding(solver: Solver, solution: Solution, size: Tensor, precision: torch.dtype) -> None:
+    """Warn if the jitter or the values' own rounding shapes an interpolant. ``size`` is each column's."""
+    if (misfit := solver.misfit(solution)) is None:
+        return
+    spoilt, rows = misfit > MISFIT_TOLERANCE * size.unsqueeze(-2), solver.kernel.rows
+    when(spoilt, lambda: warn_rounding(int(spoilt.nonzero()[0, -2])))
+    if precision == torch.float64 or rows.precision_reported:
+        return
+
+    def warn_precision() -> None:
+        rows.precision_reported = True
+        warnings.warn(
+            f"The precision of the {precision} targets limits the result: at these lengthscales their rounding "
+            "errors are fitted as signal. Compute and pass the targets in float64.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+
+    rounding = (torch.finfo(precision).eps * size).square() / 12 * solver.rounding_gain()[..., None]
+    # That is for independent errors. Equal values round alike, which can do 100 times the harm.
+    when(rounding > 1e-3 * solution.quadratic(), warn_precision)
+
+
+def warn_rounding(axis: int) -> None:
+    warnings.warn(
+        f"Rounding has taken over in dimension {axis}: its kernel matrix is numerically singular, so the model "
+        "smooths the data in place of interpolating it. Shorten that lengthscale, use a rougher base kernel, "
+        "or model noise if the data has any.",
+        NumericalWarning,
+        stacklevel=3,
+    )

@@ -1,0 +1,117 @@
+"""One suite for every solver, against dense algebra on the rows that each batch has."""
+
+import pytest
+import torch
+
+from gpytorch_sparsegrid import SparseGrid, settings
+from gpytorch_sparsegrid.linalg.basis import basis_sum
+from gpytorch_sparsegrid.solvers.covariance import Covariance
+from gpytorch_sparsegrid.solvers.kernel_matrix import Features
+
+from ..helpers import assert_close, dense_kernel, matern_kernel, rand, response
+
+GRID = SparseGrid.regular(3, 4)
+ROWS = {
+    "whole": lambda: GRID.points,
+    "missing": lambda: GRID.points[5:],
+    "extra": lambda: torch.cat([GRID.points, rand(4, 3)]),
+    "missing and extra": lambda: torch.cat([GRID.points[5:], rand(4, 3)]),
+    "scattered": lambda: rand(20, 3),
+}
+# The solver's class, the rows, the noise, and the most rows that are solved densely.
+CASES = [
+    ("WholeDesign", "whole", None, 0),
+    ("MissingRows", "missing", None, 0),
+    ("ExtraRows", "extra", None, 0),
+    ("ExtraRows", "missing and extra", None, 0),
+    ("DenseSolver", "scattered", None, 0),
+    ("DenseSolver", "missing and extra", 1e-2, 1000),
+    ("IterativeSolver", "whole", 1e-2, 0),
+    ("IterativeSolver", "missing and extra", 1e-5, 0),
+]
+
+
+class Case:
+    """Two batches of values. With ``gaps`` each lacks rows of its own."""
+
+    def __init__(self, rows, noise, gaps):
+        x, self.module = ROWS[rows](), matern_kernel(GRID)
+        self.x = x = x[torch.randperm(len(x))]
+        self.noise = None if noise is None else noise * (0.5 + rand(len(x)))
+        self.present = rand(2, len(x)) > torch.tensor([[0.05], [0.2]]) * gaps
+        self.values = torch.stack([response(x), response(1 - x)], -1) * torch.tensor([1.0, -2.0])[:, None, None]
+        self.operator = self.module(x, x[:0]).evaluate_kernel()
+        rows = self.operator.training_rows()
+        self.extra, jitter = self.operator.extra_points(rows), self.module.base_kernel.jitter
+        self.covariance = Covariance(
+            rows, self.operator.term(rows), jitter, self.noise, x.dtype, self.present if gaps else None
+        )
+
+    def solve(self):
+        return self.covariance.solve(torch.where(self.present[..., None], self.values, torch.nan))
+
+    def features(self, x):
+        function, kernel = self.operator.function, self.covariance.kernel
+        return Features(
+            kernel.factors.psi(function.at_nodes(x)), function.matrix(self.extra, x) / kernel.log_unit.exp()
+        )
+
+    def inverse_and_logdet(self):
+        matrix = dense_kernel(self.module, self.x, self.x) + (0 if self.noise is None else self.noise.diag())
+        inverse, logdets = matrix.new_zeros(2, *matrix.shape), []
+        for batch, kept in enumerate(self.present):
+            index = kept.nonzero()
+            inverse[batch, index, index.T] = torch.linalg.inv(matrix[index, index.T])
+            logdets.append(matrix[index, index.T].logdet())
+        return inverse, torch.stack(logdets)
+
+
+@pytest.fixture(params=[(*case, gaps) for case in CASES for gaps in (False, True)], ids=str)
+def case(request):
+    name, rows, noise, dense_size, gaps = request.param
+    with settings.max_dense_noisy_size(dense_size):
+        built = Case(rows, noise, gaps)
+        assert type(built.covariance.solver).__name__ == ("MissingRows" if gaps and name == "WholeDesign" else name)
+        yield built
+
+
+def test_solutions(case):
+    solution, weights, x = case.solve(), case.inverse_and_logdet()[0] @ case.values, rand(5, 3)
+    assert_close(solution.weights(), weights, 1e-6)
+    assert_close(solution.gram(), case.values.mT @ weights, 1e-7)
+    assert_close(solution.quadratic(), (case.values * weights).sum(-2), 1e-6)
+    (design, extra), features = solution.coefficients(), case.features(x)
+    mean = basis_sum(case.covariance.rows.index_set, design, features.psi) + features.extra.mT @ extra
+    assert_close(mean, dense_kernel(case.module, x, case.x) @ weights, 1e-7)
+
+
+def test_the_determinant_is_exact_unless_the_solver_says_otherwise(case):
+    error = (case.covariance.logdet() - case.inverse_and_logdet()[1]).abs().max() / len(case.x)
+    assert error < (1e-2 if case.covariance.solver.is_estimated else 1e-9)
+    assert (case.covariance.rank == case.present.sum(-1)).all()
+
+
+def test_explained_covariances(case):
+    covariance, x = case.covariance, rand(4, 3)
+    cross, features = dense_kernel(case.module, case.x, x), case.features(x)
+    expected = cross.T @ case.inverse_and_logdet()[0] @ cross / covariance.variance
+    assert_close(covariance.solver.explained(features, features).expand(2, 4, 4), expected, 1e-8)
+    assert_close(covariance.solver.explained(case.features(x[:2]), features).expand(2, 2, 4), expected[:, :2], 1e-8)
+    assert_close(covariance.solver.explained_diagonal(features).expand(2, 4), expected.diagonal(0, -2, -1), 1e-8)
+
+
+def test_leave_one_out(case):
+    inverse = case.inverse_and_logdet()[0]
+    errors, variances = torch.broadcast_tensors(*case.covariance.leave_one_out(case.values))
+    precision = inverse.diagonal(0, -2, -1)[..., None].expand_as(errors)
+    assert_close(errors[case.present], (inverse @ case.values / precision)[case.present], 1e-6)
+    assert_close(variances[case.present], 1 / precision[case.present], 1e-6)
+    assert errors[~case.present].isnan().all()
+
+
+def test_only_an_interpolant_of_the_design_has_a_misfit(case):
+    misfit = case.covariance.solver.misfit(case.solve())
+    if case.noise is None and len(case.x) > 20:
+        assert misfit.shape == (2, 3, 2) and misfit.max() < 1e-10
+    else:
+        assert misfit is None
