@@ -1,7 +1,10 @@
 """Telling what memory tensors share, and whether their values have changed."""
 
+from types import FunctionType
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._chunks import IN_CACHE
 
@@ -34,3 +37,47 @@ def sampled_rows(x: Tensor) -> slice:
     # An odd step does not fall in line with the pairs in which nodes come.
     step = 1 if x.numel() <= 2 * IN_CACHE else (count // _SAMPLED_ROWS) | 1
     return slice((count - 1) % step, None, step)
+
+
+def same_points(first: Tensor, second: Tensor) -> bool:
+    """Whether one tensor may stand for the other, in derivatives too."""
+    if first is second:
+        return True
+    comparable = first.shape == second.shape and first.dtype == second.dtype and not is_tracked(first, second)
+    return comparable and (same_view(first, second) or torch.equal(first, second))
+
+
+def own_copy(x: Tensor) -> Tensor:
+    """A copy that keeps derivatives, and leaves expanded batches unallocated."""
+    return distinct_batches(x).clone().expand(x.shape)
+
+
+def module_state(module: nn.Module) -> list[Any]:
+    """Whatever decides what a module computes: its tensors, and its plain attributes such as a Matérn's ``nu``."""
+    state: list[Any] = []
+    for part in module.modules():
+        state += [type(part), *part._parameters.values(), *part._buffers.values()]
+        state += [
+            value
+            for name, value in vars(part).items()
+            if name[0] != "_" and name != "training" and isinstance(value, Tensor | int | float | str | FunctionType)
+        ]
+    return state
+
+
+class Snapshot:
+    """Copies of some tensors and plain values, to tell later whether any has changed."""
+
+    def __init__(self, state: list[Any]) -> None:
+        self._state = [value.detach().clone() if isinstance(value, Tensor) else value for value in state]
+
+    def matches(self, state: list[Any]) -> bool:
+        return len(state) == len(self._state) and all(map(_unchanged, self._state, state))
+
+
+def _unchanged(old: Any, new: Any) -> bool:
+    if not (isinstance(old, Tensor) and isinstance(new, Tensor)):
+        return type(old) is type(new) and old == new
+    if (old.shape, old.dtype, old.device) != (new.shape, new.dtype, new.device):
+        return False
+    return torch.equal(old, new) or torch.allclose(old, new, rtol=0, atol=0, equal_nan=True)

@@ -1,5 +1,9 @@
 """The BoTorch form of the ready-made model. Importing this module imports BoTorch."""
 
+from typing import Any
+
+from torch import Tensor
+
 try:
     from botorch.models.gpytorch import GPyTorchModel
     from botorch.models.model import FantasizeMixin
@@ -18,8 +22,11 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
     copy the design for each batch of candidates, so it suits large designs.
     """
 
-    _column_targets = True
+    @staticmethod
+    def _checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+        x, y = SparseGridGP._checked_data(train_x, train_y)
+        return x, y[:, 0] if y.shape[1:] == (1,) else y
 
     @property
     def _num_outputs(self) -> int:
-        return self.train_targets.shape[-1] if self._several else 1
+        return self.train_targets.shape[-1] if self._outputs.in_columns else 1

@@ -26,7 +26,8 @@ from .analysis.expansion import Distributions
 from .analysis.sobol import SobolIndices
 from .designs.grid import SparseGrid, design_of
 from .designs.index_set import NODE_BITS, NODE_MASK
-from .models.view import ModelView
+from .models.outputs import by_output
+from .models.process import Process
 
 __all__ = ["design", "leave_one_out", "main_effects", "slices", "sobol"]
 
@@ -54,8 +55,8 @@ def _panels(axes: Any, count: int, columns: int = 4, **options: Any) -> list[Axe
     return panels[:count]
 
 
-def _one_output(values: Tensor, rank: int, output: int) -> np.ndarray:
-    return to_numpy(values.reshape(-1, *values.shape[values.dim() - rank :])[output], "values")
+def _array(values: Tensor, rank: int, output: int) -> np.ndarray:
+    return to_numpy(by_output(values, rank)[output], "values")
 
 
 def design(
@@ -92,8 +93,8 @@ def slices(
 
     The other inputs stay at the point ``through`` (default: the middle of the bounds).
     """
-    view = ModelView(model)
-    grid, x = view.design_posterior()[1], model.train_inputs[0]
+    process = Process(model)
+    grid, x = process.design(), process.x
     labels, bounds = _names(names, grid.dim), x.new_tensor(grid.bounds)
     chosen = list(range(min(grid.dim, _MOST_DEFAULT_INPUTS)) if inputs is None else inputs)
     point = bounds.mean(0) if through is None else to_tensor(through, "through").to(x)
@@ -103,7 +104,7 @@ def slices(
         line[:, axis] = torch.lerp(
             bounds[0, axis], bounds[1, axis], torch.linspace(0, 1, 201, dtype=x.dtype, device=x.device)
         )
-        mean, variance = (_one_output(values, 1, output) for values in view.predict(line))
+        mean, variance = (_array(values, 1, output) for values in process.predict(line))
         along, half_width = to_numpy(line[:, axis], "inputs"), norm.ppf(0.975) * np.sqrt(variance)
         panel.plot(along, mean)
         panel.fill_between(along, mean - half_width, mean + half_width, alpha=0.3, linewidth=0)
@@ -122,7 +123,7 @@ def main_effects(
     ax: Axes | None = None,
 ) -> Any:
     """The curves of :func:`~gpytorch_sparsegrid.main_effects`. The ten largest are named."""
-    effects = _one_output(integrals.main_effects(model, distributions).effects, 2, output)
+    effects = _array(integrals.main_effects(model, distributions).effects, 2, output)
     labels, (panel,) = _names(names, len(effects)), _panels(ax, 1)
     for rank, axis in enumerate(np.argsort(-np.ptp(effects, axis=1), kind="stable")):
         style: dict[str, Any] = {"label": labels[axis]} if rank < 10 else {"color": "0.8", "zorder": 1}
@@ -130,6 +131,14 @@ def main_effects(
     panel.set(xlabel="position in the input's range", ylabel="main effect")
     panel.legend(ncols=2, fontsize="small")
     return panel.figure
+
+
+def _slant_if_crowded(panel: Axes) -> None:
+    ticks = panel.get_xticklabels()
+    # Not the labels' present places, since the layout may still narrow the panel.
+    room = 0.8 * panel.get_window_extent().width / len(ticks)
+    if max(tick.get_window_extent().width for tick in ticks) > room:
+        pyplot.setp(ticks, rotation=45 if len(ticks) <= 10 else 90, rotation_mode="anchor", ha="right", va="center")
 
 
 def sobol(
@@ -141,15 +150,16 @@ def sobol(
     ax: Axes | None = None,
 ) -> Any:
     """Bars for the result of :func:`~gpytorch_sparsegrid.sobol_indices`: the ``most`` largest, in order."""
-    first, total = (_one_output(values, 1, output) for values in (indices.first, indices.total))
+    first, total = (_array(values, 1, output) for values in (indices.first, indices.total))
     labels, (panel,) = _names(names, len(first)), _panels(ax, 1)
     order = np.argsort(-total, kind="stable")[:most]
     places = np.arange(len(order))
     panel.bar(places - 0.2, first[order], 0.4, label="first order")
     panel.bar(places + 0.2, total[order], 0.4, label="total")
-    panel.set_xticks(places, [labels[axis] for axis in order], rotation=90 * (len(order) > 10))
+    panel.set_xticks(places, [labels[axis] for axis in order])
     panel.set(ylabel="share of the variance")
     panel.legend()
+    _slant_if_crowded(panel)
     return panel.figure
 
 
@@ -158,12 +168,13 @@ def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Any:
 
     Large designs are thinned to 5,000 dots, the worst errors included.
     """
-    view, prediction = ModelView(model), validation.leave_one_out(model)
+    process, prediction = Process(model), validation.leave_one_out(model)
     mean, deviation = (
-        _one_output(view.like_targets(values), 1, output) for values in (prediction.mean, prediction.stddev)
+        _array(process.outputs.to_batch(values), 1, output) for values in (prediction.mean, prediction.stddev)
     )
-    targets = _one_output(view.targets, 1, output)
-    errors = targets - mean
+    shift, scale = process.outputs.units(process.targets)
+    targets = _array(shift + scale * process.targets, 1, output)
+    targets, errors, deviation = (values[~np.isnan(targets)] for values in (targets, targets - mean, deviation))
     ranks = np.unique(
         np.concatenate(
             [np.linspace(0, len(errors) - 1, _MOST_DOTS - 200).astype(int), np.arange(-100, 100) % len(errors)]

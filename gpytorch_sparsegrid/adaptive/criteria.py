@@ -14,23 +14,20 @@ from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet, lowered
 from ..designs.level_sets import bounded_set
 from ..linalg.factors import Factors, default_jitter
 from ..linalg.quadrature import quadrature
-from ..models.view import ModelView
+from ..models.outputs import by_output, moments
+from ..models.process import Process
 from ..operators.posterior import Posterior
 from .placement import next_nodes
 
 _TINY = 1e-300
-# The weight of a point's own coefficient in its trait. One alone may be zero by symmetry or by chance.
+# A point's importance blends its squared coefficient, with this weight, and the mean of its predecessors'.
+# One coefficient alone may be zero by symmetry or by chance.
 _OWN_SHARE = 0.5
 # Nodes go where the function is rough, but no place counts as smoother than this share of the average.
 _LEAST_ROUGHNESS = 1e-3
 
 
-def _rows(values: Tensor, rank: int) -> np.ndarray:
-    """On the host, with the batch of outputs as one first dimension."""
-    return values.reshape(-1, *values.shape[values.dim() - rank :]).cpu().numpy()
-
-
-class Prospects:
+class CandidateScorer:
     """The nodes that up to ``count`` more points may use, and the logarithms of those points' criteria.
 
     Adding the admissible point ``k`` lowers the integrated variance by ``σ² Π_i ∫ψ_i[k_i]²`` and adds
@@ -38,23 +35,25 @@ class Prospects:
     """
 
     def __init__(self, model: ExactGP, count: int, add_nodes: bool, use_data: bool) -> None:
-        view = ModelView(model)
-        posterior, self.design = view.design_posterior()
+        process = Process(model)
+        self.design, posterior = process.design(), process.posterior()
         covariance, index_set = posterior.covariance, posterior.index_set
         check_design_size(len(index_set) + count, index_set.dim)
-        self.device = view.targets.device
+        self.device = process.targets.device
         variance = covariance.variance[..., 0, 0].expand(posterior.design_weights.shape[:-2])
-        spread = view.targets.double().var(-1, correction=0).expand_as(variance)
-        self._log_variance = np.log(_rows(variance, 0) + _TINY)
+        spread = moments(process.targets)[1].expand_as(variance)
+        self._log_variance = np.log(by_output(variance, 0).cpu().numpy() + _TINY)
         # Several outputs count by their error relative to their spread.
-        self._log_weight = -np.log(_rows(torch.where(spread > 0, spread, 1), 0)) * (variance.numel() > 1)
+        self._log_weight = -np.log(by_output(torch.where(spread > 0, spread, 1), 0).cpu().numpy()) * (
+            variance.numel() > 1
+        )
 
-        self.traits = np.ones((len(index_set), variance.numel()))
+        self.importance = np.ones((len(index_set), variance.numel()))
         roughness = np.ones((index_set.dim, index_set.width))
         if use_data and (whitened := posterior.solution.design_whitened()) is not None:
             whitened = whitened / covariance.variance.sqrt()
-            self.traits = _smoothed(index_set, _rows(whitened[..., 0].square(), 1).T)
-            roughness = _rows(covariance.kernel.factors.axis_surprise(whitened), 2).mean(0)
+            self.importance = _smoothed(index_set, by_output(whitened[..., 0].square(), 1).cpu().numpy().T)
+            roughness = by_output(covariance.kernel.factors.axis_surprise(whitened), 2).cpu().numpy().mean(0)
 
         # A level-sum design of this many levels would already hold all the points.
         levels = next(
@@ -93,7 +92,10 @@ class Prospects:
         columns = torch.arange(points.shape[1], device=self.device).split(per_chunk(nodes.numel()))
         integrals = torch.stack([squares(part).sum(-1) for part in columns]).sum(0)
         pivots = factors.lower.diagonal(dim1=-2, dim2=-1).square() * factors.used
-        self._tables = {"variance": np.log(_rows(integrals, 2) + _TINY), "entropy": np.log(_rows(pivots, 2) + _TINY)}
+        self._tables = {
+            "variance": np.log(by_output(integrals, 2).cpu().numpy() + _TINY),
+            "entropy": np.log(by_output(pivots, 2).cpu().numpy() + _TINY),
+        }
 
     def _log_terms(self, table: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """``outputs x points``."""
@@ -114,11 +116,11 @@ class Prospects:
 
         Otherwise a weak node would block a strong successor.
         """
-        table, traits = self._tables[criterion], 0.0
+        table, importance = self._tables[criterion], 0.0
         if criterion == "variance":
-            table, traits = table + np.log(self._local), np.log(frontier.traits.T + _TINY)
+            table, importance = table + np.log(self._local), np.log(frontier.importance.T + _TINY)
         envelope = np.maximum.accumulate(table[..., ::-1], -1)[..., ::-1]
-        return self._combined(criterion, self._log_terms(envelope, frontier.paths) + traits)
+        return self._combined(criterion, self._log_terms(envelope, frontier.paths) + importance)
 
 
 def _smoothed(index_set: IndexSet, squares: np.ndarray) -> np.ndarray:

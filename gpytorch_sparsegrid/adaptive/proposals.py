@@ -16,7 +16,7 @@ from ..designs.growth import Frontier, GrowingSet
 from ..designs.index_set import IndexSet, expand_indices, expand_paths
 from ..designs.recipes import checked_count
 from ..designs.snapping import stack_paths
-from .criteria import Prospects
+from .criteria import CandidateScorer
 from .exploration import fineness, unscreened
 
 Criterion = str | Callable[[Tensor], Any]
@@ -42,19 +42,19 @@ class Candidates(NamedTuple):
     scores: Tensor
 
 
-def _points(prospects: Prospects, frontier: Frontier) -> Tensor:
-    check_design_size(len(frontier.paths), prospects.design.dim)
-    return table(expand_paths(frontier.paths, prospects.node_table), prospects.device)
+def _points(scorer: CandidateScorer, frontier: Frontier) -> Tensor:
+    check_design_size(len(frontier.paths), scorer.design.dim)
+    return table(expand_paths(frontier.paths, scorer.node_table), scorer.device)
 
 
-def _score_function(prospects: Prospects, criterion: Criterion) -> Callable[[Frontier], np.ndarray]:
+def _score_function(scorer: CandidateScorer, criterion: Criterion) -> Callable[[Frontier], np.ndarray]:
     if not callable(criterion):
         if criterion not in ("variance", "entropy"):
             raise ValueError(f"criterion must be 'variance', 'entropy' or a function of the points, not {criterion!r}.")
-        return partial(prospects.score, criterion)
+        return partial(scorer.score, criterion)
 
     def own_score(frontier: Frontier) -> np.ndarray:
-        scores = to_numpy(criterion(_points(prospects, frontier)), "The criterion's scores").astype(np.float64)
+        scores = to_numpy(criterion(_points(scorer, frontier)), "The criterion's scores").astype(np.float64)
         if scores.shape != (len(frontier.paths),) or not np.isfinite(scores).all():
             raise ValueError(f"The criterion must give one finite score for each of the {len(frontier.paths)} points.")
         return scores
@@ -67,15 +67,15 @@ def candidates(
     model: ExactGP, *, criterion: Criterion = "variance", use_data: bool = True, add_nodes: bool = True
 ) -> Candidates:
     """Every point that could be added to the model's design next. The arguments are those of :func:`propose`."""
-    prospects = Prospects(model, 1, add_nodes, use_data)
-    frontier = GrowingSet(prospects.design.index_set, prospects.node_counts, prospects.traits).frontier
-    scores = _score_function(prospects, criterion)(frontier)
+    scorer = CandidateScorer(model, 1, add_nodes, use_data)
+    frontier = GrowingSet(scorer.design.index_set, scorer.node_counts, scorer.importance).frontier
+    scores = _score_function(scorer, criterion)(frontier)
     order = np.argsort(-scores, kind="stable")
     frontier, scores = frontier.select(order), scores[order]
-    gains = scores if callable(criterion) else prospects.gain(criterion, frontier)
+    gains = scores if callable(criterion) else scorer.gain(criterion, frontier)
     values = [np.exp(column) if criterion == "variance" else column for column in (gains, scores)]
-    arrays = (expand_indices(frontier.paths, prospects.design.dim), *values)
-    return Candidates(_points(prospects, frontier), *(table(array, prospects.device) for array in arrays))
+    arrays = (expand_indices(frontier.paths, scorer.design.dim), *values)
+    return Candidates(_points(scorer, frontier), *(table(array, scorer.device) for array in arrays))
 
 
 @torch.no_grad()
@@ -107,9 +107,9 @@ def propose(
     n = checked_count(n, "n", 0)
     if not 0 <= explore <= 1:
         raise ValueError(f"explore must lie between 0 and 1, not {explore}.")
-    prospects = Prospects(model, n, add_nodes, use_data)
-    design, score = prospects.design, _score_function(prospects, criterion)
-    growing = GrowingSet(design.index_set, prospects.node_counts, prospects.traits)
+    scorer = CandidateScorer(model, n, add_nodes, use_data)
+    design, score = scorer.design, _score_function(scorer, criterion)
+    growing = GrowingSet(design.index_set, scorer.node_counts, scorer.importance)
 
     explored = min(n, round(max(explore * n, min(5 * explore * n, unscreened(design, add_nodes)))))
     growing.grow(explored, lambda frontier: -fineness(frontier.paths), lambda best: 0)
@@ -119,4 +119,4 @@ def propose(
             f"The design's nodes allow only {len(growing.added.paths):,} more points. Pass add_nodes=True."
         )
     index_set, order = IndexSet.from_paths(design.dim, stack_paths([design.paths(), growing.added.paths]))
-    return SparseGrid(prospects.nodes, design.bounds, index_set, order, design.device)
+    return SparseGrid(scorer.nodes, design.bounds, index_set, order, design.device)

@@ -1,5 +1,6 @@
 """A posterior mean as a sum of products of one-dimensional functions, tabulated for quadrature."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -11,10 +12,12 @@ from .._chunks import per_chunk
 from .._limits import check_dense
 from ..linalg.batching import map_chunks
 from ..linalg.quadrature import quadrature
-from ..models.view import ModelView
+from ..models.process import Process
 from ..solvers.kernel_matrix import Features
 
 Distributions = Distribution | Sequence[Distribution | None] | None
+
+_NEGLIGIBLE_MASS = 0.01
 
 
 class Expansion:
@@ -24,26 +27,49 @@ class Expansion:
     """
 
     def __init__(self, model: ExactGP, distributions: Distributions) -> None:
-        self.view = ModelView(model)
-        self.posterior, self.design = self.view.design_posterior()
+        self.process = Process(model)
+        self.design, self.posterior = self.process.design(), self.process.posterior()
+        self.shift, self.scale = self.process.outputs.units(self.process.targets)
         self._factors = self.posterior.covariance.kernel.factors
         listed = list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.design.dim
         if len(listed) != self.design.dim:
             raise ValueError(
                 f"Pass one distribution, or one for each of the {self.design.dim} inputs, not {len(listed)}."
             )
-        self.points, self.weights = quadrature(self.design.nodes, self.design.bounds, listed, self.view.targets.device)
+        self.points, self.weights = quadrature(
+            self.design.nodes, self.design.bounds, listed, self.process.targets.device
+        )
+        self._warn_of_extrapolation()
         self.input_means = (self.points * self.weights).sum(-1)
         self.centre_value, self.slopes = self._linear_mean()
 
+    def _warn_of_extrapolation(self) -> None:
+        lower, upper = self.points.new_tensor(self.design.bounds)[..., None]
+        outside = (self.weights * ((self.points < lower) | (self.points > upper))).sum(-1)
+        if (outside > _NEGLIGIBLE_MASS).any():
+            axis = int(outside.argmax())
+            warnings.warn(
+                f"{outside[axis]:.0%} of the distribution of input {axis} lies outside the design's bounds "
+                f"{self.design.bounds[:, axis].tolist()}, where the model only extrapolates. Run a wider design, or "
+                "narrow the distribution.",
+                stacklevel=5,
+            )
+        unmoved = (self.design.index_set.node_counts == 1) & (self.design.bounds[0] < self.design.bounds[1])
+        if unmoved.any() and not self.posterior.extra.numel():
+            warnings.warn(
+                f"Input {unmoved.argmax()} has a range but the same value in every run, so its effect comes from "
+                "the prior alone. Run a larger design, or give it equal bounds.",
+                stacklevel=5,
+            )
+
     def _linear_mean(self) -> tuple[Tensor, Tensor]:
         """The prior mean at the inputs' means, and its ``... x d`` slopes."""
-        x, (lower, upper) = self.view.model.train_inputs[0], self.points.new_tensor(self.design.frame)
+        x, (lower, upper) = self.process.x, self.points.new_tensor(self.design.frame)
         unit = torch.rand(32, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(lower)
         probes = torch.cat(
             [self.input_means[None], self.input_means + (upper - lower).diag(), lower + (upper - lower) * unit]
         )
-        values = self.view.prior(probes.to(x.dtype)).loc.double()
+        values = self.process.prior(probes.to(x.dtype)).mean.double()
         centre, slopes = values[..., 0], (values[..., 1 : len(lower) + 1] - values[..., :1]) / (upper - lower)
         error = values - centre[..., None] - slopes @ (probes - self.input_means).T
         if (error.abs() > 1e3 * torch.finfo(x.dtype).eps * values.abs().amax(-1, keepdim=True)).any():

@@ -34,7 +34,8 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
 
     twice = expansion.average(map_chunks(averaged_kernel, points, per_chunk(weights.numel()), -1, -2).mT)
     variance = expansion.posterior.unexplained(twice.prod(-3)[..., 0], Features(psi, extra.prod(-3)))[..., 0]
-    return Normal(mean.to(expansion.view.targets.dtype), variance.sqrt().to(expansion.view.targets.dtype))
+    shift, scale, dtype = expansion.shift[..., 0], expansion.scale[..., 0], expansion.process.targets.dtype
+    return Normal((shift + scale * mean).to(dtype), (scale.abs() * variance.sqrt()).to(dtype))
 
 
 class MainEffects(NamedTuple):
@@ -65,4 +66,4 @@ def main_effects(model: ExactGP, distributions: Distributions = None, *, count: 
         for axis in range(len(inputs))
     ]
     linear = expansion.slopes[..., None] * (inputs - expansion.input_means[:, None])
-    return MainEffects(inputs, torch.stack(curves, -2) + linear)
+    return MainEffects(inputs, expansion.scale[..., None] * (torch.stack(curves, -2) + linear))

@@ -13,6 +13,7 @@ from .._limits import check_dense
 from ..linalg.basis import basis_sum
 from ..linalg.batching import stack_rows
 from ..linalg.sweep import Sweep
+from ..models.outputs import magnitude
 from .expansion import Distributions, Expansion
 
 # What is done to an input before squaring: nothing, its mean taken away, or only its mean kept.
@@ -40,7 +41,7 @@ class _MeanSquares:
     """``E[(T f)²]`` where ``T`` keeps, centres or averages each input.
 
     Every variance needed is such a mean square, so none is a difference of two large numbers. With the Gram matrix
-    of the treated ``ψ_i`` written as ``R_i R_iᵀ``, the design's part is ``‖(⊗R_i)ᵀ z‖²``: one sweep.
+    of the treated ``ψ_i`` written as ``U_i U_iᵀ``, the design's part is ``‖(⊗U_i)ᵀ z‖²``: one sweep.
     """
 
     def __init__(self, expansion: Expansion) -> None:
@@ -105,12 +106,13 @@ def sobol_indices(model: ExactGP, distributions: Distributions = None, *, pairs:
             "The rows off the design have weights too large for the closed form to keep three digits. "
             "Analyse a model of the rows on the design alone."
         )
-    constant = variance.sqrt() <= 1e3 * _EPSILON * expansion.view.targets.abs().amax(-1)
+    constant = variance.sqrt() <= 1e3 * _EPSILON * magnitude(expansion.process.targets)
     if constant.any():
         warnings.warn(
             "An output is constant to rounding, so its Sobol indices are NaN.", NumericalWarning, stacklevel=3
         )
-    divisor = torch.where(constant, torch.nan, variance)[..., None]
+    varies = expansion.points.amax(-1) > expansion.points.amin(-1)
+    share = varies / torch.where(constant, torch.nan, variance)[..., None]
     second = None
     if pairs:
         second = first.new_zeros(*first.shape, dim)
@@ -118,5 +120,5 @@ def sobol_indices(model: ExactGP, distributions: Distributions = None, *, pairs:
             second[..., i, j] = second[..., j, i] = mean_square(
                 torch.where((axes == i) | (axes == j), _CENTRED, _AVERAGED)
             )
-        second = second / divisor[..., None]
-    return SobolIndices(first / divisor, total / divisor, variance, second)
+        second = second * share[..., None] * varies
+    return SobolIndices(first * share, total * share, variance * expansion.scale[..., 0].square(), second)

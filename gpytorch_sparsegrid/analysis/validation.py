@@ -1,17 +1,18 @@
 """How well a model predicts: leave-one-out, and scores on held-out points."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.distributions import Normal
 
 from .._arrays import to_tensor
-from ..models.prediction import noise_variances
-from ..models.view import ModelView
+from ..models.outputs import by_output
+from ..models.process import Process
+from ..operators.posterior import Posterior
 
 
 @torch.no_grad()
@@ -19,13 +20,26 @@ def leave_one_out(model: ExactGP) -> Normal:
     """The exact prediction of each training target from all the others, shaped like ``model.train_targets``.
 
     The parameters stay as fitted. With noise the variance includes it, and the rows must be few enough for a
-    dense matrix. Without noise a row's repeats are left out with it.
+    dense matrix. Without noise a row's repeats are left out with it. An output's failed runs are predicted too.
     """
-    view = ModelView(model)
-    _, posterior = view.posterior()
-    errors, variances = torch.broadcast_tensors(*posterior.covariance.leave_one_out(posterior.values))
-    mean, deviation = view.targets - errors[..., 0], variances[..., 0].sqrt()
-    return Normal(view.like_targets(mean).to(view.targets.dtype), view.like_targets(deviation).to(view.targets.dtype))
+    process = Process(model)
+    shift, scale = process.outputs.units(process.targets)
+    observations = process.observations()
+    posterior = Posterior(observations)
+    errors, variance = (
+        part[..., 0] for part in torch.broadcast_tensors(*posterior.covariance.leave_one_out(posterior.values))
+    )
+    mean, variance = process.targets - errors, variance.clone()
+    if process.present is not None:  # where an output has no value, there is nothing to leave out
+        rows = ~by_output(process.present, 1).all(0)
+        x, present = observations.kernel.x1[..., rows, :], process.present[..., rows]
+        noise = 0 if observations.noise is None else observations.noise[..., rows]
+        mean[..., rows] = torch.where(present, mean[..., rows], observations.mean[..., rows] + posterior.mean(x))
+        variance[..., rows] = torch.where(present, variance[..., rows], posterior.variance(x) + noise)
+    mean, deviation = (
+        process.outputs.from_batch(part) for part in (shift + scale * mean, scale.abs() * variance.sqrt())
+    )
+    return Normal(mean.to(process.targets.dtype), deviation.to(process.targets.dtype))
 
 
 class Scores(NamedTuple):
@@ -46,22 +60,28 @@ class Scores(NamedTuple):
 def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
     """Score the predictions at held-out points ``x`` against ``y``, with intervals of probability ``level``.
 
-    Learned noise counts as part of the prediction.
+    Learned noise counts as part of the prediction. A NaN or masked entry of ``y`` is a failed run and is left out.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
-    view = ModelView(model)
-    x, y = (to_tensor(values, name).to(view.targets.device) for values, name in ((x, "x"), (y, "y")))
-    mean, variance = view.predict(x)
-    if y.shape != view.like_targets(mean).shape or not y.isfinite().all():
-        raise ValueError(
-            f"y must be finite and of shape {tuple(view.like_targets(mean).shape)}; its shape is {tuple(y.shape)}."
-        )
-    if not isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
-        noise = noise_variances(model.likelihood, mean.shape, (x,))
-        variance = variance if noise is None else variance + noise
-    errors, deviation = view.like_targets(y) - mean, variance.sqrt()
+    process = Process(model)
+    x, y = (to_tensor(values, name).to(process.targets.device) for values, name in ((x, "x"), (y, "y")))
+    mean, variance = process.predict(x, noisy=True)
+    if y.shape != (shape := process.outputs.from_batch(mean).shape):
+        raise ValueError(f"y must be of shape {tuple(shape)}, but its shape is {tuple(y.shape)}.")
+    if y.isinf().any():
+        raise ValueError(f"y is infinite at {y.isinf().nonzero()[0].tolist()}. Mark a failed run with NaN.")
+    y = process.outputs.to_batch(y)
+    if (failed := y.isnan()).all(-1).any():
+        raise ValueError("Every value of an output in y is NaN, so there is nothing to score.")
+    if failed.any():
+        message = f"{int(failed.sum()):,} of {y.numel():,} held-out values are NaN and are left out as failed runs."
+        warnings.warn(message, stacklevel=3)
+    errors, deviation = (y - mean).masked_fill(failed, 0), variance.sqrt()
     z, standard = errors / deviation, Normal(errors.new_zeros(()), errors.new_ones(()))
     crps = deviation * (z * (2 * standard.cdf(z) - 1) + 2 * standard.log_prob(z).exp() - 1 / math.sqrt(math.pi))
     covered = z.abs() <= standard.icdf(z.new_tensor((1 + level) / 2))
-    return Scores(errors.square().mean(-1).sqrt(), covered.to(z).mean(-1), crps.mean(-1))
+    square, coverage, crps = (
+        part.masked_fill(failed, torch.nan).nanmean(-1) for part in (errors.square(), covered.to(z), crps)
+    )
+    return Scores(square.sqrt(), coverage, crps)

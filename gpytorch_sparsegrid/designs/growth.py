@@ -14,14 +14,14 @@ class Frontier(NamedTuple):
     """Admissible points: those outside the set that have all their predecessors in it."""
 
     paths: np.ndarray
-    traits: np.ndarray  # points x outputs: the mean of their predecessors' traits
+    importance: np.ndarray  # points x outputs: the mean of their predecessors' importance
 
     def select(self, rows: np.ndarray) -> "Frontier":
-        return Frontier(self.paths[rows], self.traits[rows])
+        return Frontier(self.paths[rows], self.importance[rows])
 
 
 def _joined(parts: list[Frontier]) -> Frontier:
-    return Frontier(stack_paths([part.paths for part in parts]), np.concatenate([part.traits for part in parts]))
+    return Frontier(stack_paths([part.paths for part in parts]), np.concatenate([part.importance for part in parts]))
 
 
 class GrowingSet:
@@ -30,12 +30,12 @@ class GrowingSet:
     Args:
         index_set: The points at the start.
         node_counts: The nodes that each dimension has to offer.
-        traits: ``N x outputs`` numbers that new points inherit.
+        importance: ``N x outputs``. A new point gets the mean of its predecessors'.
     """
 
-    def __init__(self, index_set: IndexSet, node_counts: np.ndarray, traits: np.ndarray) -> None:
-        self._old, self._node_counts, self._old_traits = index_set, node_counts, traits
-        self.added = Frontier(np.zeros((0, 0), dtype=np.int32), traits[:0])
+    def __init__(self, index_set: IndexSet, node_counts: np.ndarray, importance: np.ndarray) -> None:
+        self._old, self._node_counts, self._old_importance = index_set, node_counts, importance
+        self.added = Frontier(np.zeros((0, 0), dtype=np.int32), importance[:0])
         self._index_added()
         # Raising only the last axis or a later one reaches each admissible point once.
         self.frontier = self._successors(index_set.paths(), index_set.axis)
@@ -55,7 +55,7 @@ class GrowingSet:
 
     def _successors(self, paths: np.ndarray, first_axis: np.ndarray) -> Frontier:
         dim, parts = self._old.dim, []
-        traits = np.concatenate([self._old_traits, self.added.traits])
+        importance = np.concatenate([self._old_importance, self.added.importance])
         for start in range(0, len(paths), step := per_chunk(dim)):
             row, axis = np.nonzero(np.arange(dim) >= first_axis[start : start + step, None])
             raised = np.pad(paths[start + row], ((0, 0), (0, 1)))
@@ -64,13 +64,13 @@ class GrowingSet:
             raised[:, -1] = np.where(same_axis.any(1), 0, encode(axis, np.ones_like(axis)))
             raised = compacted(raised[((raised & NODE_MASK) < self._node_counts[raised >> NODE_BITS]).all(1)])
             raised = raised[self._find(raised) < 0]
-            total = np.zeros((len(raised), traits.shape[1]))
+            total = np.zeros((len(raised), importance.shape[1]))
             for position in range(raised.shape[1]):
                 below = raised.copy()
                 below[:, position] = lowered(below[:, position])
                 real = np.flatnonzero(raised[:, position])
                 found = self._find(below[real])
-                total[real] += traits[found]
+                total[real] += importance[found]
                 keep = np.ones(len(raised), dtype=bool)
                 keep[real[found < 0]] = False
                 raised, total = raised[keep], total[keep]

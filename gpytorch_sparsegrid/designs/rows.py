@@ -157,6 +157,12 @@ class RowCache:
     def __deepcopy__(self, memo: dict) -> "RowCache":
         return self
 
+    @property
+    def last_length(self) -> int:
+        """The number of rows last matched, and at first that of the design."""
+        last = self._last
+        return len(self.design if last is None else last.rows)
+
     def match(self, x: Tensor, thorough: bool = False) -> Rows:
         """Unless ``thorough``, the very tensor of the last call has only a sample of its rows compared."""
         design, last, x = self.design, self._last, distinct_batches(x.detach())

@@ -12,13 +12,15 @@ from torch import Tensor, nn
 from ..designs.grid import SparseGrid
 from ..models.kernel import SparseGridKernel
 from ..models.means import BasisMean
+from ..models.outputs import moments
 
 _NOISE_START, _NOISE_FLOOR = 1e-2, 1e-6  # as shares of the targets' variance
 
 
 def target_variance(targets: Tensor) -> Tensor:
     """Of ``... x n`` targets; their mean square if they are constant, and 1 if they are zero."""
-    variance, square = targets.var(-1, correction=0), targets.square().mean(-1)
+    mean, variance = moments(targets)
+    square = mean.square()
     return torch.where(variance > 0, variance, torch.where(square > 0, square, 1))
 
 
@@ -47,7 +49,7 @@ def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bo
 
 
 def mean_module(mean: Any, x: Tensor, targets: Tensor) -> nn.Module:
-    batch_shape, level = targets.shape[:-1], targets.mean(-1)
+    batch_shape, level = targets.shape[:-1], targets.nanmean(-1)
     if isinstance(mean, nn.Module):
         return mean
     if callable(mean):

@@ -1,41 +1,44 @@
 """The ready-made model."""
 
-import copy
 import warnings
 from typing import Any, Self
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.likelihoods import Likelihood
 from gpytorch.models import ExactGP
-from linear_operator.operators import LinearOperator
+from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
 from .._archive import FilePath
 from .._arrays import to_tensor
+from .._views import module_state, sampled_rows
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, grid_of
 from ..linalg.batching import broadcast, stack_rows
-from ..models.distributions import ExactMultitaskNormal, ExactNormal
 from ..models.likelihood import NoiselessLikelihood
-from ..models.view import BatchedOutputs, ModelView, light_copy
-from ..operators.outputs import IndependentOutputsOperator
+from ..models.outputs import Outputs
+from ..models.prediction import PosteriorCache, predict
+from ..models.process import Prior, Process, lazy_covariance, light_copy
 from ..operators.posterior import Posterior
 from . import defaults
+from .data import checked_data, successful_runs
 from .files import load_model, save_model
 from .universal import UniversalPosterior
 
 
-class SparseGridGP(ExactGP, BatchedOutputs):
+class SparseGridGP(ExactGP):
     """An ``ExactGP`` for runs on a sparse grid, in the user's own units. Call :func:`fit` on it, then predict.
 
     ``model(x)`` is a ``MultivariateNormal``, or a ``MultitaskMultivariateNormal`` of independent outputs if
-    ``train_y`` has columns. Parameters are float64; predictions have the dtype of ``x``.
+    ``train_y`` has columns. Parameters are float64; predictions have the dtype of ``x``. The model keeps its own
+    copy of the data.
 
     Args:
         train_x: ``N x d`` tensor or array, in any order. Rows may be missing, repeated or off the design.
-        train_y: ``N``, or ``N x m`` for several outputs. A row with a NaN is a failed run and is left out.
+        train_y: ``N``, or ``N x m`` for several outputs. A NaN or masked entry is a failed run, which that
+            output does without.
         grid: The design. Default: recognised from ``train_x``.
         kernel: A base kernel or a list of them, as for :class:`SparseGridKernel`. It sees ``grid.bounds``
             as the unit cube and gets an output scale. Default: ARD Matérn 5/2.
@@ -48,10 +51,9 @@ class SparseGridGP(ExactGP, BatchedOutputs):
             an attribute.
     """
 
-    _column_targets = False  # whether a single output comes as N x 1
     likelihood: Likelihood
-    prediction_strategy: Any
-    _predicted_with: list
+    prediction_strategy: PosteriorCache | None
+    _first_fantasy: int | None = None
 
     def __init__(
         self,
@@ -65,110 +67,122 @@ class SparseGridGP(ExactGP, BatchedOutputs):
         share_lengthscales: bool = False,
         mean_uncertainty: bool = False,
     ) -> None:
-        x, y = _checked_data(train_x, train_y)
-        y = y[:, 0] if self._column_targets and y.shape[1:] == (1,) else y
+        x, y = self._checked_data(train_x, train_y)
         if grid is None:
             grid = defaults.own_grid(kernel) or grid_of(Design.recognised(x, None)[0])
         if not isinstance(grid, SparseGrid) or (grid.dim != x.shape[-1] and defaults.own_grid(kernel) is None):
             raise ValueError(f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}.")
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
-        x, y, likelihood = _without_failed_runs(x, y, likelihood)
+        x, y, likelihood = successful_runs(x.detach(), y.detach(), likelihood)
         super().__init__(x, y, likelihood)
-        self._several, self._default_kernel = y.dim() == 2, kernel is None
+        self._outputs, self._default_kernel = Outputs(in_columns=y.dim() == 2), kernel is None
         self.mean_uncertainty = mean_uncertainty
-        targets = self._swap_outputs(y).double()
+        targets = self._outputs.to_batch(y).double()
         with torch.device(x.device):
             self.mean_module = defaults.mean_module(mean, x, targets).to(targets)
             self.covar_module = defaults.covariance_module(kernel, grid, targets, share_lengthscales).to(targets)
             defaults.rescale_noise(likelihood.to(targets), targets)
+
+    _checked_data = staticmethod(checked_data)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_several" in state:  # pickled by version 0.1
+            state["_outputs"] = Outputs(in_columns=state.pop("_several"))
+        super().__setstate__(state)
 
     @property
     def grid(self) -> SparseGrid:
         """The design, with the points of failed runs."""
         return self.covar_module.base_kernel.grid
 
-    def _swap_outputs(self, values: Tensor) -> Tensor:
-        return values.mT if self._several else values
-
-    def _batch_prior(self, x: Tensor) -> MultivariateNormal:
-        x = x.unsqueeze(-3) if self._several else x
-        covariance = self.covar_module(x)
-        return ExactNormal(self._mean(x).expand(covariance.shape[:-1]), covariance)
-
-    def _mean(self, x: Tensor) -> Tensor:
-        return self.mean_module(x.to(self.covar_module.raw_outputscale.dtype))
-
-    def _distribution(self, mean: Tensor, covariance: LinearOperator) -> MultivariateNormal:
-        if not self._several:
-            return ExactNormal(mean, covariance)
-        covariance = covariance.evaluate_kernel().expand(*mean.shape, mean.shape[-1])
-        return ExactMultitaskNormal(mean.mT, IndependentOutputsOperator(covariance))
+    def _prior(self, x: Tensor) -> Prior:
+        count = self.train_targets.shape[-1]
+        covariance = lazy_covariance(self.covar_module, self._outputs.points(x, count))
+        mean = self.mean_module(self._outputs.points(x, 1).to(self.covar_module.raw_outputscale.dtype))
+        return Prior(mean.expand(covariance.shape[:-1]), covariance)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        prior = self._batch_prior(x)
-        return self._distribution(prior.loc, prior.lazy_covariance_matrix)
+        return self._outputs.distribution(*self._prior(x))
 
     def __call__(self, x: Any) -> MultivariateNormal:
-        x = self._as_points(x)
-        if self.training or gpytorch.settings.prior_mode.on():
+        x, train_x = self._as_points(x), self.train_inputs[0]
+        if gpytorch.settings.prior_mode.on():
+            return self.forward(x)
+        if self.training:
+            self._warn_unless_training_rows(x)
             return self.forward(x)
         # The base class would join the training and test points, a copy that costs more than predicting.
-        view = ModelView(self)
-        state = [self.mean_uncertainty, *(parameter.tolist() for parameter in self.mean_module.parameters())]
-        if (
-            self.prediction_strategy is None
-            or state != self._predicted_with
-            or gpytorch.settings.detach_test_caches.off()
-        ):
-            self.prediction_strategy, self._predicted_with = view.strategy(view.prior()), state
-            if self.mean_uncertainty:
-                self.prediction_strategy.refine = self._with_mean_uncertainty
-        prior = view.prior(x)
-        mean = prior.loc if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.loc.detach()
-        return self._distribution(*self.prediction_strategy.exact_prediction(mean, None, view.kernel_at(prior)))
+        prior = self._prior(x)
+        cache = self.prediction_strategy = self.prediction_strategy or PosteriorCache()
+        state = [self.covar_module.base_kernel.grid, *module_state(self)]
+        posterior = cache.get(state, train_x, self.train_targets, self._posterior)
+        mean = prior.mean if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.mean.detach()
+        return self._outputs.distribution(*predict(posterior, prior.covariance.x1, mean))
 
     def _as_points(self, x: Any) -> Tensor:
-        x = x if isinstance(x, Tensor) else to_tensor(x, "The points").to(self.train_targets.device)
-        x = to_tensor(x, "The points")
-        if x.dim() == 1 and self.train_inputs[0].shape[-1] > 1:
-            raise ValueError(f"Points must be n x {self.train_inputs[0].shape[-1]}. For a single point, pass x[None].")
-        return x.unsqueeze(-1) if x.dim() == 1 else x
+        x = (
+            to_tensor(x, "The points")
+            if isinstance(x, Tensor)
+            else to_tensor(x, "The points").to(self.train_targets.device)
+        )
+        dim = self.train_inputs[0].shape[-1]
+        if x.dim() == 0 or (x.dim() == 1 and dim > 1):
+            raise ValueError(f"Points must be n x {dim}. For a single point, pass x[None].")
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        if x.shape[-1] != dim:
+            raise ValueError(f"The inputs have {x.shape[-1]} columns, but the model has {dim}. Pass points as n x d.")
+        return x
 
-    def _with_mean_uncertainty(self, posterior: Posterior) -> Posterior:
-        x = self.train_inputs[0].unsqueeze(-3) if self._several else self.train_inputs[0]
-        learned = any(parameter.requires_grad for parameter in self.mean_module.parameters())
-        return UniversalPosterior(posterior, self.mean_module, x) if learned else posterior
+    def _warn_unless_training_rows(self, x: Tensor) -> None:
+        train_x = self.train_inputs[0]
+        rows = (..., sampled_rows(train_x), slice(None))
+        if x is not train_x and not (x.shape == train_x.shape and torch.equal(x[rows].to(train_x), train_x[rows])):
+            warnings.warn(
+                "The model is in training mode, so this is its prior, which ignores the data. To predict, call "
+                "fit(model) or model.eval() first. To train, pass model.train_inputs[0].",
+                GPInputWarning,
+                stacklevel=3,
+            )
+
+    def _posterior(self) -> Posterior:
+        observations = Process(self).observations()._replace(first_fantasy=self._first_fantasy)
+        if self.mean_uncertainty and any(parameter.requires_grad for parameter in self.mean_module.parameters()):
+            return UniversalPosterior(observations, self.mean_module, self._outputs.points(self.train_inputs[0], 1))
+        return Posterior(observations)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = False) -> None:
-        """Replace the data and keep the design and the parameters. Failed runs are left out."""
-        inputs = (
-            inputs[0]
-            if isinstance(inputs, tuple | list) and isinstance(inputs[0], Tensor) and len(inputs) == 1
-            else inputs
-        )
-        x, y = _checked_data(
+        """Replace the data with copies, and keep the design and the parameters. Failed runs are left out."""
+        if isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor):
+            inputs = inputs[0]
+        x, y = self._checked_data(
             self.train_inputs[0] if inputs is None else inputs, self.train_targets if targets is None else targets
         )
         if y.shape[1:] != self.train_targets.shape[1:]:
             raise ValueError(f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}.")
-        x, y, likelihood = _without_failed_runs(x, y, self.likelihood)
+        x, y, likelihood = successful_runs(x.detach(), y.detach(), self.likelihood)
         super().set_train_data(x, y, strict)
-        self.likelihood = likelihood
+        self.likelihood, self._first_fantasy = likelihood, None
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
-        """A copy that has also seen ``targets`` at ``inputs``. Either may have batches; ``noise=`` is passed on."""
+        """A copy that has also seen ``targets`` at ``inputs``. Either may have batches; ``noise=`` is passed on.
+
+        Its predictions have derivatives in both.
+        """
         x = self._as_points(inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs)
-        y = to_tensor(targets, "targets").to(x.device)
-        old_y, y = (self.train_targets, y) if self._several else (self.train_targets[..., None], y[..., None])
-        y = stack_rows(old_y, y)
+        old_x, outputs = self.train_inputs[0], self._outputs
+        parts = [
+            outputs.to_batch(part).unsqueeze(-1)
+            for part in (self.train_targets, to_tensor(targets, "targets").to(x.device))
+        ]
+        x, y = stack_rows(old_x, x), stack_rows(*parts).squeeze(-1)
+        batch = broadcast(x.shape[:-2], y.shape[: -1 - outputs.in_columns])
+        y, likelihood = outputs.from_batch(y), self.likelihood.get_fantasy_likelihood(**kwargs)
+        if not batch:
+            x, y, likelihood = successful_runs(*checked_data(x, y), likelihood, new_from=len(old_x))
         model = light_copy(self)
-        model.likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
-        x, y = stack_rows(self.train_inputs[0], x), y if self._several else y[..., 0]
-        batch = broadcast(x.shape[:-2], y.shape[: -2 if self._several else -1])
-        if batch:
-            ExactGP.set_train_data(model, x.expand(*batch, -1, -1), y, strict=False)
-        else:
-            model.set_train_data(x, y)
+        ExactGP.set_train_data(model, x.expand(*batch, -1, -1), y, strict=False)
+        model.likelihood = likelihood
+        model._first_fantasy = self._first_fantasy if old_x.requires_grad else old_x.shape[-2]
         return model
 
     def save(self, path: FilePath) -> None:
@@ -184,30 +198,3 @@ class SparseGridGP(ExactGP, BatchedOutputs):
         A file holds no code, so a part of your own making must be passed again; :meth:`save` says which.
         """
         return load_model(cls, path, {"kernel": kernel, "mean": mean, "likelihood": likelihood})
-
-
-def _checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
-    x = to_tensor(train_x, "train_x")
-    x, y = x.unsqueeze(-1) if x.dim() == 1 else x, to_tensor(train_y, "train_y").to(x.device).detach()
-    if x.dim() != 2 or y.dim() not in (1, 2) or len(y) != len(x) or not y.numel():
-        raise ValueError(
-            f"train_x must be N x d and train_y N or N x m, but their shapes are {tuple(x.shape)} and {tuple(y.shape)}."
-        )
-    if y.isinf().any():
-        raise ValueError(f"train_y is infinite in row {int(y.isinf().nonzero()[0, 0])}. Mark a failed run with NaN.")
-    return x.detach(), y
-
-
-def _without_failed_runs(x: Tensor, y: Tensor, likelihood: Likelihood) -> tuple[Tensor, Tensor, Likelihood]:
-    good = ~y.isnan().reshape(len(y), -1).any(1)
-    if good.all():
-        return x, y, likelihood
-    if not good.any():
-        raise ValueError("Every row of train_y has a NaN, so there is nothing to fit.")
-    warnings.warn(
-        f"{int((~good).sum()):,} of {len(y):,} runs have NaN targets and are left out as failed.", stacklevel=3
-    )
-    if isinstance(likelihood, FixedNoiseGaussianLikelihood) and likelihood.noise_covar.noise.shape[-1] == len(y):
-        likelihood = copy.deepcopy(likelihood)
-        likelihood.noise_covar.noise = likelihood.noise_covar.noise.to(y.device)[..., good]
-    return x[good], y[good], likelihood

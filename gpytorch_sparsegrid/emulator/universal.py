@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..models.means import RegressionBasis, basis_matrix, orthonormal
+from ..operators.observations import Observations
 from ..operators.posterior import Posterior
 
 
@@ -13,13 +14,13 @@ class UniversalPosterior(Posterior):
     """Adds ``uᵀ (Fᵀ Σ⁻¹ F)⁻¹ u`` to the covariance, where ``u`` is the error of interpolating the basis ``F``.
 
     Args:
-        known: The posterior for known coefficients.
+        observations: The data.
         mean: The mean module.
         x: The training rows.
     """
 
-    def __init__(self, known: Posterior, mean: nn.Module, x: Tensor) -> None:
-        self.__dict__.update(known.__dict__)
+    def __init__(self, observations: Observations, mean: nn.Module, x: Tensor) -> None:
+        super().__init__(observations)
         mean = copy.deepcopy(mean)  # finding the basis moves the coefficients
         basis = RegressionBasis.find(mean, lambda: mean(x[..., :64, :].double()))
         if basis is None:

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..models.likelihood import NoiselessLikelihood
 from ..models.means import RegressionBasis, basis_matrix, orthonormal
-from ..models.prediction import training_operator
-from ..models.view import ModelView
+from ..models.outputs import moments
+from ..models.process import Process
 from ..solvers.covariance import Covariance
 
 # Whitening magnifies rounding errors, and for smooth data at long lengthscales they decide the quadratic form
@@ -26,11 +26,11 @@ _MISFIT_BARRIER = 1e-5
 class MarginalLikelihood:
     """GPyTorch's own, for models whose structure allows no profiling."""
 
-    def __init__(self, view: ModelView) -> None:
-        self._model = view.model
-        self._mll = gpytorch.mlls.ExactMarginalLogLikelihood(view.model.likelihood, view.model)
+    def __init__(self, process: Process) -> None:
+        self._model = process.model
+        self._mll = gpytorch.mlls.ExactMarginalLogLikelihood(process.model.likelihood, process.model)
         self.profiled: list[nn.Parameter] = []
-        self.estimated = not isinstance(view.model.likelihood, NoiselessLikelihood)
+        self.estimated = not isinstance(process.model.likelihood, NoiselessLikelihood)
 
     def __call__(self) -> Tensor:
         model = self._model
@@ -63,13 +63,14 @@ class ProfileLikelihood:
     is not linear in its parameters, and for the scale if there is noise.
     """
 
-    def __init__(self, view: ModelView, reml: bool) -> None:
-        self._view, self._reml = view, reml
+    def __init__(self, process: Process, reml: bool) -> None:
+        self._process, self._reml = process, reml
         self.estimated = False
-        self._targets = view.targets.double()
-        prior = view.prior()
-        self.scale = _free_scale(prior.lazy_covariance_matrix.kernel) if view.noise(prior) is None else None
-        self._basis = RegressionBasis.find(view.model, lambda: view.prior().loc)
+        self._targets = process.targets.double()
+        observations = process.observations()
+        observations.rows(thorough=True)  # so that each evaluation can do with a spot check
+        self.scale = _free_scale(process.kernel) if observations.noise is None else None
+        self._basis = RegressionBasis.find(process.model, lambda: process.prior().mean)
         if self._basis is not None and self._basis.batch_shape != self._targets.shape[:-1]:
             self._basis = None  # one mean for several outputs couples them
         self.profiled = [
@@ -78,26 +79,27 @@ class ProfileLikelihood:
         ]
         if reml and self._basis is None:
             raise ValueError("REML needs a mean that is linear in its parameters, with no prior or constraint on them.")
-        self._size = self._targets.square().mean(-1)
+        level, variance = moments(self._targets)
+        self._size = variance + level.square()
         self._size = torch.where(self._size > 0, self._size, 1)
-        self._spread = self._targets.var(-1, correction=0) + 1e-16 * self._size
+        self._spread = variance + 1e-16 * self._size
         if self._basis is not None:
             with torch.no_grad():
                 self._columns, self._change = orthonormal(
-                    basis_matrix(self._basis.at_units(lambda: view.prior().loc.clone()))
+                    basis_matrix(self._basis.at_units(lambda: process.prior().mean.clone()))
                 )
                 # Starting from least squares keeps the residuals, and so their rounding errors, small.
                 self._basis.set(torch.zeros_like(self._basis.get()))
-                offset = (self._targets - view.prior().loc).unsqueeze(-1)
+                offset = (
+                    torch.where(self._targets.isnan(), level[..., None], self._targets) - process.prior().mean
+                ).unsqueeze(-1)
                 start = self._change @ (self._columns.mT @ offset) / offset.shape[-2]
                 self._basis.set(start[..., 0])
 
     def _terms(self) -> _Terms:
-        view, step = self._view, None
-        prior = view.prior()
-        covariance = training_operator(view.kernel_at(prior), view.noise(prior))._covariance()
+        observations, step = self._process.observations(), None
+        covariance, residual = observations.covariance(thorough=False), observations.residuals()
         self.estimated = covariance.solver.is_estimated
-        residual = (self._targets - prior.loc).unsqueeze(-1)
         count = covariance.rank
         floor, logdet = _rounding_floor(covariance), covariance.logdet()
 
@@ -112,7 +114,7 @@ class ProfileLikelihood:
             step = torch.linalg.solve(gram[..., :-1, :-1], gram[..., :-1, -1:]).detach()
             residual = residual - self._columns @ step
             if self._reml:
-                count -= self._basis.size
+                count = count - self._basis.size
                 logdet = logdet + gram[..., :-1, :-1].logdet() - 2 * self._change.slogdet()[1]
 
         solution = covariance.solve(residual, are_data=False)
@@ -127,13 +129,13 @@ class ProfileLikelihood:
         if self.scale is None:
             return torch.ones_like(terms.quadratic)
         quadratic, shape = terms.quadratic + terms.rounding, self.scale.raw_outputscale.shape
-        return quadratic.sum_to_size(shape) * shape.numel() / (quadratic.numel() * max(terms.rows, 1))
+        return quadratic.sum_to_size(shape) / (torch.ones_like(quadratic) * terms.rows).sum_to_size(shape).clamp_min(1)
 
     def __call__(self) -> Tensor:
         terms = self._terms()
         factor = self._scale_factor(terms)
         deviance = ((terms.quadratic + terms.rounding) / factor + terms.logdet + terms.rows * factor.log()).sum()
-        return (deviance / 2 - _log_prior(self._view.model)) / self._targets.numel() + terms.barrier
+        return (deviance / 2 - _log_prior(self._process.model)) / self._targets.numel() + terms.barrier
 
     @torch.no_grad()
     def store_profiled(self) -> None:

@@ -11,7 +11,8 @@ from gpytorch.kernels import Kernel, PeriodicKernel
 from torch import Tensor, nn
 
 from ..designs.grid import design_of
-from ..models.view import ModelView
+from ..models.lengthscale import base_kernels
+from ..models.process import Process
 
 # Lengthscales with no bounds of their own stay between half the usual gap between nodes, below which the
 # likelihood is a plateau that traps the optimiser, and this multiple of their input's range, at which a
@@ -57,17 +58,17 @@ class _Coordinate:
         return torch.stack([torch.minimum(low, high), high])
 
 
-def _extents(view: ModelView) -> dict[int, Tensor]:
+def _extents(process: Process) -> dict[int, Tensor]:
     """The extent of the input that each lengthscale parameter measures, by the parameter's id."""
     ranges = {}
-    for kernel in view.kernels:
+    for kernel in process.kernels:
         lower, upper = torch.from_numpy(design_of(kernel.grid).frame)
         gaps = [
             np.median(np.diff(np.sort(nodes))) if len(nodes) > 1 else np.inf for nodes in design_of(kernel.grid).nodes
         ]
         extents = torch.stack([torch.minimum(lower.new_tensor(gaps), upper - lower), upper - lower])
         extents = extents / (upper - lower) if kernel.normalize else extents
-        bases = kernel._base_kernels()
+        bases = base_kernels(kernel)
         for base, extent in zip(bases, extents.chunk(len(bases), 1), strict=True):
             shared = torch.stack([extent[0].min(), extent[1].max()])
             for module in base.modules():
@@ -81,10 +82,10 @@ def _extents(view: ModelView) -> dict[int, Tensor]:
 class SearchSpace:
     """The trainable parameters of a model, but for ``profiled``, as one NumPy vector."""
 
-    def __init__(self, view: ModelView, profiled: Collection[nn.Parameter]) -> None:
-        ranges, skipped = _extents(view), set(map(id, profiled))
+    def __init__(self, process: Process, profiled: Collection[nn.Parameter]) -> None:
+        ranges, skipped = _extents(process), set(map(id, profiled))
         self._coordinates = []
-        for path, module in view.model.named_modules():
+        for path, module in process.model.named_modules():
             for name, parameter in module.named_parameters(recurse=False):
                 if parameter.requires_grad and id(parameter) not in skipped:
                     skipped.add(id(parameter))

@@ -114,7 +114,7 @@ def basis_spread(index_set: IndexSet, weights: Tensor, psi: Tensor) -> Tensor:
 
 
 def _level_sum(levels: Tensor, psi: Tensor) -> Tensor:
-    """Each dimension is a polynomial in the level, and the design is their product up to its budget."""
+    """Let ``p_i(t) = Σ_n ψ_i[n] t^level(n)``. This sums the coefficients of ``Π_i p_i`` up to the design's level."""
     terms = levels @ psi
     count = terms.shape[-2]
     while (dim := terms.shape[-3]) > 1:

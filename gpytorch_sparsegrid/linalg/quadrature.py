@@ -61,7 +61,7 @@ def quadrature(
     rules = [
         _uniform_rule(column, lower, upper, order)
         if distribution is None
-        else _density_rule(column, distribution, axis, order)
+        else _density_rule(np.append(column, [lower, upper]), distribution, axis, order)
         for axis, (column, (lower, upper), distribution) in enumerate(zip(nodes, bounds.T, distributions, strict=True))
     ]
     count = max(max(len(points) for points, _ in rules), max(map(len, nodes)))

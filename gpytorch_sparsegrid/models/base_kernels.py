@@ -142,4 +142,5 @@ class PowerExponentialKernel(_ShapedKernel):
 
     def _correlation(self, differences: Tensor, shape: Tensor) -> Tensor:
         apart = differences != 0  # the derivatives of a power at zero would be NaN
-        return torch.where(apart, (-torch.where(apart, differences.abs(), 1).pow(shape)).exp(), 1)
+        at_zero = differences.square() * (shape == 2)  # only p = 2 has a second derivative there
+        return (-torch.where(apart, torch.where(apart, differences.abs(), 1).pow(shape), at_zero)).exp()

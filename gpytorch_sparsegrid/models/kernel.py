@@ -17,10 +17,11 @@ from ..linalg.batching import broadcast
 from ..linalg.factors import default_jitter
 from ..operators.components import Components, describe, evaluate
 from ..operators.product import ProductOperator
+from .lengthscale import WrappedLengthscale, base_kernels
 from .prediction import SparseGridPredictionStrategy
 
 
-class SparseGridKernel(Kernel):
+class SparseGridKernel(WrappedLengthscale):
     r"""The product over the dimensions of a one-dimensional kernel, solved exactly and fast on ``grid``.
 
     .. math:: k(x, x') = \prod_{i=1}^d k_i(x_i, x'_i)
@@ -28,6 +29,9 @@ class SparseGridKernel(Kernel):
     As with GPyTorch's ``GridKernel``, the base kernel acts on one dimension at a time. For ``RBFKernel`` the
     product equals the stock kernel. **For** ``MaternKernel`` **and most others it does not.** A ``ScaleKernel``
     inside counts once per dimension; put it outside for one output scale.
+
+    ``lengthscale``, with its prior and constraint, is that of the base kernel. For a list of base kernels it holds
+    one entry for each.
 
     The training rows may be the design in any order, with rows missing, repeated or added.
 
@@ -79,10 +83,7 @@ class SparseGridKernel(Kernel):
 
     @property
     def is_stationary(self) -> bool:
-        return all(kernel.is_stationary for kernel in self._base_kernels())
-
-    def _base_kernels(self) -> list[Kernel]:
-        return list(self.base_kernel) if isinstance(self.base_kernel, torch.nn.ModuleList) else [self.base_kernel]
+        return all(kernel.is_stationary for kernel in base_kernels(self))
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
@@ -94,7 +95,7 @@ class SparseGridKernel(Kernel):
                 f"The inputs have {x1.shape[-1]} columns, but the design has {self.grid.dim} dimensions. "
                 "Pass points as n x d, and choose among more columns with active_dims."
             )
-        kernels = self._base_kernels()
+        kernels = base_kernels(self)
         described = [
             describe(kernel, self.grid.dim // len(kernels), paired)
             for kernel, paired in zip(kernels, self._paired, strict=True)
@@ -107,15 +108,18 @@ class SparseGridKernel(Kernel):
         )
         if diag:
             return operator.diagonal()
-        rows = operator.design_rows(x1) if same_view(x1, x2) else None
-        if rows is None:
-            return operator
+        # With lazy evaluation off, which GPyTorch's other threads can cause, a prediction passes the training and
+        # test points as one. Its blocks must stay functions of their points.
+        may_be_joint = not self.training and x1.shape[-2] > self._rows.last_length
+        evaluated = operator if may_be_joint or not same_view(x1, x2) else operator.evaluated()
+        if evaluated is operator:
+            return operator.with_own_points()
         if self.training and gpytorch.settings.observation_nan_policy.value() != "ignore":
             raise ValueError(
                 "observation_nan_policy hides the design from its solver. Drop the rows of failed runs from both "
                 "inputs and targets, which stays exact, and leave the policy at 'ignore'."
             )
-        return operator.on_rows(rows)
+        return evaluated
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
@@ -125,7 +129,7 @@ class SparseGridKernel(Kernel):
     # The base class's versions would slice and expand active_dims, and mistake nested kernels for children.
     def _rebatched(self, batch_shape: torch.Size, change: Callable[[Kernel], Kernel]) -> "SparseGridKernel":
         kernel = copy.deepcopy(self)
-        changed = [change(base) for base in self._base_kernels()]
+        changed = [change(base) for base in base_kernels(self)]
         kernel.base_kernel = (
             torch.nn.ModuleList(changed) if isinstance(self.base_kernel, torch.nn.ModuleList) else changed[0]
         )

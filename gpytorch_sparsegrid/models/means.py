@@ -47,7 +47,7 @@ class RegressionBasis:
             if constrained or not parameters or any(p.shape[: len(batch_shape)] != batch_shape for p in parameters):
                 return None
             basis = cls(parameters, batch_shape)
-            # Two arbitrary points of opposite sign, to which no curved function happens to be linear.
+            # Test linearity at 0, p and -3p. An irregular p makes an accidental pass unlikely.
             probe = torch.arange(1, basis.size + 1, device="cpu").to(parameters[0]).sqrt().mul(7).cos() * 2
             origin, once, other = (basis._at(factor * probe, lambda: evaluate().clone()) for factor in (0, 1, -3))
             error = ((other - origin) + 3 * (once - origin)).abs().max()

@@ -1,5 +1,6 @@
-"""The prediction strategy that an ExactGP gets from a SparseGridKernel."""
+"""Predicting from a posterior that is kept until anything behind it changes."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,43 +9,52 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLinearOperator
+from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from .._arrays import check_finite, to_numpy
-from .._views import distinct_batches
+from .._views import Snapshot, distinct_batches, is_tracked, module_state, own_copy, sampled_rows
+from ..operators.observations import Observations
 from ..operators.posterior import Posterior, PosteriorOperator
 from ..operators.product import ProductOperator
-from ..operators.sparse_grid import SparseGridLinearOperator
-from .likelihood import NoiselessLikelihood
+from .outputs import Outputs
 
 
-def noise_variances(likelihood: Likelihood, shape: torch.Size, inputs: Any) -> Tensor | None:
-    """``... x rows``: the noise that ``likelihood`` puts on values of the given shape, or ``None``."""
-    if isinstance(likelihood, NoiselessLikelihood):
-        return None
-    several = isinstance(likelihood, gpytorch.likelihoods.MultitaskGaussianLikelihood)
-    noise = (
-        likelihood._shaped_noise_covar(torch.Size(shape[::-1]))
-        if several
-        else likelihood._shaped_noise_covar(shape, inputs)
-    )
-    if not isinstance(noise, DiagLinearOperator):
-        raise ValueError(
-            f"The likelihood must give independent noise for each of the {shape[-1]:,} training rows. Give a "
-            "FixedNoiseGaussianLikelihood one variance per row, and a MultitaskGaussianLikelihood rank=0."
-        )
-    return noise.diagonal().unflatten(-1, (-1, shape[0])).mT if several else noise.diagonal()
+class PosteriorCache:
+    """Threads may share it: at worst two of them build the same posterior."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[Snapshot, Posterior] | None = None
+
+    def __reduce__(self) -> tuple:
+        return type(None), ()  # the model makes a new one when it next predicts
+
+    def get(self, state: list[Any], x: Tensor, targets: Tensor, build: Callable[[], Posterior]) -> Posterior:
+        """``build()``, or its last result if the training data and the rest of the ``state`` are as they were."""
+        attached = gpytorch.settings.detach_test_caches.off()
+        if torch.is_grad_enabled() and (attached or is_tracked(x, targets)):
+            return build()
+        x = distinct_batches(x)
+        state = [*state, targets, x[..., sampled_rows(x), :], x.is_inference() or x._version]
+        if (entry := self._entry) is None or not entry[0].matches(state):
+            with torch.inference_mode(False), torch.no_grad():  # so that it can serve autograd later
+                entry = self._entry = Snapshot(state), build()
+        return entry[1]
 
 
-def training_operator(kernel: ProductOperator, noise: Tensor | None) -> SparseGridLinearOperator:
-    """The covariance of the observations at ``kernel.x1``."""
-    operator = kernel.on_rows(kernel.training_rows())
-    return operator if noise is None else operator + DiagLinearOperator(noise)
+def predict(posterior: Posterior, x: Tensor, prior_mean: Tensor) -> tuple[Tensor, LinearOperator]:
+    """The mean, and the covariance as a lazy operator."""
+    if not x.detach().sum().isfinite():
+        check_finite(to_numpy(x, "The test points"), "The test points")
+    mean = (prior_mean + posterior.mean(x)).to(x.dtype)
+    if gpytorch.settings.skip_posterior_variances.on():
+        return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
+    x, scale = own_copy(x), x.new_ones((), dtype=torch.float64)
+    return mean, PosteriorOperator(x, x, scale, posterior=posterior, differentiable=torch.is_grad_enabled())
 
 
 class SparseGridPredictionStrategy(DefaultPredictionStrategy):
-    """Predicts from the test points alone, without the test x train covariance."""
+    """What a stock ExactGP gets from a SparseGridKernel. It never forms the test x train covariance."""
 
     def __init__(
         self, train_inputs: Any, train_prior_dist: MultivariateNormal, train_labels: Tensor, likelihood: Likelihood
@@ -53,48 +63,27 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         self._train_shape = train_prior_dist.event_shape
         self.train_inputs, self.train_prior_dist = train_inputs, train_prior_dist
         self.train_labels, self.likelihood = train_labels, likelihood
-        self._points = distinct_batches(train_prior_dist.lazy_covariance_matrix.x1)
-        self.refine: Callable[[Posterior], Posterior] = lambda posterior: posterior
-        self._cache: tuple[list[Tensor], Posterior] | None = None
+        self._points, self._mean = distinct_batches(train_prior_dist.lazy_covariance_matrix.x1), train_prior_dist.loc
+        self._first_fantasy = 0 if any(x.requires_grad and x.is_leaf for x in train_inputs) else None
+        self._cache = PosteriorCache()
 
     def __reduce__(self) -> tuple:
-        return type(None), ()  # a cache: the model builds a new one when it next predicts
-
-    def posterior(self, kernel: ProductOperator) -> Posterior:
-        """The posterior for the kernel and scale of ``kernel``, whatever its points are."""
-        state = [*kernel._args[2:], *self.likelihood.parameters()]
-        differentiable = torch.is_grad_enabled() and (
-            gpytorch.settings.detach_test_caches.off() or self._points.requires_grad
-        )
-        if not differentiable and self._cache is not None and all(map(torch.equal, state, self._cache[0])):
-            return self._cache[1]
-        with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
-            # Copies serve autograd later even if this call is in inference mode.
-            tensors = [tensor.clone() for tensor in kernel._args[2:]]
-            prior = ProductOperator(self._points, self._points, *tensors, **kernel._kwargs)
-            noise = noise_variances(self.likelihood, self.train_prior_dist.loc.shape, self.train_inputs)
-            operator = training_operator(prior, None if noise is None else noise.clone())
-            if self.train_labels.is_floating_point():
-                operator = operator.to(self.train_labels.dtype)  # so that it knows their precision
-            values = self.train_labels.double() - self.train_prior_dist.loc.double()
-            posterior = Posterior(
-                prior.function, operator._covariance(), prior.extra_points(operator._rows).clone(), values
-            )
-            posterior = self.refine(posterior)
-        if not differentiable:
-            self._cache = [tensor.detach().clone() for tensor in state], posterior
-        return posterior
+        return type(None), ()  # the model makes a new one when it next predicts
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator | None, test_train_covar: ProductOperator
     ) -> tuple[Tensor, LinearOperator]:
-        posterior, x = self.posterior(test_train_covar), test_train_covar.x1
-        check_test_points(x)
-        mean = (test_mean + posterior.mean(x)).to(x.dtype)
-        if gpytorch.settings.skip_posterior_variances.on():
-            return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
-        scale = x.new_ones((), dtype=torch.float64)
-        return mean, PosteriorOperator(x, x, scale, posterior=posterior, differentiable=torch.is_grad_enabled())
+        # The model's forward has just run on the training rows too, which shows whether it has changed.
+        points = self._points = _refreshed(self._points, test_train_covar.x2, 2, sampled_rows(self._points))
+        mean = self._mean = _refreshed(self._mean, _preceding(test_mean, self._mean), 1, slice(None))
+
+        def build() -> Posterior:
+            kernel = test_train_covar.at(points, points).clone_parameters()
+            noise = Outputs().noise(self.likelihood, mean.shape, self.train_inputs)
+            return Posterior(Observations(kernel, self.train_labels, mean, noise, None, self._first_fantasy))
+
+        state = [*test_train_covar.state(), *module_state(self.likelihood), mean]
+        return predict(self._cache.get(state, points, self.train_labels, build), test_train_covar.x1, test_mean)
 
     def get_fantasy_strategy(
         self,
@@ -105,9 +94,29 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         full_output: MultivariateNormal,
         **kwargs: Any,
     ) -> "SparseGridPredictionStrategy":
-        return type(self)(full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
+        # ExactGP does not pass on the likelihood of the model that it is making. A second copy would miss later
+        # changes to its noise, so it is read from the caller.
+        model = inspect.currentframe().f_back.f_locals.get("new_model")  # type: ignore[union-attr]
+        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs) if model is None else model.likelihood
+        strategy = type(self)(full_inputs, full_output, full_targets, likelihood)
+        strategy._first_fantasy = self._first_fantasy if self._points.requires_grad else self.num_train
+        return strategy
 
 
-def check_test_points(x: Tensor) -> None:
-    if not x.detach().sum().isfinite():
-        check_finite(to_numpy(x, "The test points"), "The test points")
+def _preceding(test_mean: Tensor, known: Tensor) -> Tensor:
+    """The prior mean at the training rows. ExactGP passes a slice of the joint mean, which they precede."""
+    start = test_mean.storage_offset() - known.shape[-1] * test_mean.stride(-1)
+    if start < 0 or not test_mean.numel():
+        return known
+    return test_mean.detach().as_strided((*test_mean.shape[:-1], known.shape[-1]), test_mean.stride(), start)
+
+
+def _refreshed(known: Tensor, current: Tensor, rank: int, sample: slice) -> Tensor:
+    """``known``, or ``current`` if that differs by more than rounding. It may repeat over further batches."""
+    if not current.numel() or current.dim() < known.dim():
+        return known
+    current = current.detach()[(0,) * (current.dim() - known.dim())][tuple(map(slice, known.shape))]
+    old, new = (values.detach().movedim(-rank, 0)[sample] for values in (known, current))
+    if torch.equal(old, new) or ((old - new).abs() <= 16 * torch.finfo(new.dtype).eps * new.abs().max()).all():
+        return known
+    return current + (known - known.detach())  # with the derivatives that it had

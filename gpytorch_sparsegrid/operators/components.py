@@ -3,24 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 from linear_operator import to_dense
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from .._chunks import IN_CACHE, ORDINARY, per_chunk
+from .._views import module_state
 from ..designs.design import Design
 from ..designs.rows import RowCache
 from ..linalg.batching import broadcast, map_chunks
+from .standins import shallow_copy, stand_in
 
 
 class Component(NamedTuple):
     """A base kernel, and how to call it."""
 
-    kernel: nn.Module
+    kernel: nn.Module  # a copy, which later changes to the user's module do not reach
     names: list[str]  # of its floating-point parameters and buffers
     per_dimension: list[bool]  # which of those end in one entry for each dimension
     paired: bool  # whether diag=True evaluates pairs of different points
@@ -39,20 +40,17 @@ def describe(kernel: nn.Module, dim: int, paired: bool) -> tuple[Component, list
             getattr(module, "ard_num_dims", None) == dim or (is_constraint and path.rpartition(".")[0] in ard_owners)
         ):
             ard_owners.add(path)
-        for name, tensor in (*module._parameters.items(), *module._buffers.items()):
-            if tensor is not None and tensor.is_floating_point():
+        for name, tensor in (*module._parameters.items(), *module._buffers.items(), *vars(module).items()):
+            if isinstance(tensor, Tensor) and tensor.is_floating_point():
                 names.append(f"{path}.{name}" if path else name)
                 per_dimension.append(path in ard_owners and tensor.shape[-1:] == (dim,))
                 tensors.append(tensor.to(torch.float64, copy=True))
-    return Component(kernel, names, per_dimension, paired), tensors
+    frozen = shallow_copy(kernel, {name: tensor.detach() for name, tensor in zip(names, tensors, strict=True)})
+    return Component(frozen, names, per_dimension, paired), tensors
 
 
 def evaluate(component: Component, tensors: Sequence[Tensor], first: Tensor, second: Tensor) -> Tensor:
-    """The kernel between ``d x ... x P`` pairs of coordinates, with the dimensions as one more batch.
-
-    Pairs give exact distances. GPyTorch's full matrices come from a quadratic expansion, which puts coincident
-    points up to 1e-8 apart.
-    """
+    """The kernel between ``d x ... x P`` pairs of coordinates, with the dimensions as one more batch."""
     first, second = first.unsqueeze(-1), second.unsqueeze(-1)
     if not component.paired:  # one 1 x 1 matrix for each pair
         first, second = (x.movedim(-2, 0).unsqueeze(-1) for x in (first, second))
@@ -61,15 +59,13 @@ def evaluate(component: Component, tensors: Sequence[Tensor], first: Tensor, sec
         name: tensor.reshape(*[1] * (rank - 1 - tensor.dim()), *tensor.shape, 1).movedim(-2, 0) if split else tensor
         for name, split, tensor in zip(component.names, component.per_dimension, tensors, strict=True)
     }
-    # Debug mode would object that an ARD kernel sees a single column.
-    with gpytorch.settings.debug(False), gpytorch.settings.lazily_evaluate_kernels(False):
-        values = to_dense(functional_call(component.kernel, state, (first, second), {"diag": component.paired}))
+    values = to_dense(stand_in(component.kernel, state)(first, second, diag=component.paired))
     return values if component.paired else values[..., 0, 0].movedim(0, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Everything about a product kernel but its parameter values."""
+    """The structure of a product kernel. Derivatives flow through the tensors of a :class:`ProductFunction`."""
 
     parts: list[Component]  # one for all dimensions, or one for each
     batch_shape: torch.Size
@@ -81,6 +77,11 @@ class Components:
     def design(self) -> Design:
         return self.rows.design
 
+    def state(self) -> list[Any]:
+        """What must stay the same for results to be reused."""
+        kernels = (value for part in self.parts for value in module_state(part.kernel))
+        return [self.rows, self.normalize, self.jitter, *kernels]
+
 
 class ProductFunction(NamedTuple):
     """``k(x, x') = Π_i k_i(x_i, x'_i)``. Points are ``... x n x d`` of any dtype; results are float64."""
@@ -90,22 +91,10 @@ class ProductFunction(NamedTuple):
 
     def factors(self, first: Tensor, second: Tensor) -> Tensor:
         """``... x d x P1 x P2``: every ``k_i`` between coordinates that broadcast to that shape."""
-        first, second = first.double(), second.double()
-        lower, upper = self.components.design.tables(first.device).frame[..., None, None]
-        span = upper - lower
-        if self.components.normalize:
-            first, second, span = (first - lower) / span, (second - lower) / span, torch.ones_like(span)
-        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
-        if not learning or first.requires_grad or second.requires_grad:
-            return self._evaluate(first, second)
-        # GPyTorch's distance has a NaN second derivative at zero unless all its pairs coincide, so such
-        # pairs get a call of their own.
-        coincide = first == second
-        apart = self._evaluate(first, torch.where(coincide, second + 1e-6 * span, second))
-        return torch.where(coincide, self._evaluate(first, first), apart)
-
-    def _evaluate(self, first: Tensor, second: Tensor) -> Tensor:
-        components = self.components
+        components, first, second = self.components, first.double(), second.double()
+        if components.normalize:
+            lower, upper = components.design.tables(first.device).frame[..., None, None]
+            first, second = (first - lower) / (upper - lower), (second - lower) / (upper - lower)
         shape = broadcast(first.shape, second.shape, (*components.batch_shape, 1, 1, 1))
         if not math.prod(shape):
             return first.new_zeros(shape)

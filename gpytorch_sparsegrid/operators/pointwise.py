@@ -1,6 +1,7 @@
 """The base of the lazy operators that are a covariance function at two sets of points."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -8,8 +9,12 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._limits import check_dense
+from .._views import distinct_batches, own_copy
 from ..linalg.batching import broadcast
 from .base import StructuredOperator
+
+# Copying a large design would double the time of each prediction of a stock model.
+_COPIED_ENTRIES = 2**20
 
 
 class PointwiseOperator(StructuredOperator):
@@ -19,7 +24,7 @@ class PointwiseOperator(StructuredOperator):
 
     def __init__(self, x1: Tensor, x2: Tensor, scale: Tensor, *tensors: Tensor, **options: Any) -> None:
         super().__init__(x1, x2, scale, *tensors, **options)
-        self.x1, self.x2, self.scale = x1, x2, scale
+        self.x1, self.x2, self.scale, self.tensors = x1, x2, scale, tensors
 
     @abstractmethod
     def _function_batch(self) -> torch.Size:
@@ -35,7 +40,15 @@ class PointwiseOperator(StructuredOperator):
 
     def at(self, x1: Tensor, x2: Tensor) -> Self:
         """The same function at other points."""
-        return type(self)(x1, x2, *self._args[2:], **self._kwargs)
+        return type(self)(x1, x2, self.scale, *self.tensors, **self._kwargs)
+
+    def _map_points(self, function: Callable[[Tensor], Tensor]) -> Self:
+        x1 = function(self.x1)
+        return self.at(x1, x1 if self.x1 is self.x2 else function(self.x2))
+
+    def with_own_points(self) -> Self:
+        """The same with copies of the points, so that it is still right after the caller has edited them."""
+        return self._map_points(lambda x: own_copy(x) if distinct_batches(x).numel() <= _COPIED_ENTRIES else x)
 
     def _size(self) -> torch.Size:
         batch = broadcast(self.x1.shape[:-2], self.x2.shape[:-2], self.scale.shape, self._function_batch())
@@ -45,27 +58,28 @@ class PointwiseOperator(StructuredOperator):
         return self.at(self.x2, self.x1)
 
     def _mul_constant(self, other: Tensor) -> Self:
-        return type(self)(self.x1, self.x2, self.scale * other.double(), *self._args[3:], **self._kwargs)
+        return type(self)(self.x1, self.x2, self.scale * other.double(), *self.tensors, **self._kwargs)
 
     def _dense64(self) -> Tensor:
         check_dense(self.shape, self._dense_remedy)
         return (self.scale[..., None, None] * self._matrix()).expand(self.shape)
 
     def to_dense(self) -> Tensor:
-        return self._dense64().to(self.dtype).contiguous()
+        return self._dense64().to(self.dtype, memory_format=torch.contiguous_format, copy=True)
 
     def _diagonal(self) -> Tensor:
         return (self.scale[..., None] * self._pairs()).expand(self.shape[:-1]).to(self.dtype).contiguous()
 
     def _expand_batch(self, batch_shape: torch.Size) -> Self:
-        return self.at(self.x1.expand(*batch_shape, -1, -1), self.x2.expand(*batch_shape, -1, -1))
+        return self._map_points(lambda x: x.expand(*batch_shape, -1, -1))
 
     def _on_batches(self, method: str, *arguments: Any) -> LinearOperator:
         """Rearrange the batches: lazily if only the points have any, and otherwise on the dense matrix."""
         if self.scale.dim() or self._function_batch():
             return getattr(DenseLinearOperator(self.to_dense()), method)(*arguments)
-        points = (DenseLinearOperator(x.expand(*self.batch_shape, -1, -1)) for x in (self.x1, self.x2))
-        return self.at(*(getattr(x, method)(*arguments).tensor for x in points))
+        return self._map_points(
+            lambda x: getattr(DenseLinearOperator(x.expand(*self.batch_shape, -1, -1)), method)(*arguments).tensor
+        )
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
         return self._on_batches("_unsqueeze_batch", dim)
@@ -74,7 +88,9 @@ class PointwiseOperator(StructuredOperator):
         return self._on_batches("_permute_batch", *dims)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        block = self.at(self.x1[..., row_index, :], self.x2[..., col_index, :])
+        x1 = self.x1[..., row_index, :]
+        on_diagonal = self.x1 is self.x2 and isinstance(row_index, slice) and row_index == col_index
+        block = self.at(x1, x1 if on_diagonal else self.x2[..., col_index, :])
         if all(isinstance(index, slice) and index == slice(None) for index in batch_indices):
             return block
         return block._on_batches("_getitem", slice(None), slice(None), *batch_indices)

@@ -10,36 +10,30 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._chunks import per_chunk
-from .._views import distinct_batches, same_view
+from .._views import distinct_batches, same_points
 from ..linalg.basis import basis_sum
 from ..linalg.batching import broadcast, fold_batch, map_chunks
 from ..linalg.caching import cached_part
-from ..solvers.covariance import Covariance
 from ..solvers.kernel_matrix import Features
 from .base import as_columns, like_rhs
-from .components import ProductFunction
+from .observations import Observations
 from .pointwise import PointwiseOperator
 
+_FEWEST_POINTS = 16  # in a chunk, which passes over the coefficients of all outputs however few points it has
 _EPSILON = torch.finfo(torch.float64).eps
 
 
 class Posterior:
-    """A zero-mean process given ``... x rows`` observed values. Results are float64.
+    """The process less its prior mean, given the observations. It shares no memory with them. Results are float64."""
 
-    Args:
-        function: The product kernel.
-        covariance: Of the observed rows.
-        extra: ``... x extras x d``, the observed points off the design.
-        values: The observations less the prior mean.
-    """
-
-    def __init__(self, function: ProductFunction, covariance: Covariance, extra: Tensor, values: Tensor) -> None:
-        self.function, self.covariance, self.extra, self.values = (function, covariance, extra, values[..., None])
-        self.index_set = covariance.rows.index_set
+    def __init__(self, observations: Observations) -> None:
+        self.function = observations.kernel.function
+        self.covariance = covariance = observations.covariance()
+        self.index_set, self.batch_shape = covariance.rows.index_set, covariance.batch_shape
+        self.extra = observations.kernel.extra_points(covariance.rows)
+        self.values = observations.residuals()
         self.solution = covariance.solve(self.values)
         self.design_weights, self.extra_weights = self.solution.coefficients()
-        noise_batch = () if covariance.noise is None else covariance.noise.shape[:-2]
-        self.batch_shape = broadcast(covariance.kernel.batch_shape, covariance.variance.shape[:-2], noise_batch)
         self._unit = (-covariance.kernel.log_unit).exp()[..., None]
 
     def features(self, x: Tensor) -> Features:
@@ -47,17 +41,20 @@ class Posterior:
         return Features(psi, self.function.matrix(self.extra, x) * self._unit[..., None])
 
     def interpolate(self, features: Features, design_weights: Tensor, extra_weights: Tensor) -> Tensor:
-        """``... x P x columns``: the functions with the given :meth:`Solver.coefficients`."""
+        """``... x P x columns``: the functions with the given :meth:`Solution.coefficients`."""
         return basis_sum(self.index_set, design_weights, features.psi) + features.extra.mT @ extra_weights
 
     def _map_points(self, function: Callable[[Tensor], Tensor], batch_shape: torch.Size, x: Tensor) -> Tensor:
         """``function`` over chunks of points, with batches that only the points have laid end to end."""
-        per_point = math.prod(batch_shape) * max(
+        # Outputs that share a kernel share its features, so each of them adds only one value for a point.
+        features = self.covariance.kernel.batch_shape.numel()
+        widest = max(
             self.index_set.dim * self.index_set.width, self.extra.shape[-2], self.covariance.rows.num_missing // 4
         )
+        size = max(_FEWEST_POINTS, per_chunk(features * widest + math.prod(batch_shape)))
 
         def for_columns(columns: Tensor) -> Tensor:
-            return map_chunks(function, distinct_batches(columns.mT), per_chunk(per_point), -2, -1)
+            return map_chunks(function, distinct_batches(columns.mT), size, -2, -1)
 
         x = distinct_batches(x)
         if math.prod(x.shape[:-2]) == 1:
@@ -77,9 +74,10 @@ class Posterior:
     def unexplained(self, prior: Tensor, features: Features) -> Tensor:
         """``... x P``: posterior variances, from the product kernel's value of each feature with itself."""
         prior = prior * self._unit
-        # The difference cannot be known to better than the prior's last digit.
-        remaining = torch.maximum(prior - self.covariance.solver.explained_diagonal(features), _EPSILON * prior)
-        return self.covariance.variance[..., 0] * remaining
+        # The difference cannot be known to better than the prior's last digit. Its derivatives pass the floor.
+        remaining = prior - self.covariance.solver.explained_diagonal(features)
+        floored = torch.maximum(remaining, _EPSILON * prior).detach()
+        return self.covariance.variance[..., 0] * (floored + (remaining - remaining.detach()))
 
     def _variance(self, x: Tensor) -> Tensor:
         return self.unexplained(self.function.pairs(x, x), self.features(x))
@@ -104,7 +102,7 @@ class Posterior:
         if x1.shape[-2] == 1:
             return self.variance(x1)[..., None]
         matrix = self._matrix(distinct_batches(x1), None)
-        shortfall = (_EPSILON * self.prior_variance(x1) - matrix.diagonal(dim1=-2, dim2=-1)).clamp_min(0)
+        shortfall = (_EPSILON * self.prior_variance(x1) - matrix.diagonal(dim1=-2, dim2=-1)).clamp_min(0).detach()
         return (matrix + matrix.mT) / 2 + torch.diag_embed(shortfall)
 
 
@@ -125,10 +123,10 @@ class PosteriorOperator(PointwiseOperator):
         return self._posterior.batch_shape
 
     def _matrix(self) -> Tensor:
-        return self._posterior.matrix(self.x1, None if same_view(self.x1, self.x2) else self.x2)
+        return self._posterior.matrix(self.x1, None if same_points(self.x1, self.x2) else self.x2)
 
     def _pairs(self) -> Tensor:
-        if same_view(self.x1, self.x2) or torch.equal(self.x1, self.x2):
+        if same_points(self.x1, self.x2):
             return self._variance
         return self._posterior.matrix(self.x1, self.x2).diagonal(dim1=-2, dim2=-1)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import settings
 from .._chunks import per_chunk
 from .._limits import check_dense
-from .._views import distinct_batches, same_view
+from .._views import distinct_batches, is_tracked, same_points
 from ..designs.rows import Rows, scattered_rows
 from ..linalg.basis import basis_spread, basis_sum
 from ..linalg.batching import add_rows, broadcast, map_chunks, stack_rows, take_rows
@@ -37,7 +37,15 @@ class ProductOperator(PointwiseOperator):
 
     @property
     def function(self) -> ProductFunction:
-        return ProductFunction(self.components, tuple(tensor.double() for tensor in self._args[3:]))
+        return ProductFunction(self.components, tuple(tensor.double() for tensor in self.tensors))
+
+    def state(self) -> list[Any]:
+        """What decides the function, whatever the points are."""
+        return [self.scale, *self.components.state()]
+
+    def clone_parameters(self) -> "ProductOperator":
+        """With copies of its scale and tensors, which serve autograd even if these come from inference mode."""
+        return type(self)(self.x1, self.x2, *(part.clone() for part in (self.scale, *self.tensors)), **self._kwargs)
 
     def _function_batch(self) -> torch.Size:
         return self.components.batch_shape
@@ -50,7 +58,7 @@ class ProductOperator(PointwiseOperator):
 
     def design_rows(self, x: Tensor) -> Rows | None:
         """Where the rows of ``x`` lie, if they are the design or close to it, and need no derivatives."""
-        if 2 * x.shape[-2] < len(self.components.design) or (x.requires_grad and torch.is_grad_enabled()):
+        if 2 * x.shape[-2] < len(self.components.design) or is_tracked(x):
             return None
         try:
             rows = self.components.rows.match(x)
@@ -58,9 +66,9 @@ class ProductOperator(PointwiseOperator):
             return None
         return None if rows.is_scattered else rows
 
-    def training_rows(self) -> Rows:
+    def training_rows(self, thorough: bool = False) -> Rows:
         """Where the rows of ``x1`` lie, for a solve. Derivatives reach only the extra ones."""
-        rows = self.components.rows.match(self.x1)
+        rows = self.components.rows.match(self.x1, thorough)
         if not rows.is_scattered:
             return rows
         if len(rows) > _QUIET_SCATTERED_ROWS or rows.num_extra > len(self.components.design) // 2:
@@ -92,20 +100,33 @@ class ProductOperator(PointwiseOperator):
         term, jitter = self.term(rows), self.components.jitter
         return SparseGridLinearOperator(*term, term.scale.new_zeros(0), rows=rows, jitter=jitter, dtype=self.dtype)
 
+    def free_rows(self) -> Rows:
+        """Every row of ``x1`` as an extra point, so that derivatives reach them all."""
+        if self.shape[-2] > settings.max_irregular_rows.value():
+            raise ValueError(
+                f"Derivatives with respect to {self.shape[-2]:,} training inputs would move them off the design. "
+                "Detach the inputs; derivatives with respect to test points need no such thing."
+            )
+        return scattered_rows(self.components.design, self.x1, merge=False)
+
     def _is_symmetric(self) -> bool:
-        return self.x1.shape == self.x2.shape and (same_view(self.x1, self.x2) or torch.equal(self.x1, self.x2))
+        return same_points(self.x1.detach(), self.x2.detach())
 
     def _factorable(self) -> SparseGridLinearOperator:
         if not self._is_symmetric():
             raise RuntimeError("Only the kernel between a set of points and itself can be factorised.")
-        if not (torch.is_grad_enabled() and (self.x1.requires_grad or self.x2.requires_grad)):
+        if not is_tracked(self.x1, self.x2):
             return self.on_rows(self.training_rows())
-        if self.shape[-1] > settings.max_irregular_rows.value():
-            raise ValueError(
-                f"Derivatives with respect to {self.shape[-1]:,} training inputs would move them off the design. "
-                "Detach the inputs; derivatives with respect to test points need no such thing."
-            )
-        return self.on_rows(scattered_rows(self.components.design, self.x1, merge=False))
+        x = (self.x1 + self.x2) / 2  # they are equal, but each is owed its half of the derivative
+        return self.at(x, x).on_rows(self.free_rows())
+
+    def _symmetric_rows(self) -> Rows | None:
+        return self.design_rows(self.x1) if same_points(self.x1, self.x2) else None
+
+    def evaluated(self) -> LinearOperator:
+        """The operator of the design if that is where the points lie, and otherwise this one."""
+        rows = self._symmetric_rows()
+        return self if rows is None else self.on_rows(rows)
 
     def __add__(self, other: Any) -> LinearOperator:
         noisy = isinstance(other, DiagLinearOperator) and self._is_symmetric()
@@ -123,7 +144,7 @@ class ProductOperator(PointwiseOperator):
         return self._factorable().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        rows = self.design_rows(self.x1) if self._is_symmetric() else None
+        rows = self._symmetric_rows()
         return super().root_decomposition("cholesky") if rows is None else self.on_rows(rows).root_decomposition()
 
     def _matmul(self, rhs: Tensor) -> Tensor:
@@ -135,7 +156,7 @@ class ProductOperator(PointwiseOperator):
             product = self._from_design(rows, vectors)
         elif self.shape[-2] > smaller and (rows := self.design_rows(self.x1)) is not None:
             product = self._to_design(rows, vectors)
-        elif self._is_symmetric() and (rows := self.design_rows(self.x1)) is not None:
+        elif (rows := self._symmetric_rows()) is not None:
             return self.on_rows(rows)._matmul(rhs)
         else:
             size = per_chunk(math.prod(batch) * self.shape[-1])

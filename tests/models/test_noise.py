@@ -94,7 +94,7 @@ def test_many_variances_switch_to_one_dense_factorisation():
     with settings.max_dense_noisy_size(0):
         model = noisy_model(GRID, 1e-2)
         assert_predicts_like(model, DenseGP(model), rand(100, 6), 1e-7)
-    assert model.prediction_strategy._cache[1].covariance.solver._dense is not None
+    assert model.prediction_strategy._cache._entry[1].covariance.solver._dense is not None
 
 
 def test_the_estimate_is_repeatable_and_leaves_the_random_state_alone(iterative):

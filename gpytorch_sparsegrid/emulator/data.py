@@ -1,0 +1,46 @@
+"""Taking the user's runs into a model: checked, copied, and without those that failed."""
+
+import copy
+import warnings
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from torch import Tensor
+
+from .._arrays import to_tensor
+
+
+def checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+    x = to_tensor(train_x, "train_x")
+    x, y = x.unsqueeze(-1) if x.dim() == 1 else x, to_tensor(train_y, "train_y").to(x.device)
+    if x.dim() != 2 or y.dim() not in (1, 2) or len(y) != len(x) or not y.numel():
+        raise ValueError(
+            f"train_x must be N x d and train_y N or N x m, but their shapes are {tuple(x.shape)} and {tuple(y.shape)}."
+        )
+    if y.isinf().any():
+        raise ValueError(f"train_y is infinite in row {int(y.isinf().nonzero()[0, 0])}. Mark a failed run with NaN.")
+    return x, y
+
+
+def successful_runs(
+    x: Tensor, y: Tensor, likelihood: Likelihood, new_from: int = 0
+) -> tuple[Tensor, Tensor, Likelihood]:
+    """Copies of the rows that have any value. Failures are reported from row ``new_from`` on."""
+    failed = y.isnan().reshape(len(y), -1)
+    if (empty := failed.all(0)).any():
+        where = f" in column {int(empty.nonzero()[0])}" if y.dim() == 2 else ""
+        raise ValueError(f"Every row of train_y has a NaN{where}, so there is nothing to fit.")
+    good = ~failed.all(1)
+    if partly := int((failed.any(1) & good)[new_from:].sum()):
+        message = f"{partly:,} of {len(y):,} runs have NaN targets in some outputs and are left out of those alone."
+        warnings.warn(message, stacklevel=3)
+    if not good.all():
+        message = f"{int((~good).sum()):,} of {len(y):,} runs have NaN targets and are left out as failed."
+        warnings.warn(message, stacklevel=3)
+    if isinstance(likelihood, FixedNoiseGaussianLikelihood) and likelihood.noise_covar.noise.shape[-1] == len(y):
+        likelihood = likelihood if good.all() else copy.deepcopy(likelihood)
+        likelihood.noise_covar.noise = likelihood.noise_covar.noise.to(y.device)[..., good]
+    if good.all():  # faster than indexing
+        return x.clone(memory_format=torch.contiguous_format), y.clone(), likelihood
+    return x[good], y[good], likelihood
