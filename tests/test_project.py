@@ -1,6 +1,7 @@
 """The docs, examples and benchmarks run, and the package keeps its shape."""
 
 import ast
+import collections
 import re
 import runpy
 import sys
@@ -87,3 +88,50 @@ def test_imports_point_one_way(layer):
         for name in re.findall(r"from \.\.(\w+)", path.read_text("utf-8"))
     }
     assert {name for name in imported if not name.startswith("_")} <= set(LAYERS[: LAYERS.index(layer)])
+
+
+def package_trees():
+    """Each file's syntax tree, with its sub-package or, at the top, its module."""
+    return [
+        (path.relative_to(PACKAGE).parts[0], path, ast.parse(path.read_text("utf-8"))) for path in PACKAGE.rglob("*.py")
+    ]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("_")
+
+
+def defined_names(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Attribute | ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.attr if isinstance(node, ast.Attribute) else node.id
+
+
+def test_no_package_uses_the_private_names_of_another():
+    trees, owners = package_trees(), collections.defaultdict(set)
+    for package, _, tree in trees:
+        for name in defined_names(tree):
+            owners[name].add(package)
+    trespasses = []
+    for package, path, tree in trees:
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                trespasses += [(path.name, alias.name) for alias in node.names if is_private(alias.name)]
+            own = isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("self", "cls", "super()")
+            name = node.attr if isinstance(node, ast.Attribute) else getattr(node, "value", None)  # as in getattr
+            if isinstance(name, str) and is_private(name) and not own and owners[name] and package not in owners[name]:
+                trespasses.append((path.name, name))
+    assert not trespasses, trespasses
+
+
+def test_only_the_solvers_name_a_solver_class():
+    imported = [
+        (path.name, node.module)
+        for package, path, tree in package_trees()
+        for node in ast.walk(tree)
+        if package != "solvers" and isinstance(node, ast.ImportFrom) and (node.module or "").startswith("solvers.")
+    ]
+    allowed = {"solvers.covariance", "solvers.diagnostics", "solvers.kernel_matrix"}
+    assert imported and [entry for entry in imported if entry[1] not in allowed] == []

@@ -16,6 +16,7 @@ from .._arrays import to_tensor
 from .._views import module_state, sampled_rows
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, grid_of
+from ..fitting.fit import ReadyMade
 from ..linalg.batching import broadcast, stack_rows
 from ..models.likelihood import NoiselessLikelihood
 from ..models.outputs import Outputs
@@ -28,7 +29,7 @@ from .files import load_model, save_model
 from .universal import UniversalPosterior
 
 
-class SparseGridGP(ExactGP):
+class SparseGridGP(ExactGP, ReadyMade):
     """An ``ExactGP`` for runs on a sparse grid, in the user's own units. Call :func:`fit` on it, then predict.
 
     ``model(x)`` is a ``MultivariateNormal``, or a ``MultitaskMultivariateNormal`` of independent outputs if
@@ -95,14 +96,14 @@ class SparseGridGP(ExactGP):
         """The design, with the points of failed runs."""
         return self.covar_module.base_kernel.grid
 
-    def _prior(self, x: Tensor) -> Prior:
+    def _batch_prior(self, x: Tensor) -> Prior:
         count = self.train_targets.shape[-1]
         covariance = lazy_covariance(self.covar_module, self._outputs.points(x, count))
         mean = self.mean_module(self._outputs.points(x, 1).to(self.covar_module.raw_outputscale.dtype))
         return Prior(mean.expand(covariance.shape[:-1]), covariance)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        return self._outputs.distribution(*self._prior(x))
+        return self._outputs.distribution(*self._batch_prior(x))
 
     def __call__(self, x: Any) -> MultivariateNormal:
         x, train_x = self._as_points(x), self.train_inputs[0]
@@ -112,7 +113,7 @@ class SparseGridGP(ExactGP):
             self._warn_unless_training_rows(x)
             return self.forward(x)
         # The base class would join the training and test points, a copy that costs more than predicting.
-        prior = self._prior(x)
+        prior = self._batch_prior(x)
         cache = self.prediction_strategy = self.prediction_strategy or PosteriorCache()
         state = [self.covar_module.base_kernel.grid, *module_state(self)]
         posterior = cache.get(state, train_x, self.train_targets, self._posterior)

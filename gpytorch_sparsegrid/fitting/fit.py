@@ -18,6 +18,12 @@ from .parameters import SearchSpace
 from .search import Search
 
 
+class ReadyMade:
+    """A model that may have chosen its own kernel, which :func:`fit` then fits with ``predictive=True``."""
+
+    _default_kernel: bool
+
+
 @dataclass(frozen=True)
 class FitResult:
     """What :func:`fit` did.
@@ -66,7 +72,8 @@ def fit(
     if max_evaluations < 1:
         raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
     if predictive is None:
-        predictive = getattr(model, "_default_kernel", False) and isinstance(model.likelihood, NoiselessLikelihood)
+        predictive = isinstance(model, ReadyMade) and model._default_kernel
+        predictive = predictive and isinstance(model.likelihood, NoiselessLikelihood)
     process = Process(light_copy(model).train().double())
     with torch.enable_grad(), gpytorch.settings.observation_nan_policy("ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # trial points may be absurd; the result is checked below

@@ -32,6 +32,7 @@ class Posterior:
         self.index_set, self.batch_shape = covariance.rows.index_set, covariance.batch_shape
         self.extra = observations.kernel.extra_points(covariance.rows)
         self.values = observations.residuals()
+        self._most_absent = 0 if observations.present is None else int((~observations.present).sum(-1).max())
         self.solution = covariance.solve(self.values)
         self.design_weights, self.extra_weights = self.solution.coefficients()
         self._unit = (-covariance.kernel.log_unit).exp()[..., None]
@@ -51,7 +52,7 @@ class Posterior:
         widest = max(
             self.index_set.dim * self.index_set.width, self.extra.shape[-2], self.covariance.rows.num_missing // 4
         )
-        size = max(_FEWEST_POINTS, per_chunk(features * widest + math.prod(batch_shape)))
+        size = max(_FEWEST_POINTS, per_chunk(features * widest + math.prod(batch_shape) * (1 + self._most_absent)))
 
         def for_columns(columns: Tensor) -> Tensor:
             return map_chunks(function, distinct_batches(columns.mT), size, -2, -1)

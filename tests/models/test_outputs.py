@@ -53,6 +53,13 @@ def test_multitask_kernel_is_exact(no_dense):
     assert_close(prediction.covariance_matrix, model.dense(test_x, test_x) - weights @ model.dense(x, test_x), 1e-7)
 
 
+def test_repeats_count_once_with_a_multitask_kernel():
+    model, x = MultitaskModel(GRID), torch.cat([GRID.points, GRID.points[:9]])
+    expected = log_likelihood(model) * len(GRID)
+    model.set_train_data(x, two_responses(x), strict=False)
+    assert_close(log_likelihood(model) * len(x), expected)
+
+
 def test_multitask_kernel_on_a_hundred_thousand_rows(no_dense):
     model, test_x = MultitaskModel(SparseGrid.regular(10, 6), lengthscale=1.0), rand(3, 10)
     log_likelihood(model).backward()
