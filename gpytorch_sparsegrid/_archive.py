@@ -2,11 +2,12 @@
 
 import json
 import os
+import stat
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +17,38 @@ FilePath = str | os.PathLike[str]
 
 
 def write_archive(path: FilePath, kind: str, version: int, arrays: Mapping[str, np.ndarray], **header: Any) -> None:
-    """Write atomically: whatever happens, ``path`` holds either its old content or all of the new."""
+    """Write atomically: whatever happens, ``path`` holds either its old content or all of the new.
+
+    A file that is replaced keeps its permissions.
+    """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
     text = json.dumps({"format": f"gpytorch_sparsegrid.{kind}", "version": version, **header})
     members: dict[str, Any] = {"header": np.array(text), **arrays}
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    old = target.stat() if target.is_file() else None
+    mode = 0o666 if old is None else 0o600  # until it has the old permissions, nobody else may open it
     try:
-        with open(temporary, "wb") as file:
+        with open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old is not None:
+                _copy_permissions(old, temporary)
             np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    """As far as the system allows: only root may give a file away, and some file systems have no modes."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(path, owner, group)
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
 
 
 @contextmanager
