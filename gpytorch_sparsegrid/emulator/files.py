@@ -12,8 +12,9 @@ from .._archive import FilePath, read_archive, write_archive
 from ..designs.design import Design
 from ..designs.grid import design_of, grid_of
 from . import specs
+from .ties import find_ties, restore_ties, restore_version_1_ties
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 # The keyword of SparseGridGP that gives each part, and the attribute that holds it.
 _PARTS = {"kernel": "covar_module", "mean": "mean_module", "likelihood": "likelihood"}
 
@@ -30,11 +31,16 @@ def save_model(model: Any, path: FilePath) -> None:
     parts: dict[str, Any] = {}
     for keyword, attribute in _PARTS.items():
         try:
-            parts[keyword] = specs.describe(getattr(model, attribute))
+            parts[keyword] = specs.describe(getattr(model, attribute), model.grid)
         except specs.Undescribable as part:
             parts[keyword] = None
             message = f"A file holds no code, so the {part} is saved as parameters only. Pass {keyword}= to load()."
             warnings.warn(message, stacklevel=3)
+    if model_priors := list(model._priors):
+        warnings.warn(
+            f"A file cannot rebuild priors on the model itself. Register {', '.join(model_priors)} again after load().",
+            stacklevel=3,
+        )
     design, x = design_of(model.grid), model.train_inputs[0]
     tensors = {f"state/{name}": tensor for name, tensor in _tensors(model).items()} | {"y": model.train_targets}
     if x.dtype != torch.float64 or not design.is_points(x):
@@ -42,7 +48,8 @@ def save_model(model: Any, path: FilePath) -> None:
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | design.to_arrays()
     frozen = [name for name, parameter in model.named_parameters() if not parameter.requires_grad]
     options = {"mean_uncertainty": model.mean_uncertainty, "default_kernel": model._default_kernel}
-    write_archive(path, "model", _FORMAT_VERSION, arrays, parts=parts, frozen=frozen, **options)
+    structure = {"parts": parts, "frozen": frozen, "ties": find_ties(model), "model_priors": model_priors}
+    write_archive(path, "model", _FORMAT_VERSION, arrays, **structure, **options)
 
 
 def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
@@ -52,20 +59,30 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         torch.device("cpu"),
     ):
         grid = grid_of(Design.from_arrays(arrays, torch.device("cpu")))
+        state = _under("state/", arrays)
         parts = {}
-        for keyword in _PARTS:
+        for keyword, attribute in _PARTS.items():
             spec = header["parts"][keyword]
             if spec is None and given[keyword] is None:
                 raise ValueError(f"{path} was saved with a {keyword} of your own. Pass it again as {keyword}=.")
             parts[keyword] = specs.build(spec, grid) if given[keyword] is None else given[keyword]
+            if header["version"] == 1 and given[keyword] is None:
+                restore_version_1_ties(parts[keyword], spec["constraints"], _under(f"{attribute}.", state))
         x, y = torch.from_numpy(arrays["x"]) if "x" in arrays else grid.points, arrays["y"]
         model = cls(x, y, grid=grid, mean_uncertainty=header["mean_uncertainty"], **parts)
         model._default_kernel = header["default_kernel"]
-        state = {name.removeprefix("state/"): array for name, array in arrays.items() if name.startswith("state/")}
+        # A subclass may have registered its priors again in its constructor.
+        absent = tuple(f"{name}." for name in header.get("model_priors", []) if not hasattr(model, name))
+        state = {name: array for name, array in state.items() if not name.startswith(absent)}
         _restore(model, state, tuple(_PARTS[keyword] for keyword, part in given.items() if part is not None))
+        restore_ties(model, header.get("ties", {}))
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(name not in header["frozen"])
     return model.eval()
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def _restore(model: nn.Module, state: dict[str, np.ndarray], given: tuple[str, ...]) -> None:
@@ -75,6 +92,11 @@ def _restore(model: nn.Module, state: dict[str, np.ndarray], given: tuple[str, .
         for name, tensor in model.named_parameters()
         if name in state and name.startswith(given) and state[name].shape != tensor.shape
     }
+    first_names: dict[int, str] = {}
+    for name, parameter in model.named_parameters(remove_duplicate=False):
+        first = first_names.setdefault(id(parameter), name)
+        if not different and not np.array_equal(state[name], state[first], equal_nan=True):
+            different.add(name)  # it is tied now, and was not when it was saved
     if different:
         raise ValueError(f"The parts passed to load() are not those that were saved: {min(different)} differs.")
     for name, array in state.items():

@@ -1,7 +1,9 @@
 """Describing GPyTorch modules in JSON, so that a file can rebuild them without unpickling."""
 
+import inspect
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
@@ -28,7 +30,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     kernels.ProductKernel: ("kernels",),
     GeneralMaternKernel: _KERNEL,
     PowerExponentialKernel: _KERNEL,
-    SparseGridKernel: ("base_kernel", "normalize", "jitter"),
+    SparseGridKernel: ("base_kernel", "normalize", "jitter", "batch_shape"),
     means.ZeroMean: ("batch_shape",),
     means.ConstantMean: ("batch_shape",),
     means.LinearMean: (),
@@ -39,43 +41,75 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
 }
 _CLASSES = {cls.__name__: cls for cls in _ARGUMENTS}
 _PRIORS = {"GammaPrior": ("concentration", "rate"), "LogNormalPrior": ("loc", "scale"), "NormalPrior": ("loc", "scale")}
-_TRANSFORMS = {
-    "none": (None, None),
-    "softplus": (constraints.constraints.softplus, inv_softplus),
-    "sigmoid": (torch.sigmoid, inv_sigmoid),
-    "exp": (torch.exp, torch.log),
+# The priors whose constructor keyword is not their name.
+_PRIOR_KEYWORDS = {
+    "mean_prior": "constant_prior",
+    "raw_noise_prior": "noise_prior",
+    "raw_task_noises_prior": "noise_prior",
 }
+_BOUNDS = {"Interval": (0.0, 1.0), "GreaterThan": (0.0,), "LessThan": (0.0,), "Positive": ()}  # until they are loaded
+# The transforms of constraints and priors.
+_FUNCTIONS: dict[str, Any] = {
+    "none": None,
+    "softplus": constraints.constraints.softplus,
+    "functional_softplus": nn.functional.softplus,
+    "inv_softplus": inv_softplus,
+    "inv_sigmoid": inv_sigmoid,
+    **{
+        name: getattr(torch, name)
+        for name in (
+            "sigmoid",
+            "logit",
+            "exp",
+            "expm1",
+            "log",
+            "log2",
+            "log10",
+            "log1p",
+            "sqrt",
+            "square",
+            "reciprocal",
+        )
+    },
+}
+_VERSION_1_INVERSES = {"none": "none", "softplus": "inv_softplus", "sigmoid": "inv_sigmoid", "exp": "log"}
 
 
 class Undescribable(Exception):
     """A module of the user's own, which only its code can rebuild."""
 
 
-def describe(module: nn.Module) -> dict[str, Any]:
-    """What builds a module of the same structure. The values of its tensors are not included."""
-    found = {}
-    for path, part in module.named_modules():
-        for name, constraint in getattr(part, "_constraints", {}).items():
-            transform = type(constraint._transform) is nn.Softplus and "softplus"
-            transform = transform or next(
-                (key for key, pair in _TRANSFORMS.items() if pair[0] is constraint._transform), False
-            )
-            if not transform or type(constraint) is not getattr(constraints, type(constraint).__name__, None):
-                raise Undescribable(f"constraint {constraint}")
-            found[f"{path}:{name.removesuffix('_constraint')}"] = [type(constraint).__name__, transform]
-    return {"structure": _structure(module), "constraints": found}
+def describe(module: nn.Module, grid: SparseGrid) -> dict[str, Any]:
+    """What builds a module of the same structure. The values of its tensors, and its ties, are not included."""
+    spec: dict[str, Any] = {"structure": _structure(module), "constraints": {}, "priors": {}}
+    for path, part in module.named_modules(remove_duplicate=False):
+        for name in getattr(part, "_constraints", {}):
+            spec["constraints"][f"{path}:{name.removesuffix('_constraint')}"] = _constraint(getattr(part, name))
+        for name, (prior, closure, _) in getattr(part, "_priors", {}).items():
+            if attribute := _attribute_of(closure):
+                spec["priors"][f"{path}:{name}"] = [_prior(prior), attribute]
+    # A stock module can be changed in many ways after it is made. Building it again shows what would be lost.
+    try:
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            rebuilt = build(spec, grid)
+    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise Undescribable(f"modified {type(module).__name__}") from error
+    _check_same(module, rebuilt)
+    return spec
 
 
 def _structure(value: Any) -> Any:
     if isinstance(value, nn.ModuleList):
         return [_structure(member) for member in value]
     if not isinstance(value, nn.Module):
-        return value
+        return value.tolist() if isinstance(value, np.generic | torch.Tensor) else value
     if type(value) not in _ARGUMENTS or getattr(value, "active_dims", None) is not None:
         raise Undescribable(type(value).__name__)
     arguments = {
         name: _structure(getattr(value, name)) for name in _ARGUMENTS[type(value)] if getattr(value, name) is not None
     }
+    if "batch_shape" in arguments and isinstance(value, kernels.Kernel):
+        arguments["batch_shape"] = value._batch_shape  # the property includes the shapes of inner kernels
     if isinstance(value, means.LinearMean):
         arguments = {
             "input_size": value.weights.shape[-2],
@@ -86,25 +120,86 @@ def _structure(value: Any) -> Any:
         arguments = {"learn_additional_noise": value.second_noise_covar is not None}
     noise_models = [part for name, part in value.named_children() if name.endswith("noise_covar")]
     for part in (value, *noise_models):
-        for name, (prior, *_) in getattr(part, "_priors", {}).items():
-            # The constructors' own priors are the only ones whose closures are known.
-            keyword = "constant_prior" if name == "mean_prior" else name
-            if type(prior).__name__ not in _PRIORS or not hasattr(part, f"raw_{keyword.removesuffix('_prior')}"):
-                raise Undescribable(f"prior {name}")
-            values = [getattr(prior, field).tolist() for field in _PRIORS[type(prior).__name__]]
-            arguments[keyword] = {"prior": type(prior).__name__, "values": values}
+        for name, (prior, closure, _) in getattr(part, "_priors", {}).items():
+            if not _attribute_of(closure):
+                arguments[_PRIOR_KEYWORDS.get(name, name)] = _prior(prior)
     return {"class": type(value).__name__, "arguments": arguments}
+
+
+def _function_name(function: Any, owner: nn.Module) -> str:
+    if type(function) is nn.Softplus and (function.beta, function.threshold) == (1, 20):
+        return "softplus"  # a copied module has its own instance
+    for name, known in _FUNCTIONS.items():
+        if function is known:
+            return name
+    raise Undescribable(f"transform of the {type(owner).__name__}")
+
+
+def _constraint(constraint: Any) -> list[str]:
+    kind = type(constraint).__name__
+    if kind not in _BOUNDS or type(constraint) is not getattr(constraints, kind):
+        raise Undescribable(f"constraint {constraint}")
+    inverse = None if constraint._transform is None else constraint._inv_transform
+    return [kind, _function_name(constraint._transform, constraint), _function_name(inverse, constraint)]
+
+
+def _prior(prior: Any) -> dict[str, Any]:
+    kind = type(prior).__name__
+    if kind not in _PRIORS or type(prior) is not getattr(priors, kind):
+        raise Undescribable(f"prior {kind}")
+    return {
+        "prior": kind,
+        "values": [getattr(prior, field).tolist() for field in _PRIORS[kind]],
+        "transform": _function_name(prior._transform, prior),
+        "validate_args": bool(prior._validate_args),
+    }
+
+
+def _attribute_of(closure: Any) -> str | None:
+    """What a prior applies to, if ``register_prior`` was given that by name and not as a function."""
+    if getattr(closure, "__qualname__", "") != "Module.register_prior.<locals>.closure_new":
+        return None
+    return inspect.getclosurevars(closure).nonlocals["param"]
+
+
+def _prior_summary(module: nn.Module, name: str) -> Any:
+    if name not in getattr(module, "_priors", {}):
+        return None
+    prior, *closures = getattr(module, "_priors", {})[name]
+    codes = [getattr(closure, "__code__", closure) for closure in closures]
+    return _prior(prior), prior is getattr(module, name), codes
+
+
+def _check_same(module: Any, rebuilt: Any) -> None:
+    """Raise if ``rebuilt`` differs from ``module`` in more than the values of its tensors."""
+
+    def contents(part: nn.Module) -> tuple:
+        members = (part._parameters, part._buffers, part._modules)
+        names = [{name for name, member in kind.items() if member is not None} for kind in members]
+        replaced_methods = {name for name in vars(part) if inspect.isfunction(getattr(type(part), name, None))}
+        return type(part), names, replaced_methods, len(part._forward_hooks), len(part._forward_pre_hooks)
+
+    for name in getattr(module, "_priors", {}):
+        if _prior_summary(module, name) != _prior_summary(rebuilt, name):
+            raise Undescribable(f"prior {name}")
+    if contents(module) != contents(rebuilt):
+        raise Undescribable(f"modified {type(module).__name__}")
+    for name, child in module._modules.items():
+        if child is not None:
+            _check_same(child, rebuilt._modules[name])
 
 
 def build(spec: dict[str, Any], grid: SparseGrid) -> nn.Module:
     """Undoes :func:`describe`. Only the listed classes can come of it, whatever a file says."""
     module = _build(spec["structure"], grid)
-    for place, (kind, transform) in spec["constraints"].items():
+    for place, (kind, transform, *inverse) in spec["constraints"].items():
         path, name = place.split(":")
-        bounds = {"Interval": (0.0, 1.0), "GreaterThan": (0.0,), "LessThan": (0.0,), "Positive": ()}[kind]
-        module.get_submodule(path).register_constraint(
-            name, getattr(constraints, kind)(*bounds, *_TRANSFORMS[transform])
-        )
+        functions = _FUNCTIONS[transform], _FUNCTIONS[inverse[0] if inverse else _VERSION_1_INVERSES[transform]]
+        bounds = _BOUNDS[kind]
+        module.get_submodule(path).register_constraint(name, getattr(constraints, kind)(*bounds, *functions))
+    for place, (prior, attribute) in spec.get("priors", {}).items():
+        path, name = place.split(":")
+        module.get_submodule(path).register_prior(name, _build(prior, grid), attribute)
     return module
 
 
@@ -116,7 +211,9 @@ def _build(spec: Any, grid: SparseGrid) -> Any:
     if "prior" in spec:
         fields = zip(_PRIORS[spec["prior"]], spec["values"], strict=True)
         return getattr(priors, spec["prior"])(
-            **{name: torch.tensor(value, dtype=torch.float64) for name, value in fields}
+            **{name: torch.tensor(value, dtype=torch.float64) for name, value in fields},
+            transform=_FUNCTIONS[spec.get("transform", "none")],
+            validate_args=spec.get("validate_args", False),
         )
     cls, arguments = (_CLASSES[spec["class"]], {name: _build(value, grid) for name, value in spec["arguments"].items()})
     if "batch_shape" in arguments:

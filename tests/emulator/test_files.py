@@ -1,12 +1,14 @@
+import os
+import stat
 from pathlib import Path
 
 import gpytorch
 import numpy as np
 import pytest
 import torch
-from gpytorch import kernels, likelihoods, priors
+from gpytorch import constraints, kernels, likelihoods, priors
 
-from gpytorch_sparsegrid import GeneralMaternKernel, PowerExponentialKernel, SparseGrid, SparseGridGP
+from gpytorch_sparsegrid import GeneralMaternKernel, PowerExponentialKernel, SparseGrid, SparseGridGP, SparseGridKernel
 
 from ..helpers import DenseGP, assert_close, assert_predicts_like, log_likelihood, rand, response, tutorial_model
 
@@ -110,3 +112,158 @@ def test_wrong_files(tmp_path):
     (tmp_path / "model").write_bytes((FIXTURES / "model-v1.npz").read_bytes()[:-30])
     with pytest.raises(ValueError, match="truncated"):
         SparseGridGP.load(tmp_path / "model")
+
+
+def bounded_kernel(nu=2.5):
+    return kernels.MaternKernel(nu, lengthscale_constraint=constraints.Interval(0.05, 5.0))
+
+
+def model_with(**parts):
+    return perturbed(SparseGridGP(GRID.points, response(GRID.points), grid=GRID, **parts))
+
+
+def sharing(model):
+    """For each use of a parameter or a prior, the number of the first use of the same object."""
+    uses = [id(parameter) for _, parameter in model.named_parameters(remove_duplicate=False)]
+    uses += [id(prior) for _, _, prior, _, _ in model.named_priors()]
+    return [uses.index(use) for use in uses]
+
+
+def shared_parameter():
+    first, second, likelihood = bounded_kernel(), kernels.RBFKernel(), likelihoods.GaussianLikelihood()
+    second.raw_lengthscale = first.raw_lengthscale
+    offset = kernels.PolynomialKernel(1)
+    offset.raw_offset = likelihood.noise_covar.raw_noise
+    return {"kernel": [first, second + offset], "likelihood": likelihood}
+
+
+def shared_prior_and_constraint():
+    prior, constraint = priors.GammaPrior(2.0, 3.0), constraints.Interval(0.1, 0.9)
+    return {
+        "kernel": [kernels.MaternKernel(lengthscale_prior=prior, lengthscale_constraint=constraint) for _ in range(2)],
+        "likelihood": likelihoods.GaussianLikelihood(noise_prior=prior, noise_constraint=constraint),
+    }
+
+
+def changed(change):
+    change(kernel := kernels.MaternKernel())
+    return {"kernel": kernel}
+
+
+def matern(**options):
+    return {"kernel": kernels.MaternKernel(**options)}
+
+
+KEPT = {
+    "twice in a list": lambda: {"kernel": [bounded_kernel()] * 2},
+    "squared": lambda: {"kernel": (k := kernels.MaternKernel(lengthscale_prior=priors.GammaPrior(3.0, 6.0))) * k},
+    "nested": lambda: {"kernel": [kernels.ScaleKernel(k := bounded_kernel()), k]},
+    "parameter": shared_parameter,
+    "prior and constraint": shared_prior_and_constraint,
+    "log prior": lambda: matern(lengthscale_prior=priors.NormalPrior(-1.0, 0.25, transform=torch.log)),
+    "prior by name": lambda: changed(
+        lambda k: k.register_prior("lengthscale_prior", priors.NormalPrior(0.0, 1.0), "raw_lengthscale")
+    ),
+    "assigned constraint": lambda: changed(
+        lambda k: setattr(k, "raw_lengthscale_constraint", constraints.Interval(0.1, 0.5))
+    ),
+    "numpy arguments": lambda: matern(nu=np.float32(1.5), ard_num_dims=np.int64(2)),
+}
+
+
+@pytest.mark.filterwarnings("error:A file")
+@pytest.mark.parametrize("case", KEPT)
+def test_ties_and_transforms_are_kept(case, tmp_path):
+    model = model_with(**KEPT[case]())
+    model.save(tmp_path / "model")
+    loaded = SparseGridGP.load(tmp_path / "model")
+    assert_same(loaded, model)
+    assert sharing(loaded) == sharing(model)
+
+
+@pytest.mark.filterwarnings("error:A file")
+def test_batch_shapes_and_a_multitask_prior_are_kept(tmp_path):
+    kernel = SparseGridKernel(kernels.MaternKernel(), GRID, batch_shape=torch.Size([2]))
+    likelihood = likelihoods.MultitaskGaussianLikelihood(2, noise_prior=priors.GammaPrior(2.0, 3.0))
+    model = SparseGridGP(GRID.points, GRID.points.sin(), kernel=kernel, likelihood=likelihood)
+    model.save(tmp_path / "model")
+    loaded = SparseGridGP.load(tmp_path / "model")
+    assert loaded.covar_module.base_kernel.batch_shape == (2,) and sharing(loaded) == sharing(model)
+
+
+class GammaPrior(priors.GammaPrior):
+    """Of the user's own, under a stock name."""
+
+
+OWN = {
+    "prior's transform": lambda: matern(lengthscale_prior=priors.NormalPrior(0.0, 1.0, transform=lambda x: 2 * x)),
+    "prior's class": lambda: matern(lengthscale_prior=GammaPrior(2.0, 3.0)),
+    "closure": lambda: changed(
+        lambda k: k.register_prior("lengthscale_prior", priors.GammaPrior(2.0, 3.0), lambda m: 1 / m.lengthscale)
+    ),
+    "steep softplus": lambda: matern(lengthscale_constraint=constraints.Positive(torch.nn.Softplus(beta=3))),
+    "inverse": lambda: matern(lengthscale_constraint=constraints.Positive(torch.exp, lambda x: x.log())),
+    "extra buffer": lambda: changed(lambda k: k.register_buffer("extra", torch.ones(1))),
+    "hook": lambda: changed(lambda k: k.register_forward_hook(lambda *arguments: None)),
+}
+
+
+@pytest.mark.parametrize("case", OWN)
+def test_what_a_file_cannot_hold_is_reported(case, tmp_path):
+    model = model_with(**OWN[case]())
+    with pytest.warns(UserWarning, match="Pass kernel= to load"):
+        model.save(tmp_path / "model")
+    assert_same(SparseGridGP.load(tmp_path / "model", **OWN[case]()), model)
+
+
+def test_a_prior_on_the_model_itself_is_reported(tmp_path):
+    model, x = model_with(), rand(3, 2)
+    model.register_prior("level_prior", priors.NormalPrior(0.0, 1.0), lambda m: m.mean_module.constant)
+    with pytest.warns(UserWarning, match="Register level_prior again"):
+        model.save(tmp_path / "model")
+    assert torch.equal(SparseGridGP.load(tmp_path / "model")(x).mean, model.eval()(x).mean)
+
+
+def test_parts_that_are_passed_again_get_the_saved_ties_and_no_others(tmp_path):
+    tied = model_with(kernel=[bounded_kernel()] * 2)
+    tied.save(tmp_path / "tied")
+    assert_same(SparseGridGP.load(tmp_path / "tied", kernel=[bounded_kernel(), bounded_kernel()]), tied)
+    model_with(kernel=[bounded_kernel(), bounded_kernel()]).save(tmp_path / "apart")
+    with pytest.raises(ValueError, match="not those that were saved"):
+        SparseGridGP.load(tmp_path / "apart", kernel=[bounded_kernel()] * 2)
+
+
+def lengthscales(model):
+    return [kernel.lengthscale.item() for kernel in model.modules() if isinstance(kernel, kernels.MaternKernel)]
+
+
+def test_a_tie_in_version_1_is_restored():
+    model = SparseGridGP.load(FIXTURES / "model-v1-tied.npz")
+    first, second = model.covar_module.base_kernel.base_kernel
+    assert second is first and lengthscales(model) == pytest.approx([0.25])
+
+
+def test_an_ambiguous_tie_in_version_1_is_reported():
+    with pytest.warns(UserWarning, match="which of 2 kernels with equal parameters"):
+        model = SparseGridGP.load(FIXTURES / "model-v1-ambiguous.npz")
+    assert lengthscales(model) == pytest.approx([0.25] * 3)
+
+
+def test_version_2_still_opens():
+    model = SparseGridGP.load(FIXTURES / "model-v2.npz")
+    first, second, _ = model.covar_module.base_kernel.base_kernel
+    assert second is first and lengthscales(model) == pytest.approx([0.25, 0.5])
+    assert first.lengthscale_prior.transform(torch.tensor(1.0)) == 0
+    assert model.grid.bounds[:, 2].tolist() == [3, 3]
+    assert_close(model(model.grid.points).mean, response(GRID.points))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_replaced_file_keeps_its_mode(mode, tmp_path):
+    (path := tmp_path / "model").touch()
+    GRID.save(tmp_path / "new")
+    assert (tmp_path / "new").stat().st_mode == path.stat().st_mode
+    path.chmod(mode)
+    model_with().save(path)
+    assert stat.S_IMODE(path.stat().st_mode) == mode and path.stat().st_size

@@ -1,0 +1,91 @@
+"""Modules and parameters that a model uses in several places, which a file must not turn into copies."""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+from gpytorch.kernels import Kernel
+from torch import nn
+
+
+def find_ties(model: nn.Module) -> dict[str, str]:
+    """The path of each later use of a module or parameter, with the path of its first."""
+    first: dict[int, str] = {}
+    ties = {}
+
+    def visit(module: nn.Module, prefix: str) -> None:
+        for name, member in (module._parameters | module._modules).items():
+            if member is None or (isinstance(member, nn.Module) and not member.state_dict()):
+                continue  # without tensors, a copy is as good
+            if id(member) in first:
+                ties[prefix + name] = first[id(member)]
+                continue
+            first[id(member)] = prefix + name
+            if isinstance(member, nn.Module):
+                visit(member, f"{prefix}{name}.")
+
+    visit(model, "")
+    return ties
+
+
+def restore_ties(model: nn.Module, ties: dict[str, str]) -> None:
+    for path, first in ties.items():
+        _put(model, path, getattr(*_owner(model, first)))
+
+
+def _owner(model: nn.Module, path: str) -> tuple[Any, str]:
+    parent, _, name = path.rpartition(".")
+    return model.get_submodule(parent), name
+
+
+def _put(model: nn.Module, path: str, member: Any) -> None:
+    owner, name = _owner(model, path)
+    setattr(owner, name, member)
+    # GPyTorch also lists priors and constraints in tables of its own.
+    if name in getattr(owner, "_priors", {}):
+        owner._priors[name] = (member, *owner._priors[name][1:])
+    if name in getattr(owner, "_constraints", {}):
+        owner._constraints[name] = member
+
+
+def restore_version_1_ties(part: nn.Module, listed: dict[str, Any], state: dict[str, np.ndarray]) -> None:
+    """Version 1 has no ties, but it lists a module's constraints only at its first use.
+
+    So a module with constraints that are not ``listed`` repeats an earlier one, which has the same class and
+    settings and the same tensors in ``state``.
+    """
+    first_uses = {place.split(":")[0] for place in listed}
+
+    def summary(path: str) -> tuple:
+        module, prefix = part.get_submodule(path), f"{path}."
+        settings = [
+            (type(inner), _settings(inner))
+            for _, inner in module.named_modules(remove_duplicate=False)
+            if isinstance(inner, Kernel)
+        ]
+        tensors = {name.removeprefix(prefix): state[name].tolist() for name in state if name.startswith(prefix)}
+        return settings, tensors
+
+    earlier: list[str] = []
+    repeats: list[str] = []
+    for path, module in list(part.named_modules()):
+        if path in first_uses:
+            earlier.append(path)
+        elif getattr(module, "_constraints", None) and not path.startswith(tuple(repeats)):
+            repeats.append(f"{path}.")
+            own = summary(path)
+            matches = [part.get_submodule(other) for other in earlier if summary(other) == own]
+            if len(matches) > 1:
+                warnings.warn(
+                    f"This version 1 file does not say which of {len(matches)} kernels with equal parameters {path} "
+                    "repeats, so it is loaded as a copy of the first. Pass kernel= to load() to restore the tie.",
+                    stacklevel=4,
+                )
+            if matches:
+                _put(part, path, matches[0] if len(matches) == 1 else copy.deepcopy(matches[0]))
+
+
+def _settings(module: nn.Module) -> dict[str, Any]:
+    """Such as a Matérn kernel's ``nu``."""
+    return {name: value for name, value in vars(module).items() if isinstance(value, int | float)}
