@@ -1,34 +1,21 @@
 """The whole loop: design, run, fit, propose."""
 
-import copy
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._archive import FilePath
-from .._arrays import device_of, table
-from .._limits import check_design_size
-from ..analysis.validation import leave_one_out
-from ..designs.bounds import checked_bounds
-from ..designs.design import Design
-from ..designs.grid import SparseGrid, design_of, grid_of
+from ..designs.bounds import checked_bounds, warn_if_pairs
 from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
-from ..fitting.fit import fit
-from .checkpoint import Checkpoint
-from .exploration import unscreened
-from .proposals import propose
+from .runs import Run
 from .simulator import Simulator
-
-_GROWTH = 0.4  # of the design in each batch
-_TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
+from .state import Campaign
 
 
 def emulate(
@@ -46,9 +33,10 @@ def emulate(
 ) -> SparseGridGP:
     """Run ``function`` on an adaptive design of at most ``budget`` points and return the fitted model.
 
-    No point is run twice. A run that raises or is not finite is recorded as failed, counts against the budget
-    and is reported in a warning at the end. An exception that does end the campaign carries the finished runs
-    as its attribute ``runs``, a pair of points and values.
+    No finished run is repeated. A run that raises, exits, keeps killing its process or has no finite output is
+    recorded as failed, counts against the budget and is reported in a warning at the end. If only some outputs
+    are not finite, the others are used. An exception that does end the campaign carries the finished runs as
+    its attribute ``runs``, a pair of points and values.
 
     Args:
         function: From an ``n x d`` float64 tensor to ``n`` values, or ``n x m`` for several outputs.
@@ -63,108 +51,55 @@ def emulate(
         kernel: As for :class:`SparseGridGP`.
         progress: Show a progress bar once the campaign has taken two seconds.
     """
-    box, budget = checked_bounds(bounds), checked_count(budget, "budget", 1)
-    dim, device = box.shape[1], device_of(bounds)
-    check_design_size(budget, dim)
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r}.")
-    if target_error is not None and not target_error > 0:
-        raise ValueError(f"target_error must be positive, not {target_error}.")
-    simulator = Simulator(
-        function, vectorized, executor, None if chunk_size is None else checked_count(chunk_size, "chunk_size", 1)
-    )
-    first = SparseGrid.with_size(dim, min(budget, 2 * dim + 1), bounds=table(box, device))
-    SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(kernel))  # fails before any run
-
-    with closing(Checkpoint(checkpoint, box, device)) as record:
-        if not any(run.error is None for run in record.runs.values()):
-            record.runs.clear()  # nothing ever worked, so the function has presumably been mended
-        if record.grid is None:
-            record.plan(first)
+    chunk_size = None if chunk_size is None else checked_count(chunk_size, "chunk_size", 1)
+    warn_if_pairs(checked_bounds(bounds))
+    with closing(Campaign(bounds, budget, target_error=target_error, checkpoint=checkpoint, kernel=kernel)) as campaign:
+        record = campaign.record
+        if not record.has_values():
+            record.clear_runs()  # nothing ever worked, so the function has presumably been mended
         try:
-            with tqdm(total=budget, initial=len(record.runs), unit="run", delay=2, disable=not progress) as bar:
-                model = _loop(record, simulator, budget, target_error, kernel, bar)
+            with tqdm(
+                total=campaign.budget, initial=len(record.runs), unit="run", delay=2, disable=not progress
+            ) as bar:
+
+                def tell(runs: list[Run]) -> None:
+                    campaign.tell(runs)
+                    bar.update(len(runs))
+
+                simulator = Simulator(function, vectorized, executor, chunk_size, record, tell)
+                while (batch := campaign.ask()).rows:
+                    simulator.run(*batch)
+                model = campaign.model()
         except BaseException as error:
-            if any(run.error is None for run in record.runs.values()):
-                error.runs = _data(record)  # type: ignore[attr-defined]
+            if isinstance(error, BrokenExecutor):
+                error.add_note(
+                    "A worker died. Call emulate again with a new executor and the same checkpoint=. A point that "
+                    "keeps killing its worker then becomes a failed run."
+                )
+            if record.has_values():
+                error.runs = campaign.data()  # type: ignore[attr-defined]
                 error.add_note("The finished runs are in this exception's attribute `runs`, as (points, values).")
             raise
-    if failures := [run.error for run in record.runs.values() if run.error is not None]:
-        warnings.warn(
-            f"{len(failures):,} of {len(record.runs):,} runs failed and were left out. The first: {failures[0]}",
-            stacklevel=2,
-        )
+    # Only the last model's warnings concern the user.
+    for message in {str(message): message for message in campaign.model_warnings}.values():
+        warnings.warn(message, stacklevel=2)
+    if report := _failure_report(campaign):
+        warnings.warn(report, stacklevel=2)
     return model
 
 
-def _loop(
-    record: Checkpoint, simulator: Simulator, budget: int, target_error: float | None, kernel: Any, bar: tqdm
-) -> SparseGridGP:
-    while True:
-        grid = record.grid
-        assert grid is not None
-        pending = [row for row in range(len(grid)) if row not in record.runs][: max(0, budget - len(record.runs))]
-        with closing(simulator.run(grid.points, pending)) as batches:
-            for runs in batches:
-                record.record(runs)
-                bar.update(len(runs))
-                _stop_if_broken(record, min(_TRIAL_RUNS, len(grid), budget))
-        # Each fit starts afresh, so that a resumed campaign takes the same course.
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            model = SparseGridGP(*_data(record), grid=_used_part(record), kernel=copy.deepcopy(kernel))
-            fit(model, progress=False)
-            done = len(record.runs) >= budget or (target_error is not None and _estimated_error(model) <= target_error)
-            if not done:
-                size = max(round(_GROWTH * len(grid)), 4 * grid.dim)
-                left = budget - len(record.runs)
-                record.plan(propose(model, left if left < 1.3 * size else size))
-        if done:  # only the last model's warnings concern the user
-            for message in {str(warning.message): warning for warning in caught}.values():
-                warnings.warn(message.message, stacklevel=3)
-            return model
-
-
-def _stop_if_broken(record: Checkpoint, trials: int) -> None:
-    first = [record.runs.get(row) for row in range(trials)]
-    if all(run is not None and run.error is not None for run in first) and all(
-        run.error for run in record.runs.values()
-    ):
-        raise RuntimeError(
-            f"The first {trials} runs all failed, so the campaign stopped. The cause:\n{record.runs[0].error}"
+def _failure_report(campaign: Campaign) -> str:
+    runs, values = campaign.record.runs, campaign.data()[1]
+    missing, sentences = values.isnan().reshape(len(values), -1), []
+    if missing.any():
+        sentences.append(
+            f"{int(missing.any(1).sum()):,} of {len(runs):,} runs were not finite in some of the outputs "
+            f"{missing.any(0).nonzero()[:, 0].tolist()}, and count only for their other outputs."
         )
-
-
-def _used_part(record: Checkpoint) -> SparseGrid:
-    """The design without the points planned under a larger budget and never run."""
-    assert record.grid is not None
-    if max(record.runs) + 1 == len(record.grid):
-        return record.grid
-    arrays = design_of(record.grid).to_arrays()
-    return grid_of(
-        Design.from_arrays({**arrays, "paths": arrays["paths"][: max(record.runs) + 1]}, record.grid.bounds.device)
-    )
-
-
-def _data(record: Checkpoint) -> tuple[Tensor, Tensor]:
-    """The points and values of the runs that worked."""
-    assert record.grid is not None
-    values = {row: run.value for row, run in sorted(record.runs.items()) if run.value is not None}
-    if len({value.shape for value in values.values()}) > 1:
-        raise ValueError("The function must return the same number of outputs for every point, as in its checkpoint.")
-    points = record.grid.points
-    x = points if len(values) == len(points) else points[list(values)]
-    return x, table(np.stack(list(values.values())), points.device)
-
-
-@torch.no_grad()
-def _estimated_error(model: SparseGridGP) -> float:
-    """The larger of what the model claims and what its newest runs show, since the claim alone can be blind."""
-    grid, y = model.grid, model.train_targets
-    if unscreened(design_of(grid)):
-        return np.inf
-    unit = torch.rand(512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-    lower, upper = grid.bounds
-    claimed = model(lower + (upper - lower) * unit.to(lower)).variance.mean(0)
-    shown = (leave_one_out(model).mean - y)[-len(y) // 4 :].square().mean(0)
-    return torch.maximum(claimed, shown).max().sqrt().item()
+    if empty := missing.all(0).nonzero()[:, 0].tolist():
+        sentences.append(f"The outputs {empty} were never finite: the model holds zeros for them, so do not use them.")
+    if errors := [run.error for _, run in sorted(runs.items()) if run.error is not None]:
+        sentences.append(f"{len(errors):,} of {len(runs):,} runs failed and were left out. The first: {errors[0]}")
+    return " ".join(sentences)

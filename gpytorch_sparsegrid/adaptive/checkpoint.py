@@ -2,7 +2,7 @@
 
 import io
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,23 +12,27 @@ import torch
 from .._archive import FilePath
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, design_of, grid_of
+from .runs import Run
 
 _APPLICATION_ID = 0x53475043  # "SGPC"
-_FORMAT_VERSION = 1
-_SCHEMA = f"""
-    BEGIN;
-    PRAGMA application_id = {_APPLICATION_ID};
-    PRAGMA user_version = {_FORMAT_VERSION};
-    CREATE TABLE design (name TEXT PRIMARY KEY, npy BLOB NOT NULL);
-    CREATE TABLE runs (row INTEGER PRIMARY KEY, npy BLOB, error TEXT);
-    COMMIT;
-"""
+# Entry i takes a file from version i to version i + 1. An empty file has version 0.
+_MIGRATIONS = [
+    [
+        f"PRAGMA application_id = {_APPLICATION_ID}",
+        "CREATE TABLE design (name TEXT PRIMARY KEY, npy BLOB NOT NULL)",
+        "CREATE TABLE runs (row INTEGER PRIMARY KEY, npy BLOB, error TEXT)",
+    ],
+    ["CREATE TABLE attempts (row INTEGER PRIMARY KEY, fatal INTEGER NOT NULL, lost INTEGER NOT NULL)"],
+]
+_FORMAT_VERSION = len(_MIGRATIONS)
+_LOCK_WAIT = 1.0  # seconds: enough for another program's brief look at the file
 
 
-class Run(NamedTuple):
-    row: int  # of the design
-    value: np.ndarray | None  # a scalar, or one value for each output
-    error: str | None
+class Attempts(NamedTuple):
+    """The attempts at a point that ended with the death of their process."""
+
+    fatal: int = 0  # those that the point is known to have caused
+    lost: int = 0  # all of them
 
 
 def _to_bytes(array: np.ndarray) -> bytes:
@@ -37,45 +41,43 @@ def _to_bytes(array: np.ndarray) -> bytes:
 
 
 def _from_bytes(content: bytes) -> np.ndarray:
-    return np.load(io.BytesIO(content), allow_pickle=False)
+    try:
+        return np.load(io.BytesIO(content), allow_pickle=False)
+    except (ValueError, TypeError, EOFError) as error:
+        raise sqlite3.DatabaseError("an array is damaged") from error
 
 
 class Checkpoint:
-    """The design so far, of which the last batch may be unfinished, and the runs. ``None`` keeps no file."""
+    """The design so far, of which the last batch may be unfinished, and the runs. ``None`` keeps no file.
+
+    The file is locked until :meth:`close`, so that two campaigns cannot share it.
+    """
 
     def __init__(self, path: FilePath | None, bounds: np.ndarray, device: torch.device) -> None:
         self.grid: SparseGrid | None = None
         self.runs: dict[int, Run] = {}
+        self.attempts: dict[int, Attempts] = {}
         self._database: sqlite3.Connection | None = None
         if path is None:
             return
         if not Path(path).resolve().parent.is_dir():
             raise FileNotFoundError(f"Cannot keep a checkpoint at {path}: its folder does not exist.")
         try:
-            self._database = sqlite3.connect(Path(path).resolve())
-            self._read(self._database, path, bounds, device)
+            database = self._database = sqlite3.connect(Path(path).resolve(), timeout=_LOCK_WAIT)
+            # One transaction, so that a file that is refused is not migrated either.
+            database.execute("BEGIN EXCLUSIVE")
+            _migrate(database, path)
+            self._read(database, path, bounds, device)
+            # This keeps the lock after the commit. Set any earlier, two campaigns could shut each other out.
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")
+            database.commit()
         except BaseException as error:
             self.close()
-            if isinstance(error, sqlite3.DatabaseError | KeyError | IndexError | EOFError):
-                raise ValueError(
-                    f"{path} is not a readable gpytorch_sparsegrid checkpoint ({error}): it is in use, truncated, "
-                    "damaged or of another format. It was left as it is; restore it or choose another path."
-                ) from error
+            if isinstance(error, sqlite3.DatabaseError | KeyError | IndexError):
+                raise _refusal(path, error) from error
             raise
 
     def _read(self, database: sqlite3.Connection, path: FilePath, bounds: np.ndarray, device: torch.device) -> None:
-        database.execute("PRAGMA locking_mode = EXCLUSIVE")  # two campaigns must not share a file
-        if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] and not Path(path).stat().st_size:
-            database.executescript(_SCHEMA)
-        if Path(path).stat().st_size % database.execute("PRAGMA page_size").fetchone()[0]:
-            raise sqlite3.DatabaseError("it ends inside a page")
-        if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise sqlite3.DatabaseError("another program's database")
-        if (version := database.execute("PRAGMA user_version").fetchone()[0]) > _FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {version} and this release reads up to {_FORMAT_VERSION}. "
-                "Upgrade gpytorch-sparsegrid."
-            )
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
             self.grid = grid_of(Design.from_arrays(arrays, device))
             if not np.array_equal(arrays["bounds"], bounds):
@@ -83,26 +85,95 @@ class Checkpoint:
                     f"The checkpoint {path} belongs to the bounds {arrays['bounds'].tolist()}, not {bounds.tolist()}. "
                     "Pass those, or start another checkpoint."
                 )
-        for row, content, error in database.execute("SELECT row, npy, error FROM runs ORDER BY row"):
+        for row, content, error in database.execute("SELECT row, npy, error FROM runs ORDER BY row").fetchall():
+            if self.grid is None or not 0 <= row < len(self.grid):
+                raise sqlite3.DatabaseError("a run has no point")
             self.runs[row] = Run(row, None if content is None else _from_bytes(content), error)
+        for row, fatal, lost in database.execute("SELECT row, fatal, lost FROM attempts"):
+            self.attempts[row] = Attempts(fatal, lost)
 
-    def _write(self, statement: str, rows: Iterable[tuple]) -> None:
+    def _write(self, statements: Mapping[str, Iterable[tuple]]) -> None:
         if self._database is not None:
             with self._database:
-                self._database.executemany(statement, rows)
+                for statement, rows in statements.items():
+                    self._database.executemany(statement, rows)
+
+    def has_values(self) -> bool:
+        """Whether any run has worked."""
+        return any(run.value is not None for run in self.runs.values())
 
     def plan(self, grid: SparseGrid) -> None:
-        self._write(
-            "REPLACE INTO design VALUES (?, ?)",
-            ((name, _to_bytes(array)) for name, array in design_of(grid).to_arrays().items()),
-        )
+        arrays = design_of(grid).to_arrays()
+        self._write({"REPLACE INTO design VALUES (?, ?)": ((name, _to_bytes(arrays[name])) for name in arrays)})
         self.grid = grid
 
     def record(self, runs: list[Run]) -> None:
-        self.runs.update((run.row, run) for run in runs)
+        """Store the runs, and forget the earlier attempts at their points."""
+        self.runs.update((run.row, run) for run in runs)  # first, so that a full disk does not cost the caller them
         rows = ((row, None if value is None else _to_bytes(value), error) for row, value, error in runs)
-        self._write("REPLACE INTO runs VALUES (?, ?, ?)", rows)
+        finished = [(run.row,) for run in runs]
+        self._write({"REPLACE INTO runs VALUES (?, ?, ?)": rows, "DELETE FROM attempts WHERE row = ?": finished})
+        for run in runs:
+            self.attempts.pop(run.row, None)
+
+    def set_attempts(self, attempts: Mapping[int, Attempts | None]) -> None:
+        """``None`` clears a row's count."""
+        kept = {row: counts for row, counts in attempts.items() if counts is not None}
+        cleared = attempts.keys() - kept
+        self.attempts.update(kept)
+        self._write(
+            {
+                "REPLACE INTO attempts VALUES (?, ?, ?)": ((row, *counts) for row, counts in kept.items()),
+                "DELETE FROM attempts WHERE row = ?": ((row,) for row in cleared),
+            }
+        )
+        for row in cleared:
+            self.attempts.pop(row, None)
+
+    def clear_runs(self) -> None:
+        self._write({"DELETE FROM runs": [()]})
+        self.runs.clear()
 
     def close(self) -> None:
         if self._database is not None:
             self._database.close()
+
+
+def _migrate(database: sqlite3.Connection, path: FilePath) -> None:
+    """Check that the file is a checkpoint or empty, and bring it to the present version."""
+    page_size, application, version = (
+        database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_size", "application_id", "user_version")
+    )
+    size = Path(path).stat().st_size
+    if size % page_size:
+        raise sqlite3.DatabaseError("it ends inside a page")
+    if size and (application != _APPLICATION_ID or version < 1):
+        raise sqlite3.DatabaseError("another program's database")
+    if version > _FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version} and this release reads up to {_FORMAT_VERSION}. "
+            "Upgrade gpytorch-sparsegrid."
+        )
+    for statements in _MIGRATIONS[version:]:
+        for statement in statements:
+            database.execute(statement)
+    # Written even if unchanged, so that a read-only file is found out before the first run.
+    database.execute(f"PRAGMA user_version = {_FORMAT_VERSION}")
+
+
+def _refusal(path: FilePath, error: Exception) -> Exception:
+    code = getattr(error, "sqlite_errorname", "")
+    if code.startswith("SQLITE_BUSY"):
+        return ValueError(
+            f"The checkpoint {path} is in use by another campaign or program. Wait for that to end, or choose "
+            "another path."
+        )
+    if code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_FULL")):
+        return ValueError(
+            f"The checkpoint {path} cannot be written ({error}). It must be a writable file in a writable folder "
+            "with room to spare."
+        )
+    return ValueError(
+        f"{path} is not a readable gpytorch_sparsegrid checkpoint ({error}): it is truncated, damaged or of another "
+        "format. It was left as it is; restore it or choose another path."
+    )

@@ -1,72 +1,149 @@
-"""Calling the user's function, here or on an executor, so that one failure stops nothing else."""
+"""Scheduling calls of the user's function, here or on an executor, so that one failure stops nothing else.
 
-import traceback
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Executor, Future, as_completed
+A point that was running when its process died is a *suspect*. Other points may have been running too, or the
+process may have been killed from outside, so a suspect is run again alone. It becomes a failed run once the
+campaign has seen it take a process down twice. Where the function runs in the campaign's own process, a crash
+looks just like a kill, so a point that was lost twice is tried in a child process, which can be watched.
+"""
+
+import os
+import uuid
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from queue import SimpleQueue
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from .._arrays import to_numpy
-from .checkpoint import Run
+from .checkpoint import Attempts, Checkpoint
+from .runs import Run, failed_run
+from .worker import Task, call, call_in_child, can_fork
 
 # A vectorised call that raises takes all its points with it, so a batch is cut into this many calls.
 _LOCAL_CALLS, _EXECUTOR_CALLS = 16, 256
-
-
-def _call(
-    function: Callable[[Tensor], Any], vectorized: bool, rows: Sequence[int], points: np.ndarray, device: str
-) -> list[Run]:
-    """Runs in a worker, so it takes and returns plain data."""
-    try:
-        x = torch.tensor(points, device=device)
-        values = to_numpy(function(x if vectorized else x[0]), "The function's result")
-        values = values if vectorized else values[None]
-        if values.ndim not in (1, 2) or len(values) != len(rows) or not values.size:
-            raise ValueError(
-                f"The function must map n x d points to n or n x m values, but {len(rows)} points gave the shape "
-                f"{values.shape}. For a function of one point, pass vectorized=False."
-            )
-    except Exception:
-        return [Run(row, None, traceback.format_exc()) for row in rows]
-    finite = np.isfinite(values).reshape(len(rows), -1).all(1)
-    return [
-        Run(row, np.array(value), None) if good else Run(row, None, f"The function returned {value}.")
-        for row, value, good in zip(rows, values, finite, strict=True)
-    ]
+_LOSSES_BEFORE_CHILD = 2
+_FATAL_ATTEMPTS = 2
+_FATAL = "The process running this point died each time, as from a segmentation fault, os._exit or lack of memory."
 
 
 @dataclass(frozen=True)
 class Simulator:
+    """Hands each finished call's runs to ``tell``, and counts the attempts that did not finish in ``record``."""
+
     function: Callable[[Tensor], Any]
     vectorized: bool
     executor: Executor | None
     chunk_size: int | None
+    record: Checkpoint
+    tell: Callable[[list[Run]], None]
 
-    def run(self, points: Tensor, rows: Sequence[int]) -> Generator[list[Run], None, None]:
-        """Yield the runs of each call as it finishes. Closing the generator cancels those not yet begun."""
-        calls = _LOCAL_CALLS if self.executor is None else _EXECUTOR_CALLS
-        size = self.chunk_size or max(1, -(-len(rows) // calls)) if self.vectorized else 1
-        array = to_numpy(points, "points")
-        chunks = (rows[start : start + size] for start in range(0, len(rows), size))
-        tasks = ((self.function, self.vectorized, chunk, array[chunk], str(points.device)) for chunk in chunks)
-        if self.executor is None:
-            yield from (_call(*task) for task in tasks)
-            return
-        futures: list[Future] = []
-        broken = None
+    def run(self, rows: list[int], points: Tensor) -> None:
+        """Run one suspect, or all the rows that are not suspects. The caller then asks for what is left."""
+        attempts, array = self.record.attempts, to_numpy(points, "points")
+        position = {row: index for index, row in enumerate(rows)}
+
+        def task(chunk: list[int]) -> Task:
+            x = array[[position[row] for row in chunk]]
+            return Task(self.function, self.vectorized, chunk, x, str(points.device), os.getpid(), uuid.uuid4().hex)
+
+        suspects = sorted((row for row in rows if row in attempts), key=attempts.__getitem__)
+        others = [row for row in rows if row not in attempts]
+        if fatal := [row for row in suspects if attempts[row].fatal >= _FATAL_ATTEMPTS]:
+            self.tell([failed_run(row, _FATAL) for row in fatal])
+        # Until some run has worked the function itself may be at fault, so the suspects wait.
+        elif suspects and (self.record.has_values() or not others):
+            if not self._in_process:
+                # An executor whose workers die at the start, or on loading the function, must not blame the point.
+                self._submit(call, task([])).result()
+            self._run_suspect(task(suspects[:1]))
+        else:
+            calls = _LOCAL_CALLS if self.executor is None else _EXECUTOR_CALLS
+            size = self.chunk_size or max(1, -(-len(rows) // calls)) if self.vectorized else 1
+            self._run_tasks([task(others[start : start + size]) for start in range(0, len(others), size)], call, False)
+
+    @property
+    def _in_process(self) -> bool:
+        return self.executor is None or isinstance(self.executor, ThreadPoolExecutor)
+
+    def _run_suspect(self, task: Task) -> None:
+        if not self._in_process:
+            self._run_tasks([task], call, blame=True)
+        elif self.record.attempts[task.rows[0]].lost < _LOSSES_BEFORE_CHILD:
+            self._run_tasks([task], call, blame=False)
+        else:
+            self._run_tasks([task], call_in_child if can_fork() else call, blame=True)
+
+    def _submit(self, caller: Callable[[Task], list[Run]], task: Task) -> Future:
+        if self.executor is not None:
+            return self.executor.submit(caller, task)
+        future: Future = Future()
         try:
-            futures.extend(self.executor.submit(_call, *task) for task in tasks)
-            for future in as_completed(futures):
-                # An error here is the executor's and not a run's. The other results are still wanted.
-                if (error := future.exception()) is None:
-                    yield future.result()
-                broken = broken or error
+            future.set_result(caller(task))
+        except BrokenExecutor as error:
+            future.set_exception(error)
+        return future
+
+    def _run_tasks(self, tasks: list[Task], caller: Callable[[Task], list[Run]], blame: bool) -> None:
+        """``blame``: whether a death counts as caused by the task, and not merely as having lost it."""
+        before = dict(self.record.attempts)
+
+        def count_death(rows: list[int]) -> None:
+            counts = {row: before.get(row, Attempts()) for row in rows}
+            self.record.set_attempts({row: Attempts(fatal + blame, lost + 1) for row, (fatal, lost) in counts.items()})
+
+        # This process cannot record its own death, so that is counted in advance and taken back afterwards.
+        in_advance = self._in_process and caller is call
+        counted: list[int] = []
+        # A dying pool fails its queue too. With no more calls than workers, no queued point becomes a suspect.
+        limit = getattr(self.executor, "_max_workers", None) or len(tasks)
+        waiting, errors = deque(tasks), list[BaseException]()
+        running: dict[Future, list[int]] = {}
+        finished: SimpleQueue[Future] = SimpleQueue()  # as_completed would wait for ever on a cancelled future
+        try:
+            while waiting or running:
+                if waiting and len(running) < limit and finished.empty():
+                    task = waiting.popleft()
+                    if in_advance:
+                        counted += task.rows
+                        count_death(task.rows)
+                    try:
+                        running[future := self._submit(caller, task)] = task.rows
+                        future.add_done_callback(finished.put)
+                    except Exception as refusal:  # the calls under way are still wanted
+                        errors.append(refusal)
+                        waiting.clear()
+                    continue
+                error = _error_of(future := finished.get())
+                if error is None:
+                    try:
+                        self.tell(future.result())
+                    except Exception:  # after an interrupt, in contrast, the runs are told again below
+                        del running[future]
+                        raise
+                elif isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":  # Dask's
+                    count_death(running[future])
+                else:
+                    errors.append(error)
+                    if not isinstance(error, Exception):  # a worker was interrupted
+                        waiting.clear()
+                del running[future]
         finally:
-            for future in futures:
+            for future in running:
                 future.cancel()
-        if broken is not None:
-            raise broken
+            try:
+                done = [future for future in running if future.done() and _error_of(future) is None]
+                if runs := [run for future in done for run in future.result()]:
+                    self.tell(runs)
+            finally:
+                self.record.set_attempts({row: before.get(row) for row in counted if row in self.record.attempts})
+        if errors:
+            raise errors[0]
+
+
+def _error_of(future: Future) -> BaseException | None:
+    if future.cancelled():
+        return CancelledError("The executor cancelled a call. Call emulate again to run the points that are left.")
+    return future.exception()
