@@ -87,6 +87,19 @@ def test_an_output_with_many_failures_spoils_no_other(options):
     assert len(plots.leave_one_out(both, output=1).axes[0].collections[0].get_offsets()) == (X[:, 0] <= 0.6).sum()
 
 
+def test_single_failures_survive_a_file_and_a_campaign(tmp_path):
+    def simulator(x):
+        return torch.stack([response(x), response(1 - x).masked_fill(x[:, 0] > 0.8, torch.nan)], 1)
+
+    with pytest.warns(UserWarning, match="some"):
+        model = sg.emulate(simulator, [[0, 0], [1, 1]], 300, target_error=1e-2)
+        model.save(tmp_path / "model")
+        loaded = SparseGridGP.load(tmp_path / "model")
+    x = 0.7 * rand(50, 2)
+    assert len(model.train_targets) == len(model.grid) < 300 and loaded.train_targets[:, 1].isnan().any()
+    assert torch.equal(loaded(x).mean, model(x).mean) and (sg.validate(loaded, x, simulator(x)).rmse < 1e-2).all()
+
+
 def test_an_output_without_any_value_is_named():
     with pytest.raises(ValueError, match="NaN in column 1, so there is nothing to fit"):
         SparseGridGP(X, two_responses(X) * torch.tensor([1, torch.nan]))
