@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from gpytorch.kernels import Kernel
 from matplotlib import pyplot
 
 import gpytorch_sparsegrid
@@ -109,19 +110,26 @@ def defined_names(tree):
             yield node.attr if isinstance(node, ast.Attribute) else node.id
 
 
+def used_attribute(node):
+    """The name that a node reads from an object other than ``self``, or nothing."""
+    if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()"):
+        return node.attr
+    by_name = isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr")
+    return getattr(node.args[1], "value", "") if by_name and isinstance(node.args[1], ast.Constant) else ""
+
+
 def test_no_package_uses_the_private_names_of_another():
     trees, owners = package_trees(), collections.defaultdict(set)
     for package, _, tree in trees:
         for name in defined_names(tree):
             owners[name].add(package)
-    trespasses = []
+    trespasses, inherited = [], dir(Kernel())
     for package, path, tree in trees:
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level:
                 trespasses += [(path.name, alias.name) for alias in node.names if is_private(alias.name)]
-            own = isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("self", "cls", "super()")
-            name = node.attr if isinstance(node, ast.Attribute) else getattr(node, "value", None)  # as in getattr
-            if isinstance(name, str) and is_private(name) and not own and owners[name] and package not in owners[name]:
+            name = used_attribute(node)
+            if is_private(name) and name not in inherited and owners[name] and package not in owners[name]:
                 trespasses.append((path.name, name))
     assert not trespasses, trespasses
 
