@@ -3,13 +3,28 @@ BIN := .venv/bin
 # Pinned for this environment only; the package admits a range.
 INSTALL := $(BIN)/python -m pip install --quiet torch==2.13.0
 
-.PHONY: demo test lint docs wheel benchmark study accuracy
+.PHONY: demo test test-twin sanitise lint docs wheel benchmark study accuracy
 
 demo: .venv/.package
 	$(BIN)/python examples/tutorial.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+test-twin: .venv/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --twin tests/linalg tests/solvers tests/operators \
+		tests/models/test_noise.py tests/models/test_prediction.py tests/test_devices.py
+
+# Builds a copy of the package, so that the usual back end stays in place. Needs GCC.
+sanitise: .venv/.dev
+	rm -rf build/sanitised && mkdir -p build/sanitised
+	cp -r gpytorch_sparsegrid tests pyproject.toml build/sanitised
+	cd build/sanitised && g++ -shared -fPIC -std=c++17 -O1 -g -fopenmp -fsanitize=address,undefined \
+		-fno-sanitize-recover=all -I"$$(../../$(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
+		gpytorch_sparsegrid/linalg/csrc/module.cpp -o gpytorch_sparsegrid/linalg/_compiled.abi3.so
+	cd build/sanitised && ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		../../$(BIN)/python -m pytest -q -s tests/linalg tests/solvers
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -28,7 +43,7 @@ benchmark: .venv/.dev
 study accuracy: .venv/.dev
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
-.venv/.package: setup.cfg pyproject.toml
+.venv/.package: setup.cfg setup.py pyproject.toml $(wildcard gpytorch_sparsegrid/linalg/csrc/*)
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
 	touch $@

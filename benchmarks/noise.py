@@ -1,14 +1,85 @@
-"""Training with a GaussianLikelihood: errors against dense algebra, and the time of a step."""
+"""The tutorial's model with its GaussianLikelihood: speed against Algorithm 1, and errors against dense algebra."""
 
 import math
-from collections.abc import Iterator
+import statistics
+from collections.abc import Callable
+from functools import partial
 
+import gpytorch
 import torch
 
-from gpytorch_sparsegrid import SparseGrid, settings
+from gpytorch_sparsegrid import SparseGrid, fit
 
 from . import dense, stock
-from .harness import duration, once
+from .harness import duration, once, peak_gigabytes, print_table, seconds
+from .oracles import reference_solve
+
+
+def tutorial_case(dim: int, level: int, steps: int, device: str) -> dict[str, float]:
+    grid = SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
+    x = torch.rand(1000, dim, generator=torch.Generator().manual_seed(0)).to(grid.bounds)
+    stock.training_step(model := stock.build(grid))()
+    stock.predict(model.eval(), x)
+    noise_free, model = peak_gigabytes(), stock.tutorial(grid)
+    step = stock.adam_step(model)
+    times = [once(step)[0] for _ in range(steps)]
+    found = {"size": len(grid), "step": statistics.mean(times), "first": times[0], "last": times[-1]}
+
+    once(lambda: model.eval()(x[:1]))  # solves for the mean
+    with gpytorch.settings.fast_pred_var():
+        found["first fast"], (_, fast) = once(partial(stock.predict, model, x))
+        found["fast"] = seconds(partial(stock.predict, model, x))
+    found["exact"], (_, exact) = once(partial(stock.predict, model, x))
+    found |= {"error": ((fast / exact).sqrt() - 1).abs().max().item(), "memory": peak_gigabytes() - noise_free}
+    found["fit"], result = once(partial(fit, stock.tutorial(grid), progress=False))
+    found["reference"] = seconds(reference_solve(grid, level, model.train_targets.cpu().numpy()), 0.02 * steps)
+    return found | {"evaluations": result.evaluations}
+
+
+def tutorial(run: Callable, quick: bool, device: str) -> None:
+    cases = [(10, 3, 2)] if quick else [(10, 4, 100), (10, 6, 100), (70, 3, 100)]
+    results = [run(tutorial_case, *case, device) for case in cases]
+    labels = {
+        "step": "step, mean of 100",
+        "first": "the first of them",
+        "last": "the last",
+        "exact": "1,000 means and exact variances",
+        "first fast": "the same under `fast_pred_var`, first call",
+        "fast": "and later calls",
+        "fit": "whole `fit`",
+    }
+    rows = [
+        ["Algorithm 1 solve", *(duration(found["reference"]) for found in results)],
+        *(
+            [label, *(f"{duration(found[key])} ({found[key] / found['reference']:.3g})" for found in results)]
+            for key, label in labels.items()
+        ),
+        ["evaluations in `fit`", *(found["evaluations"] for found in results)],
+        ["largest error of a `fast_pred_var` deviation", *(f"{found['error']:.1%}" for found in results)],
+        ["peak memory added by noise", *(f"{found['memory']:.2f} GB" for found in results)],
+    ]
+    header = ["", *(f"d = {case[0]}, N = {found['size']:,}" for case, found in zip(cases, results, strict=True))]
+    print_table("With noise: times, and in brackets how many solves by Algorithm 1 they equal", header, rows)
+
+
+def growth_case(dim: int, size: int, device: str) -> list[float]:
+    def timed(count: int) -> float:
+        grid = SparseGrid.with_size(dim, count, bounds=stock.unit_bounds(dim, device))
+        return seconds(stock.training_step(stock.build(grid, noise=2.5e-3, lengthscale=3.0)), 3.0 * (count > 10**4))
+
+    timed(10)
+    idle = peak_gigabytes()
+    return [timed(size), peak_gigabytes() - idle]
+
+
+def growth(run: Callable, quick: bool, device: str) -> None:
+    cases = [(3, 50)] if quick else [(10, 13_424), (10, 134_245), (10, 1_342_450), (70, 467_321), (70, 4_673_210)]
+    rows = (
+        [dim, f"{size:,}", duration(step), f"{1e6 * step / size:.2f}", f"{memory:.2f} GB"]
+        for dim, size in cases
+        for step, memory in [run(growth_case, dim, size, device)]
+    )
+    print_table("A step at lengthscale 3 and noise 0.0025", ["d", "points", "step", "µs per point", "memory"], rows)
 
 
 def _errors(grid: SparseGrid, lengthscale: float, noise: float) -> list[float]:
@@ -18,8 +89,7 @@ def _errors(grid: SparseGrid, lengthscale: float, noise: float) -> list[float]:
     found = torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
     x, y = grid.points, model.train_targets
     test_x = torch.rand(16, grid.dim, generator=torch.Generator().manual_seed(0)).to(x)
-    with settings.max_dense_entries(len(x) ** 2 - 1):  # so that the variances come from CG too
-        mean, variance = stock.predict(model.eval(), test_x)
+    mean, variance = stock.predict(model.eval(), test_x)
 
     with torch.no_grad():
         scale, lengthscales = (
@@ -54,32 +124,33 @@ def _errors(grid: SparseGrid, lengthscale: float, noise: float) -> list[float]:
     ]
 
 
-ERROR_HEADER = [
-    "lengthscale",
-    "noise",
-    "step",
-    "dense step / step",
-    "likelihood per point",
-    "mean",
-    "variance",
-    "gradient, relative",
-]
-
-
-def error_rows(grid: SparseGrid, dense_step: float, quick: bool) -> Iterator[list]:
-    for lengthscale in (0.7, 3.0)[: 1 if quick else 2]:
-        for noise in (0.5, 1e-2, 1e-4, 1e-6)[: 1 if quick else 4]:
-            elapsed, *errors, gradient = _errors(grid, lengthscale, noise)
-            yield [
-                lengthscale,
-                noise,
-                duration(elapsed),
-                f"{dense_step / elapsed:.0f}",
-                *(f"{e:.0e}" for e in errors),
-                f"{gradient:.1%}",
-            ]
+def errors_case(level: int, cases: list[tuple[float, float]], device: str) -> list[list]:
+    grid = SparseGrid.regular(10, level, bounds=stock.unit_bounds(10, device))
+    return [
+        [*case, duration(elapsed), *(f"{error:.0e}" for error in errors), f"{gradient:.1%}"]
+        for case in cases
+        for elapsed, *errors, gradient in [_errors(grid, *case)]
+    ]
 
 
 def step_seconds(dim: int, level: int, lengthscale: float, noise: float, device: str) -> float:
     grid = SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
     return once(stock.training_step(stock.build(grid, noise=noise, lengthscale=lengthscale)))[0]
+
+
+def hard_cases(run: Callable, quick: bool, device: str) -> None:
+    cases = [(scale, noise) for scale in (0.7, 3.0) for noise in (0.5, 1e-2, 1e-4, 1e-6)][: 1 if quick else None]
+    header = ["lengthscale", "noise", "step", "likelihood per point", "mean", "variance", "gradient, relative"]
+    print_table("Errors against dense algebra at d = 10", header, run(errors_case, 3 if quick else 4, cases, device))
+    cases = [(3.0, 1e-4), (0.7, 1e-4), (0.7, 1e-6)]
+    rows = (
+        [
+            dim,
+            f"{SparseGrid.regular_size(dim, level):,}",
+            *(duration(run(step_seconds, dim, level, *c, device)) for c in cases),
+        ]
+        for dim, level in ([(3, 2)] if quick else [(10, 6), (70, 3)])
+    )
+    print_table(
+        "A first step with tiny noise", ["d", "points", *(f"lengthscale {a}, noise {b}" for a, b in cases)], rows
+    )

@@ -5,6 +5,12 @@ import math
 from collections import Counter
 
 import numpy as np
+import torch
+
+from gpytorch_sparsegrid.designs.grid import design_of
+from gpytorch_sparsegrid.designs.index_set import expand_paths
+
+from . import dense
 
 
 def level_vectors(dim, total):
@@ -54,3 +60,15 @@ def theorem1(matrices, level, growth=lambda level: 2 * level + 1):
             block = math.prod(added[levels[axis]] for axis in range(len(matrices)))
             logdet += sum(step[levels[axis]] * block / added[levels[axis]] for axis, step in enumerate(steps))
     return logdet
+
+
+def reference_solve(grid, level, y):
+    """A function that does one solve by Algorithm 1: the unit of the speed benchmark."""
+    # Narrow integers and no points, so that the largest designs fit.
+    numbers = np.arange(2 * level + 1, dtype=np.min_scalar_type(2 * level))
+    algorithm = Algorithm1(expand_paths(design_of(grid).paths(), np.tile(numbers, (grid.dim, 1))), level)
+    nodes = [column.cpu()[:, None] for column in grid.nodes]
+    matrices = [
+        dense.correlation(column, column, torch.tensor([0.7])).numpy() + 1e-12 * np.eye(len(column)) for column in nodes
+    ]
+    return lambda: algorithm.solve(matrices, y)

@@ -23,14 +23,12 @@ from gpytorch_sparsegrid import (
     settings,
     sobol_indices,
 )
-from gpytorch_sparsegrid.designs.grid import design_of
-from gpytorch_sparsegrid.designs.index_set import expand_paths
 
-from . import dense, noise, stock
+from . import noise, stock
 from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds, seconds_in_turn
-from .oracles import Algorithm1
+from .oracles import reference_solve
 
-SECTIONS = ["shapes", "scaling", "dense", "noise", "answers"]
+SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "answers"]
 # Operations after which the host must wait for a device.
 _SYNCHRONISING = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_unique2")
 
@@ -54,17 +52,6 @@ def _adaptive(dim: int, size: int, device: str) -> SparseGrid:
     model = SparseGridGP(grid.points, stock.response(grid.points), grid=grid)
     fit(model, progress=False)
     return propose(model, size - len(grid))
-
-
-def _algorithm1(grid: SparseGrid, level: int, y: np.ndarray) -> Callable[[], Any]:
-    # Narrow integers and no points, so that the largest designs fit.
-    numbers = np.arange(2 * level + 1, dtype=np.min_scalar_type(2 * level))
-    algorithm = Algorithm1(expand_paths(design_of(grid).paths(), np.tile(numbers, (grid.dim, 1))), level)
-    nodes = [column.cpu()[:, None] for column in grid.nodes]
-    matrices = [
-        dense.correlation(column, column, torch.tensor([0.7])).numpy() + 1e-12 * np.eye(len(column)) for column in nodes
-    ]
-    return lambda: algorithm.solve(matrices, y)
 
 
 def shape_case(dim: int, level: int | None, size: int, device: str, budget: float) -> dict[str, float]:
@@ -95,7 +82,8 @@ def shape_case(dim: int, level: int | None, size: int, device: str, budget: floa
 
     tasks = {"copy": partial(torch.empty_like(y).copy_, y), "solve": partial(operator.solve, y)}
     tasks |= {"step": step, "bare step": bare_step}
-    if grid.points.numel() < 10**9:  # a stock model copies the design to predict
+    can_copy = len(grid) * dim < 10**9  # a stock model copies the points to predict, and SparseGridGP to keep them
+    if can_copy:
         tasks["predict"] = partial(stock.predict, stock.build(grid).eval(), x)
     for task in tasks.values():
         task()
@@ -106,13 +94,14 @@ def shape_case(dim: int, level: int | None, size: int, device: str, budget: floa
         "operations": counter.counts.total(),
         "synchronisations": sum(counter.counts[name] for name in _SYNCHRONISING),
     }
-    emulator = SparseGridGP(grid.points, y, grid=grid).eval()
-    tasks["own predict"] = partial(stock.predict, emulator, x)
-    tasks["own predict"]()
+    if can_copy:
+        emulator = SparseGridGP(grid.points, y, grid=grid).eval()
+        tasks["own predict"] = partial(stock.predict, emulator, x)
+        tasks["own predict"]()
     if level is not None:
-        tasks["algorithm 1"] = _algorithm1(grid, level, y.cpu().numpy())
+        tasks["algorithm 1"] = reference_solve(grid, level, y.cpu().numpy())
     found |= seconds_in_turn(tasks, budget)
-    found["fit"], result = once(partial(fit, emulator, progress=False))
+    found["fit"], result = once(partial(fit, emulator if can_copy else model, progress=False))
     found["evaluations"] = result.evaluations
     return found
 
@@ -215,33 +204,6 @@ def against_dense(run: Callable, quick: bool, device: str) -> dict[str, tuple]:
     }
 
 
-def noise_rows(level: int, dense_step: float, quick: bool, device: str) -> list[list]:
-    return list(
-        noise.error_rows(SparseGrid.regular(10, level, bounds=stock.unit_bounds(10, device)), dense_step, quick)
-    )
-
-
-def with_noise(run: Callable, quick: bool, device: str, dense_step: float | None) -> None:
-    level, size = (3, 1561) if quick else (4, 8361)
-    dense_step = dense_step or run(dense_case, size, device, 0.01)[1]
-    print_table(
-        f"Noise at d = 10, N = {size:,}: errors against dense algebra",
-        noise.ERROR_HEADER,
-        run(noise_rows, level, dense_step, quick, device),
-    )
-    noises = [0.5, 1e-4]
-    rows = (
-        [
-            f"{SparseGrid.regular_size(dim, level):,}",
-            dim,
-            scale,
-            *(duration(run(noise.step_seconds, dim, level, scale, v, device)) for v in noises),
-        ]
-        for dim, level, scale in ([(3, 2, 0.7)] if quick else [(10, 6, 3.0), (70, 3, 3.0)])
-    )
-    print_table("A first step with noise", ["points", "d", "lengthscale", *(f"noise {v}" for v in noises)], rows)
-
-
 def answers_case(dim: int, level: int, counts: list[int], device: str) -> list[list[str]]:
     grid = SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
     model = SparseGridGP(grid.points, stock.response(grid.points), grid=grid).eval()
@@ -282,18 +244,18 @@ def main() -> None:
         __doc__, device={"default": "cpu"}, only={"nargs": "+", "choices": SECTIONS, "default": SECTIONS}
     )
     run = (lambda function, *values: function(*values)) if options.quick else isolated
-    common, curves, dense_step = (run, options.quick, options.device), {}, None
+    common, curves = (run, options.quick, options.device), {}
     if "shapes" in options.only:
         shapes(*common)
     if "scaling" in options.only:
         curves |= scaling(*common)
     if "dense" in options.only:
         curves |= against_dense(*common)
-        dense_step = curves["dense Cholesky step, d = 10"][1][-1]
     if curves:
         plot(curves, options.output / "scaling.png")
-    if "noise" in options.only:
-        with_noise(*common, dense_step)
+    for name, section in {"noise": noise.tutorial, "growth": noise.growth, "hard": noise.hard_cases}.items():
+        if name in options.only:
+            section(*common)
     if "answers" in options.only:
         case = (3, 2, [10]) if options.quick else (70, 3, [1000, 1_000_000])
         print_table(

@@ -50,6 +50,24 @@ def training_step(model: Model) -> Callable[[], Tensor]:
     return step
 
 
+def tutorial(grid: SparseGrid) -> Model:
+    """With GPyTorch's own starting values, on the response plus noise of deviation 0.05."""
+    x = grid.points
+    y = response(x) + 0.05 * torch.randn(len(x), generator=torch.Generator().manual_seed(0)).to(x)
+    kernel = SparseGridKernel(MaternKernel(nu=2.5, ard_num_dims=grid.dim), grid)
+    return Model(x, y, gpytorch.likelihoods.GaussianLikelihood(), kernel).to(x)
+
+
+def adam_step(model: Model) -> Callable[[], None]:
+    gradient, optimizer = training_step(model), torch.optim.Adam(model.parameters(), lr=0.1, maximize=True)
+
+    def step() -> None:
+        gradient()
+        optimizer.step()
+
+    return step
+
+
 @torch.no_grad()
 def predict(model: gpytorch.models.ExactGP, x: Tensor) -> tuple[Tensor, Tensor]:
     prediction = model(x)

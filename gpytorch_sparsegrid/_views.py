@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._chunks import IN_CACHE
+from ._chunks import IN_CACHE, ORDINARY
 
 _SAMPLED_ROWS = 512
 
@@ -50,6 +50,11 @@ def same_points(first: Tensor, second: Tensor) -> bool:
 def own_copy(x: Tensor) -> Tensor:
     """A copy that keeps derivatives, and leaves expanded batches unallocated."""
     return distinct_batches(x).clone().expand(x.shape)
+
+
+def kept(x: Tensor) -> Tensor:
+    """Points for a lazy result to hold: a copy, unless that would double the time of a step or a prediction."""
+    return own_copy(x) if distinct_batches(x).numel() <= ORDINARY else x
 
 
 def module_state(module: nn.Module) -> list[Any]:

@@ -1,3 +1,4 @@
+import math
 import os
 
 import pytest
@@ -5,6 +6,8 @@ import torch
 from hypothesis import settings as hypothesis_settings
 from linear_operator import settings as operator_settings
 
+from gpytorch_sparsegrid.linalg import native
+from gpytorch_sparsegrid.solvers.costs import Costs
 from gpytorch_sparsegrid.solvers.kernel_matrix import KernelMatrix
 
 hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -12,6 +15,15 @@ hypothesis_settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--twin", action="store_true", help="run on the PyTorch path, without the compiled back end")
+
+
+def pytest_configure(config):
+    if config.getoption("--twin"):
+        native.extension = None
 
 
 def pytest_collection_modifyitems(items):
@@ -26,6 +38,25 @@ def stock_settings():
     torch.manual_seed(0)
     with operator_settings.fast_computations(True, True, True), operator_settings.max_cholesky_size(800):
         yield
+
+
+@pytest.fixture
+def twin(monkeypatch):
+    monkeypatch.setattr(native, "extension", None)
+
+
+@pytest.fixture
+def only_solver(monkeypatch):
+    """A function that lets only the named solver for noise be chosen, and keeps the subspace from being everything."""
+
+    def allow(name):
+        monkeypatch.setattr(Costs, "dense", lambda self: math.inf)
+        monkeypatch.setattr(Costs, "triangular", lambda self: 0 if name == "TriangularSolver" else math.inf)
+        monkeypatch.setattr(
+            "gpytorch_sparsegrid.solvers.costs.most_rank", lambda noise: len(noise.kernel.index_set) // 2
+        )
+
+    return allow
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def test_the_code_of_each_page_runs(page, elsewhere):
 @pytest.mark.parametrize(
     ("script", "arguments", "pattern", "check"),
     [
-        ("tutorial", "--dim 5 --steps 20", r"RMSE (\S+)", lambda value: value < 0.01),
+        ("tutorial", "--dim 10 --steps 70", r"RMSE (\S+)", lambda value: value < 0.05),
         ("borehole", "--budget 80", r"rw: first order (\S+),", lambda value: abs(value - 0.829) < 0.01),
         ("csv_round_trip", "--batches 2", r"batch 1.*RMSE (\S+)", lambda value: value < 0.01),
         ("optimisation", "--level 2 --rounds 2", r"round 2: best (\S+)", lambda value: value > 1),
@@ -52,7 +52,7 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
     assert check(float(re.search(pattern, capsys.readouterr().out)[1]))
 
 
-@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 6, 1), ("study", 1, 2), ("accuracy", 3, 0)])
+@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 8, 1), ("study", 1, 2), ("accuracy", 3, 0)])
 def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_module(f"benchmarks.{name}", run_name="__main__")
@@ -114,7 +114,9 @@ def used_attribute(node):
     """The name that a node reads from an object other than ``self``, or nothing."""
     if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()"):
         return node.attr
-    by_name = isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr")
+    by_name = (
+        isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr") and node.args[1:]
+    )
     return getattr(node.args[1], "value", "") if by_name and isinstance(node.args[1], ast.Constant) else ""
 
 
@@ -134,12 +136,12 @@ def test_no_package_uses_the_private_names_of_another():
     assert not trespasses, trespasses
 
 
-def test_only_the_solvers_name_a_solver_class():
+def test_only_the_solvers_name_a_kind_of_solver():
     imported = [
         (path.name, node.module)
         for package, path, tree in package_trees()
         for node in ast.walk(tree)
         if package != "solvers" and isinstance(node, ast.ImportFrom) and (node.module or "").startswith("solvers.")
     ]
-    allowed = {"solvers.covariance", "solvers.diagnostics", "solvers.kernel_matrix"}
+    allowed = {"solvers.base", "solvers.covariance", "solvers.diagnostics", "solvers.kernel_matrix"}
     assert imported and [entry for entry in imported if entry[1] not in allowed] == []

@@ -6,6 +6,7 @@ from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
 from typing import Any
 
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -29,6 +30,7 @@ def emulate(
     chunk_size: int | None = None,
     checkpoint: FilePath | None = None,
     kernel: Any = None,
+    likelihood: Likelihood | None = None,
     progress: bool = True,
 ) -> SparseGridGP:
     """Run ``function`` on an adaptive design of at most ``budget`` points and return the fitted model.
@@ -49,13 +51,21 @@ def emulate(
             16th of the batch, or a 256th with an executor.
         checkpoint: A file that records each run as it finishes. If it exists, the campaign resumes from it.
         kernel: As for :class:`SparseGridGP`.
+        likelihood: For a stochastic simulator, one whose noise is learned, such as ``GaussianLikelihood()``. The
+            model gets a copy of it. ``target_error`` then concerns the simulator's mean.
         progress: Show a progress bar once the campaign has taken two seconds.
     """
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r}.")
     chunk_size = None if chunk_size is None else checked_count(chunk_size, "chunk_size", 1)
     warn_if_pairs(checked_bounds(bounds))
-    with closing(Campaign(bounds, budget, target_error=target_error, checkpoint=checkpoint, kernel=kernel)) as campaign:
+    options: dict[str, Any] = {
+        "target_error": target_error,
+        "checkpoint": checkpoint,
+        "kernel": kernel,
+        "likelihood": likelihood,
+    }
+    with closing(Campaign(bounds, budget, **options)) as campaign:
         record = campaign.record
         if not record.has_values():
             record.clear_runs()  # nothing ever worked, so the function has presumably been mended

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._chunks import per_chunk
@@ -23,6 +24,7 @@ _TINY = 1e-300
 # A point's importance blends its squared coefficient, with this weight, and the mean of its predecessors'.
 # One coefficient alone may be zero by symmetry or by chance.
 _OWN_SHARE = 0.5
+_INHERITING_PASSES = 30
 # Nodes go where the function is rough, but no place counts as smoother than this share of the average.
 _LEAST_ROUGHNESS = 1e-3
 
@@ -50,9 +52,10 @@ class CandidateScorer:
 
         self.importance = np.ones((len(index_set), variance.numel()))
         roughness = np.ones((index_set.dim, index_set.width))
-        if use_data and (whitened := posterior.solution.design_whitened()) is not None:
-            whitened = whitened / covariance.variance.sqrt()
-            self.importance = _smoothed(index_set, by_output(whitened[..., 0].square(), 1).cpu().numpy().T)
+        if use_data and (found := covariance.coefficient_moments(posterior.solution)) is not None:
+            whitened = found[0]
+            parts = (by_output(part[..., 0], 1).cpu().numpy().T for part in torch.broadcast_tensors(*found))
+            self.importance = _importance(index_set, *parts)
             roughness = by_output(covariance.kernel.factors.axis_surprise(whitened), 2).cpu().numpy().mean(0)
 
         # A level-sum design of this many levels would already hold all the points.
@@ -123,13 +126,23 @@ class CandidateScorer:
         return self._combined(criterion, self._log_terms(envelope, frontier.paths) + importance)
 
 
-def _smoothed(index_set: IndexSet, squares: np.ndarray) -> np.ndarray:
-    """Each point's squared coefficient, blended with those of the points just below it."""
-    paths = index_set.paths()
-    below = np.zeros_like(squares)
+def _predecessor_means(index_set: IndexSet) -> csr_array:
+    """The matrix that averages over the points just below each point."""
+    paths, size = index_set.paths(), len(index_set)
+    below = np.zeros(paths.shape, dtype=np.int64)
     for position in range(index_set.max_depth):
         deep = slice(index_set.starts[position + 1], None)
         lower = paths[deep].copy()
         lower[:, position] = lowered(lower[:, position])
-        below[deep] += squares[index_set.find(lower)]
-    return _OWN_SHARE * squares + (1 - _OWN_SHARE) * below / np.count_nonzero(paths, axis=1).clip(1)[:, None]
+        below[deep, position] = index_set.find(lower)
+    depth = np.count_nonzero(paths, axis=1)
+    return csr_array((1 / np.repeat(depth, depth), below[paths > 0], np.append(0, depth.cumsum())), (size, size))
+
+
+def _importance(index_set: IndexSet, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Each point's squared coefficient, blended with those of the points just below it."""
+    average, squares = _predecessor_means(index_set), np.square(means)
+    # As far as the noise hides a coefficient, it is taken to be like its predecessors. Each pass looks one further.
+    for _ in range(_INHERITING_PASSES * bool(variances.any())):
+        squares = np.square(means) + variances * (average @ squares)
+    return _OWN_SHARE * squares + (1 - _OWN_SHARE) * (average @ squares)

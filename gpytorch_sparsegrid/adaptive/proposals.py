@@ -98,7 +98,7 @@ def propose(
             determinant of the design's covariance. A function from ``c x d`` points to ``c`` scores is
             maximised instead.
         use_data: Let the observed coefficients show where the model underrates the function. They place the
-            new nodes and weight the variance. A model with noise does without.
+            new nodes and weight the variance. With noise, each counts as far as it stands out against it.
         add_nodes: Whether a dimension may get new nodes. Turn it off for inputs with fixed values.
         explore: The share of the points that goes to the coarsest absent ones whatever the criterion says, so
             that an input that looked inert is still tried. It counts five times until every input has had

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
 from torch import Tensor
 
 from .._archive import FilePath
@@ -19,6 +20,8 @@ from ..designs.grid import SparseGrid, design_of, grid_of
 from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
 from ..fitting.fit import fit
+from ..models.likelihood import NoiselessLikelihood
+from ..models.process import Process
 from .checkpoint import Checkpoint
 from .exploration import unscreened
 from .proposals import propose
@@ -27,6 +30,7 @@ from .runs import Run, failed_run, usual_shape
 _GROWTH = 0.4  # of the design in each batch
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
 _MISFIT_RUNS = 4  # if this many have the wrong number of outputs before one is right, it is another function
+_OTHER_RUNS = "the campaign's other runs have"
 
 
 class Batch(NamedTuple):
@@ -49,13 +53,22 @@ class Campaign:
         target_error: float | None = None,
         checkpoint: FilePath | None = None,
         kernel: Any = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         box, self.budget = checked_bounds(bounds), checked_count(budget, "budget", 1)
         dim, device = box.shape[1], device_of(bounds)
         check_design_size(self.budget, dim)
         if target_error is not None and not target_error > 0:
             raise ValueError(f"target_error must be positive, not {target_error}.")
-        self._target_error, self._kernel, self._first_size = target_error, kernel, 2 * dim + 1
+        if not isinstance(likelihood, GaussianLikelihood | MultitaskGaussianLikelihood | NoiselessLikelihood | None):
+            raise TypeError(
+                "likelihood must be a GaussianLikelihood or, for several outputs, a MultitaskGaussianLikelihood, "
+                f"since the runs are not known in advance. It is {type(likelihood).__name__}."
+            )
+        if getattr(likelihood, "rank", 0):
+            raise ValueError("The noise of the outputs must be independent. Give the likelihood rank=0.")
+        self._target_error, self._first_size = target_error, 2 * dim + 1
+        self._parts = {"kernel": kernel, "likelihood": likelihood}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "bounds is read as")  # the caller warns, at its user's line
             first = SparseGrid.with_size(dim, min(self.budget, self._first_size), bounds=table(box, device))
@@ -65,7 +78,7 @@ class Campaign:
         self.model_warnings: list[Warning | str] = []  # from making the present model
         self._shape: tuple[int, ...] | None = None  # of one run's value, once that is settled
         self._shape_seen = False  # whether a run told since opening has had that shape
-        self._misfits: dict[int, int] = {}  # rows with another number of outputs, and that number; not yet recorded
+        self._misfits: dict[int, np.ndarray] = {}  # values with another number of outputs; not yet recorded
         self.record = Checkpoint(checkpoint, box, device)
         try:
             if self.record.grid is None:
@@ -123,7 +136,7 @@ class Campaign:
             y = y.masked_fill(y.isnan().all(0), 0)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                model = SparseGridGP(x, y, grid=self._used_part(), kernel=copy.deepcopy(self._kernel))
+                model = SparseGridGP(x, y, grid=self._used_part(), **copy.deepcopy(self._parts))
                 fit(model, progress=False)
             self._model, self.model_warnings = model, [warning.message for warning in caught]
         return self._model
@@ -157,19 +170,19 @@ class Campaign:
         too_few = (~self.data()[1].isnan()).sum(0).min() <= self._first_size  # for some output to be judged
         return np.inf if too_few else _estimated_error(self.model())
 
-    def _settle_shape(self) -> dict[int, int]:
+    def _settle_shape(self) -> dict[int, np.ndarray]:
         """Let the first batch vote on the number of outputs, and return the recorded runs that have another."""
         if not (values := self._values()):
             return {}
         self._shape = usual_shape(list(values.values())[: self._first_size])
-        return {row: value.size for row, value in values.items() if value.size != math.prod(self._shape)}
+        return {row: value for row, value in values.items() if value.size != math.prod(self._shape)}
 
     def _without_misfits(self, runs: list[Run]) -> list[Run]:
         if self._shape is not None:
             for row, value, _ in runs:
                 self._misfits.pop(row, None)
                 if value is not None and value.size != math.prod(self._shape):
-                    self._misfits[row] = value.size
+                    self._misfits[row] = value
                 elif value is not None:
                     self._shape_seen = True
         return [run for run in runs if run.row not in self._misfits]
@@ -177,17 +190,25 @@ class Campaign:
     def _judge_misfits(self) -> None:
         """They are failed runs if the function is right elsewhere. The wrong function must not spend the budget."""
         assert self._shape is not None
-        problem = f"The function returned {{}} outputs, but the campaign's other runs have {math.prod(self._shape)}."
-        if self._shape_seen:
-            self.record.record([failed_run(row, problem.format(size)) for row, size in self._misfits.items()])
+        size, runs = math.prod(self._shape), self.record.runs.values()
+        problems = {
+            row: f"The function returned {value.size} outputs, but {_OTHER_RUNS} {size}. They were {value.tolist()}."
+            for row, value in self._misfits.items()
+        }
+        count = len(problems) + sum(_OTHER_RUNS in (run.error or "") for run in runs)
+        fitting = sum(run.value is not None and run.value.size == size for run in runs)
+        # If they are this common, the first batch may have voted for the shape of a failure code.
+        too_many = count >= _MISFIT_RUNS and count > fitting / 2
+        if self._shape_seen and not too_many:
+            self.record.record([failed_run(row, problem) for row, problem in problems.items()])
             self._misfits = {}
             return
         self.record.set_attempts(dict.fromkeys(self._misfits))  # they did finish, so they are no longer suspects
-        if len(self._misfits) >= min(_MISFIT_RUNS, len(self._pending())):
-            sizes, self._misfits = list(self._misfits.values()), {}
+        if too_many or len(problems) >= min(_MISFIT_RUNS, len(self._pending())):
+            self._misfits = {}
             raise ValueError(
-                f"{problem.format(sizes[0])} It must return the same number of outputs for every point, with NaN for "
-                "those that fail. These results were not recorded. For another function, start another checkpoint."
+                f"{next(iter(problems.values()))} It must return the same number of outputs for every point, with NaN "
+                "for those that fail. These results were not recorded. For another function, start another checkpoint."
             )
 
 
@@ -203,4 +224,8 @@ def _estimated_error(model: SparseGridGP) -> float:
     known = ~y.isnan()
     newest = known.cumsum(0) > 3 * known.sum(0) // 4  # the last quarter of each output's own values
     shown = (leave_one_out(model).mean - y).square().masked_fill(~newest, torch.nan).nanmean(0)
+    process = Process(model)
+    noise = process.outputs.learned_noise(model.likelihood, process.targets.shape, model.train_inputs)
+    if isinstance(noise, Tensor):  # only errors beyond the noise and its own scatter speak against the claim
+        shown = shown - noise.mean(-1) * (1 + 2 * (2 / newest.sum(0)).sqrt())
     return torch.maximum(claimed, shown).max().sqrt().item()

@@ -33,7 +33,8 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
         return expansion.average(function.factors(rows[:, :, None], points[:, None]))
 
     twice = expansion.average(map_chunks(averaged_kernel, points, per_chunk(weights.numel()), -1, -2).mT)
-    variance = expansion.posterior.unexplained(twice.prod(-3)[..., 0], Features(psi, extra.prod(-3)))[..., 0]
+    posterior, features = expansion.posterior, Features(psi, extra.prod(-3))
+    variance = posterior.unexplained(twice.prod(-3)[..., 0], features, posterior.covariance.solver)[..., 0]
     shift, scale, dtype = expansion.shift[..., 0], expansion.scale[..., 0], expansion.process.targets.dtype
     return Normal((shift + scale * mean).to(dtype), (scale.abs() * variance.sqrt()).to(dtype))
 

@@ -67,6 +67,7 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
     process = Process(model)
     x, y = (to_tensor(values, name).to(process.targets.device) for values, name in ((x, "x"), (y, "y")))
     mean, variance = process.predict(x, noisy=True)
+    y = process.like_targets(y, mean.shape[-1])
     if y.shape != (shape := process.outputs.from_batch(mean).shape):
         raise ValueError(f"y must be of shape {tuple(shape)}, but its shape is {tuple(y.shape)}.")
     if y.isinf().any():

@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import to_numpy
 
 # Two ranges read the wrong way overlap, and so span a far larger box than was meant.
-_IMPLAUSIBLE_AREA = 10.0
+_IMPLAUSIBLE_AREA = 8.0
 
 
 def checked_bounds(bounds: Any, dim: int | None = None, may_coincide: np.ndarray | bool = False) -> np.ndarray:
@@ -24,7 +24,7 @@ def checked_bounds(bounds: Any, dim: int | None = None, may_coincide: np.ndarray
         raise ValueError(
             "bounds must be finite with each lower bound below its upper bound, "
             f"but dimension {bad[0]} has {array[0, bad[0]]} and {array[1, bad[0]]}. "
-            "The first row holds the lower bounds and the second the upper."
+            "The first row holds the lower bounds and the second the upper. Leave out an input that is fixed."
         )
     return array
 

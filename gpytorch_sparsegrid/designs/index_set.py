@@ -37,7 +37,21 @@ def compacted(paths: np.ndarray) -> np.ndarray:
     return np.sort(paths.astype(np.uint32) - np.uint32(1), axis=1).astype(np.int32) + 1
 
 
-class IndexSet:
+class KeepsTables:
+    """An immutable object that keeps what other code derives from it."""
+
+    def __init__(self) -> None:
+        self._tables: dict[Hashable, Any] = {}
+
+    def cached(self, build: Callable[..., T], *arguments: Hashable) -> T:
+        """``build(self, *arguments)``, computed once."""
+        key = (build, *arguments)
+        if key not in self._tables:  # of two threads that build it at once, both use the first one's
+            self._tables.setdefault(key, build(self, *arguments))
+        return self._tables[key]
+
+
+class IndexSet(KeepsTables):
     """A set of index vectors that holds each member's *parent*: itself with the last non-zero index zeroed.
 
     Points are numbered by depth (the count of non-zero indices), then parent, then code. Point 0 is the
@@ -46,11 +60,11 @@ class IndexSet:
 
     def __init__(self, dim: int, parents: list[np.ndarray], codes: list[np.ndarray]) -> None:
         """``parents`` and ``codes`` hold one array for each depth from 1 up."""
+        super().__init__()
         self.dim = dim
         self.parent = np.concatenate([[0], *parents]).astype(np.int64)
         self.code = np.concatenate([[0], *codes]).astype(np.int32)
         self.starts = np.cumsum([0, 1, *(len(code) for code in codes if len(code))]).tolist()
-        self._tables: dict[Hashable, Any] = {}
 
     @classmethod
     def from_paths(cls, dim: int, paths: np.ndarray) -> tuple["IndexSet", np.ndarray]:
@@ -75,13 +89,6 @@ class IndexSet:
     def __deepcopy__(self, memo: dict) -> "IndexSet":
         return self
 
-    def cached(self, build: Callable[..., T], *arguments: Hashable) -> T:
-        """``build(self, *arguments)``, computed once."""
-        key = (build, *arguments)
-        if key not in self._tables:
-            self._tables[key] = build(self, *arguments)
-        return self._tables[key]
-
     @property
     def max_depth(self) -> int:
         return len(self.starts) - 2
@@ -105,7 +112,7 @@ class IndexSet:
         np.maximum.at(counts, self.axis, self.node.astype(np.int64) + 1)
         return counts
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The most nodes in any dimension, to which per-dimension tables are padded."""
         return int(self.node_counts.max())

@@ -11,7 +11,7 @@ from .._arrays import check_finite, table, to_numpy
 from .._views import distinct_batches, same_view, sampled_rows
 from .design import Design
 from .grid import SparseGrid, design_of
-from .index_set import IndexSet
+from .index_set import IndexSet, KeepsTables
 
 
 class RowTables(NamedTuple):
@@ -22,13 +22,14 @@ class RowTables(NamedTuple):
     extra_rows: Tensor  # the first row of each extra point
 
 
-class Rows:
+class Rows(KeepsTables):
     """A map from rows to *slots*: the design's points in index-set order, then the distinct *extra* points.
 
     A design point with no row is *missing*. Several rows in one slot are *repeats*.
     """
 
     def __init__(self, index_set: IndexSet, slot: np.ndarray) -> None:
+        super().__init__()
         self.index_set = index_set
         self.slot = slot
         self.count = np.bincount(slot, minlength=len(index_set))
@@ -38,7 +39,6 @@ class Rows:
         self.num_distinct = self.num_slots - self.num_missing
         self.has_repeats = len(slot) > self.num_distinct
         self.precision_reported = False  # so that a training loop is warned once
-        self._tables: dict[torch.device, RowTables] = {}
 
     def __len__(self) -> int:
         return len(self.slot)
@@ -72,19 +72,21 @@ class Rows:
         return Rows(self.index_set, slot)
 
     def tables(self, device: torch.device) -> RowTables:
-        if device not in self._tables:
-            row = np.zeros(self.num_slots, dtype=np.int64)
-            row[self.slot[::-1]] = np.arange(len(self))[::-1]
-            missing = np.flatnonzero(self.count[: 0 if self.is_scattered else None] == 0)
-            arrays = (
-                self.slot.astype(np.int32),
-                row.astype(np.int32),
-                self.count[:, None] > 0,
-                missing,
-                row[len(self.index_set) :],
-            )
-            self._tables[device] = RowTables(*(table(array, device) for array in arrays))
-        return self._tables[device]
+        return self.cached(_row_tables, device)
+
+
+def _row_tables(rows: Rows, device: torch.device) -> RowTables:
+    row = np.zeros(rows.num_slots, dtype=np.int64)
+    row[rows.slot[::-1]] = np.arange(len(rows))[::-1]
+    missing = np.flatnonzero(rows.count[: 0 if rows.is_scattered else None] == 0)
+    arrays = (
+        rows.slot.astype(np.int32),
+        row.astype(np.int32),
+        rows.count[:, None] > 0,
+        missing,
+        row[len(rows.index_set) :],
+    )
+    return RowTables(*(table(array, device) for array in arrays))
 
 
 def _too_irregular(design: Design, detail: str) -> ValueError:

@@ -23,6 +23,10 @@ def checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
     return x, y
 
 
+def failed_rows(y: Tensor) -> list[int]:
+    return y.isnan().reshape(len(y), -1).all(1).nonzero()[:, 0].tolist()
+
+
 def successful_runs(
     x: Tensor, y: Tensor, likelihood: Likelihood, new_from: int = 0
 ) -> tuple[Tensor, Tensor, Likelihood]:

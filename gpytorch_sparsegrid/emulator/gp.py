@@ -6,14 +6,14 @@ from typing import Any, Self
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
 from .._archive import FilePath
 from .._arrays import to_tensor
-from .._views import module_state, sampled_rows
+from .._views import kept, module_state, sampled_rows
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, grid_of
 from ..fitting.fit import ReadyMade
@@ -24,7 +24,7 @@ from ..models.prediction import PosteriorCache, predict
 from ..models.process import Prior, Process, lazy_covariance, light_copy
 from ..operators.posterior import Posterior
 from . import defaults
-from .data import checked_data, successful_runs
+from .data import checked_data, failed_rows, successful_runs
 from .files import load_model, save_model
 from .universal import UniversalPosterior
 
@@ -55,6 +55,7 @@ class SparseGridGP(ExactGP, ReadyMade):
     likelihood: Likelihood
     prediction_strategy: PosteriorCache | None
     _first_fantasy: int | None = None
+    _failed_rows: list[int] | None = None  # of the data as it was last given
 
     def __init__(
         self,
@@ -74,8 +75,12 @@ class SparseGridGP(ExactGP, ReadyMade):
         if not isinstance(grid, SparseGrid) or (grid.dim != x.shape[-1] and defaults.own_grid(kernel) is None):
             raise ValueError(f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}.")
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
+        if (tasks := getattr(likelihood, "num_tasks", None)) is not None and y.shape[1:] != (tasks,):
+            raise ValueError(f"The likelihood has {tasks} tasks, but train_y has the shape {tuple(y.shape)}.")
+        failed = failed_rows(y)
         x, y, likelihood = successful_runs(x.detach(), y.detach(), likelihood)
         super().__init__(x, y, likelihood)
+        self._failed_rows = failed
         self._outputs, self._default_kernel = Outputs(in_columns=y.dim() == 2), kernel is None
         self.mean_uncertainty = mean_uncertainty
         targets = self._outputs.to_batch(y).double()
@@ -99,8 +104,10 @@ class SparseGridGP(ExactGP, ReadyMade):
     def _batch_prior(self, x: Tensor) -> Prior:
         count = self.train_targets.shape[-1]
         covariance = lazy_covariance(self.covar_module, self._outputs.points(x, count))
-        mean = self.mean_module(self._outputs.points(x, 1).to(self.covar_module.raw_outputscale.dtype))
-        return Prior(mean.expand(covariance.shape[:-1]), covariance)
+        return Prior(self._mean(x).expand(covariance.shape[:-1]), covariance)
+
+    def _mean(self, x: Tensor) -> Tensor:
+        return self.mean_module(self._outputs.points(x, 1).to(self.covar_module.raw_outputscale.dtype))
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return self._outputs.distribution(*self._batch_prior(x))
@@ -108,14 +115,16 @@ class SparseGridGP(ExactGP, ReadyMade):
     def __call__(self, x: Any) -> MultivariateNormal:
         x, train_x = self._as_points(x), self.train_inputs[0]
         if gpytorch.settings.prior_mode.on():
-            return self.forward(x)
+            return self.forward(kept(x))
         if self.training:
             self._warn_unless_training_rows(x)
-            return self.forward(x)
+            return self.forward(x if x is train_x else kept(x))
         # The base class would join the training and test points, a copy that costs more than predicting.
         prior = self._batch_prior(x)
         cache = self.prediction_strategy = self.prediction_strategy or PosteriorCache()
-        state = [self.covar_module.base_kernel.grid, *module_state(self)]
+        # A mean's values can change with no change to the module, if it is a function of the user's.
+        few = train_x[..., :: 1 + train_x.shape[-2] // 16, :].detach()
+        state = [self.grid, *module_state(self), self._mean(few)]
         posterior = cache.get(state, train_x, self.train_targets, self._posterior)
         mean = prior.mean if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.mean.detach()
         return self._outputs.distribution(*predict(posterior, prior.covariance.x1, mean))
@@ -160,9 +169,15 @@ class SparseGridGP(ExactGP, ReadyMade):
         )
         if y.shape[1:] != self.train_targets.shape[1:]:
             raise ValueError(f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}.")
+        failed, fixed = failed_rows(y), isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        if fixed and failed and failed != self._failed_rows and self.likelihood.noise.shape[-1] == len(y) - len(failed):
+            raise ValueError(
+                "The fixed noise lacks the rows that failed before, and now others have. First set "
+                f"model.likelihood.noise to one variance for each of the {len(y):,} rows."
+            )
         x, y, likelihood = successful_runs(x.detach(), y.detach(), self.likelihood)
         super().set_train_data(x, y, strict)
-        self.likelihood, self._first_fantasy = likelihood, None
+        self.likelihood, self._first_fantasy, self._failed_rows = likelihood, None, failed
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
         """A copy that has also seen ``targets`` at ``inputs``. Either may have batches; ``noise=`` is passed on.
@@ -180,6 +195,8 @@ class SparseGridGP(ExactGP, ReadyMade):
         y, likelihood = outputs.from_batch(y), self.likelihood.get_fantasy_likelihood(**kwargs)
         if not batch:
             x, y, likelihood = successful_runs(*checked_data(x, y), likelihood, new_from=len(old_x))
+        elif not outputs.in_columns and y.isnan().any():
+            raise ValueError("A batch of fantasies cannot have NaN targets. Leave those points out of it.")
         model = light_copy(self)
         ExactGP.set_train_data(model, x.expand(*batch, -1, -1), y, strict=False)
         model.likelihood = likelihood

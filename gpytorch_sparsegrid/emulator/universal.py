@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..models.means import RegressionBasis, basis_matrix, orthonormal
 from ..operators.observations import Observations
 from ..operators.posterior import Posterior
+from ..solvers.base import Explains
 
 
 class UniversalPosterior(Posterior):
@@ -40,8 +41,8 @@ class UniversalPosterior(Posterior):
     def _errors(self, x: Tensor) -> Tensor:
         return self._basis(x) @ self._change - self.interpolate(self.features(x), *self._basis_weights)
 
-    def _variance(self, x: Tensor) -> Tensor:
-        return super()._variance(x) + self._errors(x).square().sum(-1)
+    def _variance(self, solver: Explains, x: Tensor) -> Tensor:
+        return super()._variance(solver, x) + self._errors(x).square().sum(-1)
 
     def _matrix(self, x1: Tensor, x2: Tensor | None) -> Tensor:
         errors = self._errors(x1)

@@ -99,16 +99,17 @@ class ProfileLikelihood:
     def _terms(self) -> _Terms:
         observations, step = self._process.observations(), None
         covariance, residual = observations.covariance(thorough=False), observations.residuals()
-        self.estimated = covariance.solver.is_estimated
+        solver = covariance.likelihood_solver
+        self.estimated = solver.is_estimated
         count = covariance.rank
-        floor, logdet = _rounding_floor(covariance), covariance.logdet()
+        floor, logdet = _rounding_floor(covariance), residual.new_zeros(())
 
         if self._basis is not None:
             vectors = torch.cat([self._columns, residual], -1)
             # The coefficients are optimal, so the derivative may hold them fixed.
             with torch.set_grad_enabled(self._reml and torch.is_grad_enabled()):
                 gram = (
-                    covariance.solve(vectors, are_data=False).gram()
+                    covariance.solve(vectors, are_data=False, for_likelihood=True).gram()
                     + floor[..., None, None] * (vectors.mT @ vectors) / vectors.shape[-2]
                 )
             step = torch.linalg.solve(gram[..., :-1, :-1], gram[..., :-1, -1:]).detach()
@@ -117,12 +118,12 @@ class ProfileLikelihood:
                 count = count - self._basis.size
                 logdet = logdet + gram[..., :-1, :-1].logdet() - 2 * self._change.slogdet()[1]
 
-        solution = covariance.solve(residual, are_data=False)
+        solution = covariance.solve(residual, are_data=False, for_likelihood=True)
         quadratic, barrier = solution.quadratic()[..., 0], floor.new_zeros(())
-        if (misfit := covariance.solver.misfit(solution)) is not None:
+        if (misfit := solver.misfit(solution)) is not None:
             barrier = 2 * (misfit.square().sum((-2, -1)) / (_MISFIT_BARRIER**2 * self._spread)).log1p().mean()
         rounding = floor * (residual.square().mean((-2, -1)) + self._size)
-        return _Terms(quadratic, logdet, count, rounding, barrier, step)
+        return _Terms(quadratic, logdet + covariance.logdet(), count, rounding, barrier, step)
 
     def _scale_factor(self, terms: _Terms) -> Tensor:
         """What the output scale should be multiplied by."""
@@ -161,7 +162,7 @@ def _free_scale(kernel: nn.Module) -> ScaleKernel | None:
 
 def _rounding_floor(covariance: Covariance) -> Tensor:
     """The expected quadratic form of rounding errors in values of unit mean square."""
-    return ROUNDING_FLOOR**2 * covariance.solver.rounding_gain() / covariance.variance[..., 0, 0]
+    return ROUNDING_FLOOR**2 * covariance.likelihood_solver.rounding_gain() / covariance.variance[..., 0, 0]
 
 
 def _log_prior(model: gpytorch.Module) -> Tensor | int:

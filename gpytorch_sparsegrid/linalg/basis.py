@@ -12,7 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._chunks import IN_CACHE, ORDINARY, WIDE, per_chunk
+from .._views import is_tracked
 from ..designs.index_set import IndexSet
+from . import native
 from .basis_plan import basis_plan, factor_paths, level_table
 from .batching import add_rows, broadcast, fold_batch, map_chunks, take_rows
 
@@ -27,7 +29,8 @@ def _ratios(index_set: IndexSet, psi: Tensor) -> tuple[Tensor, Tensor]:
         floor = (share * psi.abs().amax(-2, keepdim=True)).clamp_min(1e-100)
         shift = torch.where(first.abs() < floor, floor - first, 0)
     first = first + shift
-    ratios = torch.cat([torch.ones_like(first), psi[..., 1:, :] / first], -2)
+    ratios = psi / first
+    ratios[..., 0, :] = 1
     return first.prod(-3), ratios.flatten(-3, -2)
 
 
@@ -42,9 +45,16 @@ def _products(
     return values
 
 
-def basis_values(index_set: IndexSet, psi: Tensor) -> Tensor:
-    """``... x N x P``: every basis function at a few points."""
-    return _products(*_ratios(index_set, psi), index_set.cached(factor_paths, psi.device))
+def basis_values(index_set: IndexSet, psi: Tensor, points: Tensor | None = None) -> Tensor:
+    """``... x N x P``: every basis function at a few points, or those of the ``... x r`` design ``points``."""
+    (centre, ratios), paths = _ratios(index_set, psi), index_set.cached(factor_paths, psi.device)
+    if points is None:
+        return _products(centre, ratios, paths)
+    shape = (*broadcast(points.shape[:-1], ratios.shape[:-2]), -1, ratios.shape[-1])
+    values = centre.expand(*shape[:-2], points.shape[-1], -1)
+    for factors in paths[:, points].long():
+        values = values * ratios.expand(shape).gather(-2, factors[..., None].expand(shape))
+    return values
 
 
 def _block_values(index_set: IndexSet, psi: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -55,7 +65,7 @@ def _block_values(index_set: IndexSet, psi: Tensor, weights: Tensor) -> Iterator
     traced = torch.is_grad_enabled() and (psi.requires_grad or weights.requires_grad)
     rows = [plan.grandparent_paths.shape[1], max(len(block.grandparents) for block in plan.blocks)]
     sizes = [count * centre.numel() for count in (*rows, max(rows))]
-    kept, current, spare = [None] * 3 if traced else plan.workspace.empty(centre.flatten(), sum(sizes)).split(sizes)
+    kept, current, spare = [None] * 3 if traced else plan.workspace.empty(centre, (sum(sizes),)).split(sizes)
     grandparents = _products(centre, ratios, plan.grandparent_paths, kept, spare)
     for block in plan.blocks:
         parents = take_rows(grandparents, block.grandparents, current)
@@ -71,9 +81,16 @@ def _points_per_chunk(index_set: IndexSet, psi: Tensor, columns: int) -> int:
 
 def basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> Tensor:
     """``... x P x C``: ``Σ_k φ_k(x) coefficients[k]`` for ``... x N x C`` coefficients."""
-    plan = index_set.cached(basis_plan, psi.device)
+
+    def compiled(coefficients: Tensor, flat: Tensor) -> Tensor:
+        centre, ratios = _ratios(index_set, flat.unflatten(-2, psi.shape[-3:-1]))
+        members = (part.reshape(-1, *part.shape[-2:]) for part in (coefficients, ratios))
+        return centre * native.basis_sum(index_set, *members).view(*flat.shape[:-2], coefficients.shape[-1], -1)
 
     def for_columns(coefficients: Tensor) -> Tensor:
+        if not is_tracked(coefficients, psi) and native.suits_basis_sum(index_set, coefficients, psi):
+            return fold_batch(partial(compiled, coefficients), coefficients.shape[:-2], psi.flatten(-3, -2)).mT
+        plan = index_set.cached(basis_plan, psi.device)
         batch, columns = coefficients.shape[:-2], coefficients.shape[-1]
         pieces = take_rows(pad(coefficients, (0, 0, 0, 1)), plan.points).split(plan.sizes, -2)
         matrices = [

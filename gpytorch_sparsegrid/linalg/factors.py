@@ -93,9 +93,13 @@ class Factors:
         """``... x d x width x P`` kernel values at the nodes, in the units of the factors."""
         return covariances * (self.used[:, :, None] / self.first)
 
+    @cached_part
+    def _to_psi(self) -> Tensor:
+        return self.inverse * (self.used[:, None] / self.first)
+
     def psi(self, covariances: Tensor) -> Tensor:
         """``ψ_i = L_i⁻¹ k_i(nodes, x_i)``, whose products over the dimensions are the basis functions."""
-        return self.inverse @ self.correlate(covariances)
+        return self._to_psi @ covariances
 
     def _axis_weights(self, whitened: Tensor) -> Tensor:
         """``K_i⁻¹ y`` for the values ``y`` of ``L @ whitened`` on each axis through the centre."""

@@ -72,7 +72,7 @@ def _block_columns(per_axis: np.ndarray, tail: int) -> int:
     return int(options[np.argmin(blocks * (options + tail + 32))])
 
 
-def _fibres(index_set: IndexSet, stage: int) -> tuple[np.ndarray, ...]:
+def stage_fibres(index_set: IndexSet, stage: int) -> tuple[np.ndarray, ...]:
     """For each point from depth ``stage`` on, its fibre and its node in it; for each fibre, its head and axis."""
     start, size = index_set.starts[stage], len(index_set)
     first, head = np.zeros(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
@@ -134,7 +134,7 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
     for depth in range(index_set.max_depth + 1):
         layer = index_set.layer(depth)
         if depth < index_set.max_depth:
-            fibre, node, head, axis = _fibres(index_set, depth + 1)
+            fibre, node, head, axis = stage_fibres(index_set, depth + 1)
             groups, (read, write, step) = _layout(
                 _padded_tails(np.bincount(fibre)), head, axis, index_set.width, entries
             )

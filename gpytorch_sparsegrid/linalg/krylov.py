@@ -10,35 +10,53 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .vectors import column_dots, combine
+
 
 class Iteration(NamedTuple):
     solution: Tensor
-    residual: float  # the largest true relative residual of any column
     steps: list[Tensor]  # α of each iteration, 0 once a column has converged
     momenta: list[Tensor]  # β of each iteration
+    squares: Tensor  # ... x 1 x C: of the residuals, as the recurrence has them
 
 
-def conjugate_gradients(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, limit: int) -> Iteration:
-    """Solve for ``... x N x C`` columns at once, each to its own relative ``tolerance``."""
-    solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
-    start = square = rhs.square().sum(-2, keepdim=True)
+def conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor],
+    residual: Tensor,
+    goal: Tensor,
+    limit: int,
+    extend: Callable[[Tensor], Tensor] = torch.clone,
+) -> Iteration:
+    """Solve for ``... x N x C`` columns at once, until each squared residual is below its ``goal``.
+
+    Args:
+        multiply: The matrix.
+        residual: The right-hand sides, which may be overwritten.
+        goal: ``... x 1 x C``.
+        limit: The most iterations.
+        extend: From a residual to a new search direction, which differs from it only where residuals are zero.
+    """
+    residual = residual.contiguous()
+    solution, square = torch.zeros_like(residual), column_dots(residual, residual)
+    ones, direction = torch.ones_like(square), solution
     steps: list[Tensor] = []
     momenta: list[Tensor] = []
-    # The recurrence drifts from the true residual, so it aims below the tolerance.
-    while len(steps) < limit and (active := square > (tolerance / 2) ** 2 * start).any():
+    while len(steps) < limit and (active := square > goal).any():
+        previous, direction = direction, extend(residual)
+        if momenta:
+            combine(direction, ones, previous, momenta[-1])
         product = multiply(direction)
-        steps.append(torch.where(active, square / (direction * product).sum(-2, keepdim=True), 0))
-        solution.addcmul_(steps[-1], direction)
-        residual.addcmul_(steps[-1], product, value=-1)
-        previous, square = square, residual.square().sum(-2, keepdim=True)
-        momenta.append(torch.where(active, square / previous, 0))
-        direction = torch.addcmul(residual, momenta[-1], direction)
-    true_square = (rhs - multiply(solution)).square().sum(-2, keepdim=True)
-    return Iteration(solution, torch.where(start == 0, 0, true_square / start).max().sqrt().item(), steps, momenta)
+        steps.append(torch.where(active, square / column_dots(direction, product), 0))
+        combine(solution, ones, direction, steps[-1])
+        before, square = square, combine(residual, ones, product, -steps[-1])
+        momenta.append(torch.where(active, square / before, 0))
+    return Iteration(solution, steps, momenta, square)
 
 
 def log_quadrature(iteration: Iteration) -> Tensor:
     """``... x C``: ``bᵀ log(A) b / bᵀb`` for each right-hand side, from the Lanczos matrix that CG builds."""
+    if not iteration.steps:
+        return torch.zeros_like(iteration.squares[..., 0, :])
     steps, momenta = torch.cat(iteration.steps, -2).mT, torch.cat(iteration.momenta, -2).mT
     active = steps != 0
     # The Lanczos matrix is B Bᵀ with B bidiagonal; past convergence it is the identity.

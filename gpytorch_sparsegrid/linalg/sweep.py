@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._views import is_tracked
 from ..designs.index_set import IndexSet
 from .batching import fold_batch
+from .native import NativeSweeps
 from .torch_sweeps import TorchSweeps, traced_sweep
 
 
@@ -21,7 +23,8 @@ class Sweep:
     def __init__(self, index_set: IndexSet, factors: Tensor) -> None:
         self._index_set, self._batch_shape = index_set, factors.shape[:-3]
         self._factors = factors.reshape(-1, *factors.shape[-3:])
-        self._backend = TorchSweeps(index_set, self._factors.detach())
+        constant = self._factors.detach()
+        self._backend = (NativeSweeps if NativeSweeps.suits(index_set, constant) else TorchSweeps)(index_set, constant)
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """``vectors`` is ``... x N x columns``, in the order of the index set."""
@@ -30,9 +33,16 @@ class Sweep:
     def transposed(self, vectors: Tensor) -> Tensor:
         return fold_batch(lambda columns: self._apply(columns, True), self._batch_shape, vectors)
 
+    def normal(self, vectors: Tensor, weights: Tensor) -> Tensor:
+        """``Aᵀ diag(weights) A vectors``, without derivatives. Both have the factors' batch shape."""
+        members = (part.reshape(len(self._factors), *part.shape[-2:]) for part in (vectors, weights))
+        return self._backend.normal(*members).view(vectors.shape)
+
     def _apply(self, vectors: Tensor, transposed: bool) -> Tensor:
         members, most = vectors.reshape(len(self._factors), *vectors.shape[-2:]), self._backend.most_columns
         arguments = (self._index_set, self._backend, transposed, self._factors)
+        if not is_tracked(self._factors, vectors) and (most is None or members.shape[-1] <= most):
+            return (self._backend.transposed if transposed else self._backend.forward)(members)[0].view(vectors.shape)
         if most is None or members.shape[-1] <= most:  # splitting would cost copies in the backward pass
             return _Pass.apply(*arguments, members).view(vectors.shape)
         return torch.cat([_Pass.apply(*arguments, part) for part in members.split(most, -1)], -1).view(vectors.shape)

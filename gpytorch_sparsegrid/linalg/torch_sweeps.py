@@ -23,7 +23,7 @@ class TorchSweeps:
         self.most_columns = max(8, per_chunk(len(factors) * len(index_set), 2 * IN_CACHE)) if factors.is_cpu else None
 
     def _empty(self, like: Tensor, rows: int) -> Tensor:
-        return self._plan.workspace.empty(like[0], len(like) * rows).view(len(like), rows, like.shape[-1])
+        return self._plan.workspace.empty(like, (len(like), rows, like.shape[-1]))
 
     def forward(self, vectors: Tensor, record: bool = False) -> tuple[Tensor, Sequence[Tensor]]:
         """The product and, if ``record``, the fibres that each stage read. One allocation serves all stages."""
@@ -64,6 +64,10 @@ class TorchSweeps:
         if not recorded:
             return previous, None
         return previous, add_rows(gradient, self._plan.entries, math.prod(self._shape[1:])).view(self._shape).tril_()
+
+    def normal(self, vectors: Tensor, weights: Tensor) -> Tensor:
+        """``Lᵀ diag(weights) L vectors``."""
+        return self.transposed(self.forward(vectors)[0].mul_(weights))[0]
 
 
 def traced_sweep(index_set: IndexSet, factors: Tensor, vectors: Tensor) -> Tensor:

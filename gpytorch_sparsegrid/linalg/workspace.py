@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 _SMALLEST = 2**17  # entries; the system's allocator keeps less than this by itself
-_KEPT = 3  # what a training step uses
+_KEPT = 6  # what an iteration of CG uses
 
 
 class Workspace:
@@ -19,9 +19,8 @@ class Workspace:
     def __init__(self) -> None:
         self._idle: deque[np.ndarray] = deque(maxlen=_KEPT)
 
-    def empty(self, like: Tensor, rows: int) -> Tensor:
-        """An uninitialised tensor like ``like``, with this many rows."""
-        shape = (rows, *like.shape[1:])
+    def empty(self, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """An uninitialised tensor like ``like``, of the given shape."""
         size = math.prod(shape)
         if not like.is_cpu or like.dtype != torch.float64 or size < _SMALLEST:
             return like.new_empty(shape)
@@ -40,3 +39,8 @@ class Workspace:
                     return memory
                 self._idle.append(memory)
         return np.empty(size)  # NumPy asks the system for huge pages, and PyTorch does not
+
+
+def workspace(owner: object) -> Workspace:
+    """For ``IndexSet.cached``: the one that a design's compiled work shares."""
+    return Workspace()

@@ -30,44 +30,40 @@ class WrappedLengthscale(Kernel):
             raise RuntimeError("A base kernel has no lengthscale, or several. Reach its parts through base_kernel.")
         return []
 
-    def _joined(self, name: str) -> Any:
-        values = [getattr(owner, name) for owner in self._lengthscale_owners(needed=False)]
-        return torch.cat(torch.broadcast_tensors(*values), -1) if len(values) > 1 else next(iter(values), None)
-
-    def _distribute(self, name: str, value: Any) -> None:
+    def _set_lengthscale(self, value: Any) -> None:
         owners = self._lengthscale_owners()
         value = value if isinstance(value, Tensor) else owners[0].raw_lengthscale.new_tensor(value)
         split = len(owners) > 1 and value.shape[-1:] not in ((), (1,))
         if split and value.shape[-1] != len(owners):
             raise ValueError(f"Pass one lengthscale, or one for each of the {len(owners)} base kernels.")
         for owner, part in zip(owners, value.split(1, -1) if split else [value] * len(owners), strict=True):
-            owner.initialize(**{name: part})
+            owner.lengthscale = part
 
     @property
     def lengthscale(self) -> Tensor | None:
-        return self._joined("lengthscale")
+        values = [owner.lengthscale for owner in self._lengthscale_owners(needed=False)]
+        return torch.cat(torch.broadcast_tensors(*values), -1) if len(values) > 1 else next(iter(values), None)
 
     @lengthscale.setter
     def lengthscale(self, value: Any) -> None:
         self._set_lengthscale(value)
 
-    def _set_lengthscale(self, value: Any) -> None:
-        self._distribute("lengthscale", value)
-
     def __getattr__(self, name: str) -> Any:
         if name in ("raw_lengthscale", "raw_lengthscale_constraint", "lengthscale_prior") and name not in self._modules:
             owners = self._lengthscale_owners(needed=False)
-            if owners and name == "raw_lengthscale":
-                return self._joined(name)
             if len(owners) == 1:
                 return getattr(owners[0], name)
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _NAMES:
-            self._distribute(name, value)
-        else:
-            super().__setattr__(name, value)
+        if name != "raw_lengthscale":
+            return super().__setattr__(name, value)
+        for owner in self._lengthscale_owners():
+            if isinstance(value, nn.Parameter):
+                owner.raw_lengthscale = value
+            else:
+                owner.initialize(raw_lengthscale=value)
+        return None
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
         if name == "lengthscale_prior":  # torch would take the base kernel's prior for a clashing attribute

@@ -87,7 +87,8 @@ def orthonormal(basis: Tensor) -> tuple[Tensor, Tensor]:
     if triangle.shape[-2] < triangle.shape[-1] or (triangle.diagonal(dim1=-2, dim2=-1).abs() < 1e-12).any():
         raise ValueError(
             f"The {basis.shape[-1]} basis functions of the mean are linearly dependent on the "
-            f"{basis.shape[-2]:,} training rows. Use a smaller basis or a larger design."
+            f"{basis.shape[-2]:,} training rows. Use a smaller basis or a larger design, and leave "
+            "any column that never varies out of the basis."
         )
     root = basis.shape[-2] ** 0.5
     return columns * root, torch.linalg.inv(triangle) * root / norms.mT

@@ -50,7 +50,8 @@ def predict(posterior: Posterior, x: Tensor, prior_mean: Tensor) -> tuple[Tensor
     if gpytorch.settings.skip_posterior_variances.on():
         return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
     x, scale = own_copy(x), x.new_ones((), dtype=torch.float64)
-    return mean, PosteriorOperator(x, x, scale, posterior=posterior, differentiable=torch.is_grad_enabled())
+    modes = {"differentiable": torch.is_grad_enabled(), "fast": gpytorch.settings.fast_pred_var.on()}
+    return mean, PosteriorOperator(x, x, scale, posterior=posterior, **modes)
 
 
 class SparseGridPredictionStrategy(DefaultPredictionStrategy):
@@ -117,6 +118,6 @@ def _refreshed(known: Tensor, current: Tensor, rank: int, sample: slice) -> Tens
         return known
     current = current.detach()[(0,) * (current.dim() - known.dim())][tuple(map(slice, known.shape))]
     old, new = (values.detach().movedim(-rank, 0)[sample] for values in (known, current))
-    if torch.equal(old, new) or ((old - new).abs() <= 16 * torch.finfo(new.dtype).eps * new.abs().max()).all():
+    if torch.equal(old, new) or ((old - new).abs() <= 16 * torch.finfo(new.dtype).eps * new.abs().amax(0)).all():
         return known
     return current + (known - known.detach())  # with the derivatives that it had

@@ -117,6 +117,12 @@ class Process:
             )
         return kernel.components.design
 
+    def like_targets(self, y: Tensor, count: int) -> Tensor:
+        """BoTorch models take ``count x m`` values, but keep their targets as a batch of ``m``."""
+        if self.outputs.in_columns or y.shape[-2:] != (count, getattr(self.model, "num_outputs", None)):
+            return y
+        return y.mT if y.shape[-1] > 1 else y.squeeze(-1)
+
     def _transformed(self, x: Tensor) -> Tensor:
         """BoTorch applies an input transform in ``forward`` while training, and leaves it to the caller after."""
         transform = getattr(self.model, "input_transform", None)

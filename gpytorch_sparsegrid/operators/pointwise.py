@@ -9,12 +9,9 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._limits import check_dense
-from .._views import distinct_batches, own_copy
+from .._views import kept
 from ..linalg.batching import broadcast
 from .base import StructuredOperator
-
-# Copying a large design would double the time of each prediction of a stock model.
-_COPIED_ENTRIES = 2**20
 
 
 class PointwiseOperator(StructuredOperator):
@@ -48,7 +45,7 @@ class PointwiseOperator(StructuredOperator):
 
     def with_own_points(self) -> Self:
         """The same with copies of the points, so that it is still right after the caller has edited them."""
-        return self._map_points(lambda x: own_copy(x) if distinct_batches(x).numel() <= _COPIED_ENTRIES else x)
+        return self._map_points(kept)
 
     def _size(self) -> torch.Size:
         batch = broadcast(self.x1.shape[:-2], self.x2.shape[:-2], self.scale.shape, self._function_batch())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,12 +15,14 @@ from .._views import distinct_batches, same_points
 from ..linalg.basis import basis_sum
 from ..linalg.batching import broadcast, fold_batch, map_chunks
 from ..linalg.caching import cached_part
+from ..solvers.base import Explains, Solver
 from ..solvers.kernel_matrix import Features
 from .base import as_columns, like_rhs
 from .observations import Observations
 from .pointwise import PointwiseOperator
 
 _FEWEST_POINTS = 16  # in a chunk, which passes over the coefficients of all outputs however few points it has
+_CHECKED = 24  # points at which approximate variances are compared with exact ones
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -31,6 +34,7 @@ class Posterior:
         self.covariance = covariance = observations.covariance()
         self.index_set, self.batch_shape = covariance.rows.index_set, covariance.batch_shape
         self.extra = observations.kernel.extra_points(covariance.rows)
+        self.differentiable = covariance.differentiable
         self.values = observations.residuals()
         self._most_absent = 0 if observations.present is None else int((~observations.present).sum(-1).max())
         self.solution = covariance.solve(self.values)
@@ -72,27 +76,43 @@ class Posterior:
 
         return self._map_points(for_chunk, broadcast(self.design_weights.shape[:-2], self.extra.shape[:-2]), x)
 
-    def unexplained(self, prior: Tensor, features: Features) -> Tensor:
+    def unexplained(self, prior: Tensor, features: Features, solver: Explains) -> Tensor:
         """``... x P``: posterior variances, from the product kernel's value of each feature with itself."""
         prior = prior * self._unit
         # The difference cannot be known to better than the prior's last digit. Its derivatives pass the floor.
-        remaining = prior - self.covariance.solver.explained_diagonal(features)
+        remaining = prior - solver.explained_diagonal(features)
         floored = torch.maximum(remaining, _EPSILON * prior).detach()
         return self.covariance.variance[..., 0] * (floored + (remaining - remaining.detach()))
 
-    def _variance(self, x: Tensor) -> Tensor:
-        return self.unexplained(self.function.pairs(x, x), self.features(x))
+    def _variance(self, solver: Explains, x: Tensor) -> Tensor:
+        return self.unexplained(self.function.pairs(x, x), self.features(x), solver)
 
-    def variance(self, x: Tensor) -> Tensor:
-        """``... x n``."""
-        return self._map_points(self._variance, self.batch_shape, x)
+    def _solver_for(self, x: Tensor) -> Solver:
+        return self.covariance.variance_solver(distinct_batches(x).shape[:-1].numel())
+
+    @cached_part
+    def _fast_solver(self) -> Explains:
+        """Checked at points all over the bounds, and at some near the middle, where most of the design lies."""
+        lower, upper = self.values.new_tensor(self.function.components.design.bounds)
+        unit = torch.rand(_CHECKED, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(lower)
+        unit[: _CHECKED // 4] = 0.35 + 0.3 * unit[: _CHECKED // 4]
+        x = lower + (upper - lower) * unit
+        return self._solver_for(x).for_fast_variances(self.features(x), self.function.pairs(x, x) * self._unit)
+
+    def variance(self, x: Tensor, fast: bool = False) -> Tensor:
+        """``... x n``. ``fast`` allows an approximation where each exact one would take a solve."""
+        fast = fast and self.covariance.solver.is_estimated and not self.differentiable
+        solver = self._fast_solver if fast else self._solver_for(x)
+        return self._map_points(partial(self._variance, solver), self.batch_shape, x)
 
     def prior_variance(self, x: Tensor) -> Tensor:
         return self.covariance.variance[..., 0] * self._unit * self.function.pairs(x, x)
 
     def _matrix(self, x1: Tensor, x2: Tensor | None) -> Tensor:
         left = self.features(x1)
-        explained = self.covariance.solver.explained(left, left if x2 is None else self.features(x2))
+        explained = self._solver_for(x1 if x2 is None else x2).explained(
+            left, left if x2 is None else self.features(x2)
+        )
         prior = self.function.matrix(x1, x1 if x2 is None else x2) * self._unit[..., None]
         return self.covariance.variance * (prior - explained)
 
@@ -133,7 +153,7 @@ class PosteriorOperator(PointwiseOperator):
 
     @cached_part
     def _variance(self) -> Tensor:
-        return self._posterior.variance(self.x1)
+        return self._posterior.variance(self.x1, self._kwargs["fast"])
 
     @cached_part
     def _dense(self) -> Tensor:

@@ -90,7 +90,7 @@ class SparseGridLinearOperator(DesignOperator):
         # A covariance that is kept must not go on past a failed check, or it would keep the wreckage.
         with nullcontext() if covariance is self._constant_covariance else checked_together():
             if rhs is not None:
-                quadratic = covariance.solve(as_columns(self, rhs)).quadratic()
+                quadratic = covariance.solve(as_columns(self, rhs), for_likelihood=logdet).quadratic()
                 quadratic = (quadratic.sum(-1) if reduce else quadratic).to(dtype)
             if logdet:
                 determinant = covariance.logdet()

@@ -1,10 +1,16 @@
 """What every solver offers."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 from torch import Tensor
 
+from ..linalg.vectors import squared_norms
 from .kernel_matrix import Features, KernelMatrix
+
+
+class Explains(Protocol):
+    def explained_diagonal(self, features: Features) -> Tensor: ...
 
 
 class Solution(ABC):
@@ -44,7 +50,8 @@ class Solver(ABC):
         self.differentiable = kernel.differentiable
 
     @abstractmethod
-    def solve(self, vectors: Tensor) -> Solution: ...
+    def solve(self, vectors: Tensor, for_likelihood: bool = False) -> Solution:
+        """With ``for_likelihood`` only quadratic forms are wanted, and no more exactly than :meth:`logdet`."""
 
     @abstractmethod
     def logdet(self) -> Tensor:
@@ -61,6 +68,10 @@ class Solver(ABC):
     @abstractmethod
     def precision_diagonal(self) -> Tensor:
         """``... x slots x 1``: the diagonal of ``A⁻¹``, in the observed slots."""
+
+    def for_fast_variances(self, checked: Features, prior: Tensor) -> Explains:
+        """What serves ``fast_pred_var``. It may check itself at some points, whose prior correlations are given."""
+        return self
 
     def misfit(self, solution: Solution) -> Tensor | None:
         """``... x d x columns``: how far the jitter moves the mean along each axis, if it should interpolate."""
@@ -89,7 +100,7 @@ class FactoredSolver(Solver):
     def design_whitened(self, whitened: Tensor) -> Tensor | None:
         return None
 
-    def solve(self, vectors: Tensor) -> Solution:
+    def solve(self, vectors: Tensor, for_likelihood: bool = False) -> Solution:
         return _Whitened(self, self.whiten(vectors))
 
 
@@ -101,7 +112,7 @@ class _Whitened(Solution):
         return self._solver.weights(self._whitened)
 
     def quadratic(self) -> Tensor:
-        return self._whitened.square().sum(-2)
+        return squared_norms(self._whitened)
 
     def gram(self) -> Tensor:
         return self._whitened.mT @ self._whitened

@@ -1,28 +1,62 @@
 """The one place where a solver is chosen."""
 
+import warnings
+
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .. import settings
 from .base import Solver
+from .block import ProminentBlock
+from .costs import Costs, Task
 from .dense import DenseSolver
 from .exact import DesignSolver, WholeDesign
 from .irregular import ExtraRows, MissingRows
-from .iterative import IterativeSolver
 from .kernel_matrix import KernelMatrix
+from .noise import Noise
+from .subspace import SubspaceSolver
+from .triangular import TriangularSolver
+
+_LONG = 20.0  # a predicted cost, in about seconds
 
 
-def choose_solver(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None) -> Solver:
+def choose_solver(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None, task: Task) -> Solver:
     """``observed`` and ``noise`` are ``... x slots x 1``."""
     rows = kernel.rows
     off_the_design = rows.num_distinct == rows.num_extra
     if off_the_design or (noise is not None and rows.num_distinct <= settings.max_dense_noisy_size.value()):
         return DenseSolver(kernel, observed, noise)
     if noise is not None:
-        return IterativeSolver(kernel, observed, noise)
+        return _cheapest(Noise(kernel, observed, noise), task)
     solver: DesignSolver = WholeDesign(kernel, observed)
     if (missing := _missing_points(kernel, observed)).shape[-1]:
         solver = MissingRows(solver, missing)
     return ExtraRows(solver) if rows.num_extra else solver
+
+
+def _cheapest(noise: Noise, task: Task) -> Solver:
+    costs = Costs(noise, task)
+    dense, triangular = costs.dense(), costs.triangular()
+    for by_moments in (True, False):  # moments are far cheaper, but whether they keep their digits must be tried
+        plan = costs.subspace(by_moments)
+        if plan.cost > min(dense, triangular):
+            break
+        block = ProminentBlock(noise, plan.columns, plan.by_moments)
+        if block.is_accurate():
+            _announce(plan.cost, noise, task)
+            return SubspaceSolver(block, plan.probes)
+    _announce(min(dense, triangular), noise, task)
+    return DenseSolver(noise.kernel, noise.observed, noise.variances) if dense < triangular else TriangularSolver(noise)
+
+
+def _announce(cost: float, noise: Noise, task: Task) -> None:
+    if task.columns > 1 and cost * noise.batch_shape.numel() > _LONG:
+        warnings.warn(
+            f"With noise each exact variance takes a CG solve over all {noise.kernel.rows.num_distinct:,} rows, so "
+            "this many will take long. Use gpytorch.settings.fast_pred_var(), or ask for fewer; means are cheap.",
+            PerformanceWarning,
+            stacklevel=2,
+        )
 
 
 def _missing_points(kernel: KernelMatrix, observed: Tensor) -> Tensor:

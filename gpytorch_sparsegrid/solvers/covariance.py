@@ -1,17 +1,24 @@
 """The covariance of the user's rows: their order, repeats, scale and noise, on top of a solver."""
 
+import math
+
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .. import settings
 from ..designs.rows import Rows
+from ..linalg.basis import basis_spread
 from ..linalg.batching import add_rows, broadcast, take_rows
 from ..linalg.caching import cached_part
 from ..linalg.checks import when
+from ..linalg.vectors import reordered
 from .base import Solution, Solver
 from .choice import choose_solver
+from .costs import LIKELIHOOD, Task
 from .diagnostics import check_rounding, refuse_conflict, refuse_non_finite
 from .kernel_matrix import KernelMatrix, ProductTerm
+from .noise import Noise
 
 
 class Covariance:
@@ -42,20 +49,41 @@ class Covariance:
         self.rows, self._tables, self.differentiable = rows, kernel.tables, kernel.differentiable
         self._scale, self._precision = term.scale, precision
         self.variance = (term.scale * kernel.log_unit.exp())[..., None, None]
+        self._given_noise = None if noise is None else noise[..., None]
         self.noise = None if noise is None else noise.expand(*noise.shape[:-1], len(rows))[..., None]
         self._present = None if present is None else present[..., None]
         self._observed = self._tables.observed if present is None else self.sum_into_slots(present[..., None].int()) > 0
         others = (part.shape[:-2] for part in (self.variance, self.noise, self._present) if part is not None)
         self.batch_shape = broadcast(kernel.batch_shape, *others)
+        self._solvers: dict[Task, Solver] = {}
 
-    @cached_part
+    @property
     def solver(self) -> Solver:
+        """For a few vectors, to full accuracy."""
+        return self._solver_for(Task(1, settings.cg_tolerance.value()))
+
+    @property
+    def likelihood_solver(self) -> Solver:
+        return self._solver_for(LIKELIHOOD)
+
+    def variance_solver(self, count: int) -> Solver:
+        """For this many test points. Counts are rounded, so that a few solvers serve all."""
+        return self._solver_for(Task(8 ** round(math.log(max(count, 1), 8)), settings.cg_tolerance.value() ** 0.5))
+
+    def _solver_for(self, task: Task) -> Solver:
         def refuse() -> None:
             raise NotPSDError("The output scale must be positive and finite for a solve or a determinant.")
 
-        when(~(self._scale > 0), refuse)
-        noise = None if self.noise is None else self._slot_noise / self.variance
-        return choose_solver(self.kernel, self._observed, noise)
+        # An exact solver is as good for one task as for another.
+        exact = next((solver for solver in list(self._solvers.values()) if not solver.is_estimated), None)
+        if exact is not None and task not in self._solvers:
+            return exact
+        if task not in self._solvers:
+            when(~(self._scale > 0), refuse)
+            with torch.inference_mode(False), torch.set_grad_enabled(self.differentiable):
+                noise = None if self.noise is None else self._slot_noise / self.variance
+                self._solvers[task] = choose_solver(self.kernel, self._observed, noise, task)
+        return self._solvers[task]
 
     @property
     def _num_observed(self) -> Tensor | int:
@@ -77,18 +105,24 @@ class Covariance:
 
     @cached_part
     def _slot_noise(self) -> Tensor:
-        """The variance of each slot's merged value (without noise, in units of a single row's)."""
+        """The variance of each slot's merged value (without noise, in units of a single row's), or one for all."""
+        if self._given_noise is not None and self._given_noise.shape[-2] == 1 and not self.rows.has_repeats:
+            return self._given_noise
         if self.noise is not None and not self.rows.has_repeats:
             return take_rows(self.noise, self._tables.row)
         return 1 / (self.sum_into_slots(self._row_precision) + ~self._observed)
 
     def sum_into_slots(self, vectors: Tensor) -> Tensor:
         if self.rows.is_whole:
-            return take_rows(vectors, self._tables.row)
+            return reordered(self.rows, vectors, to_slots=True)
         return add_rows(vectors, self._tables.slot, self.rows.num_slots)
 
     def to_rows(self, vectors: Tensor) -> Tensor:
-        return take_rows(vectors, self._tables.slot)
+        return (
+            reordered(self.rows, vectors, to_slots=False)
+            if self.rows.is_whole
+            else take_rows(vectors, self._tables.slot)
+        )
 
     def _merge(self, vectors: Tensor) -> Tensor:
         """One value for each slot."""
@@ -108,28 +142,46 @@ class Covariance:
         product = self.variance * self.to_rows(self.kernel.matmul(self.sum_into_slots(vectors)))
         return product if self.noise is None else product + self.noise * vectors
 
-    def solve(self, vectors: Tensor, are_data: bool = True) -> Solution:
+    def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> Solution:
         """Warns if rounding shapes the result, unless the vectors are no data but, say, a regression's basis."""
         vectors = self._masked(vectors)
         size = torch.maximum(-vectors.detach().amin(-2), vectors.detach().amax(-2))
         when(~size.isfinite(), lambda: refuse_non_finite(vectors))
         merged = self._merge(vectors)
-        solution = self.solver.solve(merged)
+        solver = self.likelihood_solver if for_likelihood else self.solver
+        solution = solver.solve(merged, for_likelihood)
         if are_data:
-            check_rounding(self.solver, solution, size, self._precision)
+            check_rounding(solver, solution, size, self._precision)
         return _RowSolution(self, solution, self._scatter(vectors, merged))
 
     def logdet(self) -> Tensor:
-        logdet = self.solver.logdet() + self._num_observed * (self._scale.log() + self.kernel.log_unit)
+        logdet = self.likelihood_solver.logdet() + self._num_observed * (self._scale.log() + self.kernel.log_unit)
         if self.rows.has_repeats and self.noise is not None:
             logdet = logdet + self._masked(self.noise.log()).sum((-2, -1)) - self._slot_noise.log().sum((-2, -1))
         return logdet
+
+    def coefficient_moments(self, solution: Solution) -> tuple[Tensor, Tensor] | None:
+        """``... x N x columns``: what the data says of the coefficients ``z``, each standard normal beforehand.
+
+        Their means and, roughly, their variances. ``None`` if rows without noise lie mostly off the design.
+        """
+        if self.noise is None:
+            whitened = solution.design_whitened()
+            return None if whitened is None else (whitened / self.variance.sqrt(), whitened.new_zeros(()))
+        kernel, (mean, extra) = self.kernel, solution.coefficients()
+        if self.rows.num_extra:
+            mean = mean + basis_spread(kernel.index_set, extra, kernel.extra_psi)
+        prominence = Noise(kernel, self._observed, self._slot_noise / self.variance).prominence
+        return mean / self.variance.sqrt(), 1 / (1 + prominence)
 
     def leave_one_out(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The error and the variance of predicting each row from all the others. NaN where there is no value."""
         weights = self.solve(vectors, are_data=False).weights()
         precision = self.to_rows(self.solver.precision_diagonal()) / self.variance
-        share = self.to_rows(self._slot_noise) * self._row_precision  # of each row in its slot's merged value
+        share = (
+            self.to_rows(self._slot_noise.expand(*self._slot_noise.shape[:-2], self.rows.num_slots, 1))
+            * self._row_precision
+        )  # of each row in its slot's merged value
         if self.noise is None:  # the repeats of a row are left out with it
             weights = weights / share
         else:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._chunks import WIDE, per_chunk
 from .._limits import check_dense
 from ..linalg.batching import add_rows, broadcast, take_rows
 from ..linalg.caching import cached_part
@@ -28,7 +29,9 @@ class DenseSolver(FactoredSolver):
         check_dense((*batch, len(slots), len(slots)), "Use fewer rows or batches.")
         matrix = kernel.corner if self._only_extra else kernel.entries(slots[:, None], slots)
         if noise is not None:
-            matrix = matrix + torch.diag_embed(take_rows(noise, slots)[..., 0])
+            matrix = matrix + torch.diag_embed(
+                take_rows(noise.expand(*noise.shape[:-2], kernel.rows.num_slots, 1), slots)[..., 0]
+            )
         if self.observed is not kernel.tables.observed:
             matrix = restricted(matrix, self._seen)
         return cholesky(matrix, "the rows", "Allow more noise, or shorten the lengthscales.")
@@ -52,7 +55,8 @@ class DenseSolver(FactoredSolver):
         return whitened.mT @ (whitened if right is left else self._whitened(right))
 
     def explained_diagonal(self, features: Features) -> Tensor:
-        return map_features(lambda part: self._whitened(part).square().sum(-2), features, len(self._slots))
+        size = per_chunk(len(self._slots) * features.psi.shape[:-3].numel(), WIDE)
+        return map_features(lambda part: self._whitened(part).square().sum(-2), features, size)
 
     def precision_diagonal(self) -> Tensor:
         diagonal = torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1)

@@ -1,31 +1,32 @@
-"""The solver for noise at size: preconditioned CG on the exact product, and an estimated determinant."""
+"""What the solvers for noise at size share: CG with a check of its result, fixed probes, implicit derivatives."""
 
 import math
 import warnings
+from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
-from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .. import settings
-from .._limits import check_dense
-from ..linalg.basis import basis_sum
-from ..linalg.batching import broadcast, fold_batch
-from ..linalg.krylov import Iteration, conjugate_gradients, log_quadrature
-from .base import Solution, Solver
+from .._arrays import table
+from .._chunks import per_chunk
+from ..designs.index_set import IndexSet
+from .base import Explains, Solver
 from .dense import DenseSolver
-from .kernel_matrix import Features, KernelMatrix, map_features
-from .preconditioner import Preconditioner
+from .fast_variances import FastVariances
+from .kernel_matrix import Features
+from .noise import Noise
 
-# The estimate's own scatter is far larger than the error that this leaves.
-_PROBE_TOLERANCE = 1e-3
+_DIAGONAL_SAMPLES = 256
+_SAMPLE_TOLERANCE = 1e-3
 
 
-class _Implicit(torch.autograd.Function):
+class Implicit(torch.autograd.Function):
     """Has the value ``value``, and passes ``pull_back(gradient)`` to ``carrier``. Right to first order only."""
 
     @staticmethod
@@ -43,127 +44,74 @@ class _Implicit(torch.autograd.Function):
         return ctx.pull_back(gradient), None, None
 
 
+def first_order(carrier: Tensor, value: Tensor | None = None) -> Tensor:
+    """``value`` with the first derivatives of ``carrier``. Higher ones, which would be wrong, are refused."""
+    return Implicit.apply(carrier, carrier.detach() if value is None else value, torch.clone)
+
+
+def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterations: int) -> None:
+    residual = torch.where(squares == 0, 0, squares / reference).max().sqrt().item()
+    if not math.isfinite(residual):
+        raise NotPSDError("CG broke down: the covariance is not positive definite. Check the noise.")
+    if residual > tolerance:
+        warnings.warn(
+            f"CG stopped after {iterations} iterations at a relative residual of {residual:.1e}, short of "
+            f"{tolerance:.0e}. Raise gpytorch_sparsegrid.settings.max_cg_iterations, or use NoiselessLikelihood if "
+            "the noise is negligible.",
+            NumericalWarning,
+            stacklevel=3,
+        )
+
+
+def probe_signs(index_set: IndexSet, count: int, device: torch.device) -> Tensor:
+    """``N x count`` random signs. Each column is always the same, whatever the count is."""
+    return index_set.cached(_signs, 2 ** math.ceil(math.log2(count)), device)[:, :count]
+
+
+def _signs(index_set: IndexSet, count: int, device: torch.device) -> Tensor:
+    return table(np.random.default_rng(0).integers(2, size=(count, len(index_set))).astype(np.int8).T * 2 - 1, device)
+
+
 class IterativeSolver(Solver):
-    """``noise`` is ``... x slots x 1``."""
+    """Solves to ``cg_tolerance``, and estimates the determinant from fixed probes."""
 
     is_estimated = True
 
-    def __init__(self, kernel: KernelMatrix, observed: Tensor, noise: Tensor) -> None:
-        super().__init__(kernel, observed)
-        self._batch_shape = broadcast(kernel.batch_shape, noise.shape[:-2], observed.shape[:-2])
-        self._noise = noise.expand(*self._batch_shape, -1, -1)
-        self._size = kernel.rows.num_distinct
-        self._dense: DenseSolver | None = None
+    def __init__(self, noise: Noise) -> None:
+        super().__init__(noise.kernel, noise.observed)
+        self.noise = noise
 
-    @cached_property
-    def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.kernel, self.observed, self._noise)
+    @abstractmethod
+    def weights(self, vectors: Tensor, tolerance: float) -> Tensor:
+        """``A⁻¹ vectors``, without derivatives."""
 
-    def _matmul(self, vectors: Tensor) -> Tensor:
-        return (self.kernel.matmul(vectors) + self._noise * vectors) * self.observed
-
-    def _iterate(self, whitened: Tensor, tolerance: float) -> Iteration:
-        preconditioner = self._preconditioner
-        iteration = conjugate_gradients(
-            lambda vectors: preconditioner.whiten(self._matmul(preconditioner.whiten_transposed(vectors))),
-            whitened,
-            tolerance,
-            settings.max_cg_iterations.value(),
-        )
-        if not math.isfinite(iteration.residual):
-            raise NotPSDError("CG broke down: the covariance is not positive definite. Check the noise.")
-        if iteration.residual > tolerance:
-            warnings.warn(
-                f"CG stopped after {len(iteration.steps)} iterations at a relative residual of "
-                f"{iteration.residual:.1e}, short of {tolerance:.0e}. Raise "
-                "gpytorch_sparsegrid.settings.max_cg_iterations, or use NoiselessLikelihood if the noise is "
-                "negligible.",
-                NumericalWarning,
-                stacklevel=2,
-            )
-        return iteration
+    def for_fast_variances(self, checked: Features, prior: Tensor) -> Explains:
+        return FastVariances(self.noise, checked, prior, self.explained_diagonal(checked))
 
     @torch.no_grad()
-    def _solve(self, vectors: Tensor) -> Tensor:
-        def for_columns(columns: Tensor) -> Tensor:
-            iteration = self._iterate(self._preconditioner.whiten(columns), settings.cg_tolerance.value())
-            return self._preconditioner.whiten_transposed(iteration.solution)
-
-        return fold_batch(for_columns, self._batch_shape, vectors)
-
-    def solve(self, vectors: Tensor) -> Solution:
-        return _Iterated(self, vectors, self._solve(vectors))
-
-    def logdet(self) -> Tensor:
-        with torch.no_grad():
-            # The error per row falls with rows times probes. Iterations without substitution are cheap and few.
-            entries = 2**18 if self._preconditioner.is_triangular else 2**20
-            shape = (self.kernel.rows.num_slots, min(256, max(4, entries // self._size)))
-            signs = torch.randint(2, shape, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-            probes = ((2 * signs - 1).to(self._noise) * self.observed).expand(*self._batch_shape, -1, -1)
-            iteration = self._iterate(probes.contiguous(), _PROBE_TOLERANCE)
-            value = self._preconditioner.logdet + self.observed.sum((-2, -1)) * log_quadrature(iteration).mean(-1)
-            left, right = map(self._preconditioner.whiten_transposed, (iteration.solution, probes))
-        # d log det A = trace(A⁻¹ dA)
-        return _Implicit.apply((left * self._matmul(right)).sum(-2).mean(-1), value, torch.clone)
-
-    def _dense_for(self, features: Features) -> DenseSolver | None:
-        """The dense solver, if it fits and one factorisation is faster than a solve for each feature."""
-        batch = math.prod(self._batch_shape)
-        solves = math.prod(broadcast(self._batch_shape, features.psi.shape[:-3])) * features.psi.shape[-1]
-        fits = batch * self._size**2 <= settings.max_dense_entries.value()
-        # Break-even, measured on a CPU: about 15 solves at 2,000 rows and 150 at 8,000.
-        if self._dense is None and fits and solves > batch * (self._size / 200 + (self._size / 750) ** 2):
-            self._dense = DenseSolver(self.kernel, self.observed, self._noise)
-        if self._dense is None and solves * self._size > 5e7:
-            warnings.warn(
-                f"With noise each variance takes a CG solve over all {self._size:,} rows, so {solves:,} of them "
-                "will take long. Ask for fewer variances; means are cheap.",
-                PerformanceWarning,
-                stacklevel=2,
-            )
-        return self._dense
-
-    def _columns(self, features: Features) -> Tensor:
-        return self.kernel.columns(features) * self.observed
-
-    def explained(self, left: Features, right: Features) -> Tensor:
-        if dense := self._dense_for(right):
-            return dense.explained(left, right)
-
-        def for_part(part: Features) -> Tensor:
-            design, extra = self.solve(self._columns(part)).coefficients()
-            return basis_sum(self.kernel.index_set, design, left.psi) + left.extra.mT @ extra
-
-        return map_features(for_part, right, 8 * self._size)
-
-    def explained_diagonal(self, features: Features) -> Tensor:
-        if dense := self._dense_for(features):
-            return dense.explained_diagonal(features)
-        return map_features(lambda part: self.solve(self._columns(part)).quadratic(), features, 8 * self._size)
-
     def precision_diagonal(self) -> Tensor:
-        remedy = "With noise, leave-one-out has no closed form but the dense one. Validate on held-out points."
-        check_dense((*self._batch_shape, self._size, self._size), remedy)
-        return (self._dense or DenseSolver(self.kernel, self.observed, self._noise)).precision_diagonal()
+        """Dense if that fits. Otherwise the mean square of ``u = A⁻¹ y`` over draws ``y`` from the prior.
 
-
-class _Iterated(Solution):
-    def __init__(self, solver: IterativeSolver, vectors: Tensor, solution: Tensor) -> None:
-        self._solver, self._vectors, self._solution = solver, vectors, solution
-
-    def weights(self) -> Tensor:
-        # dx = A⁻¹ (db - dA x)
-        residual = self._vectors - self._solver._matmul(self._solution)
-        return _Implicit.apply(residual, self._solution, self._solver._solve)
-
-    def quadratic(self) -> Tensor:
-        # This form is stationary at the solution: its error is quadratic and x may be held constant.
-        value = (self._solution * (2 * self._vectors - self._solver._matmul(self._solution))).sum(-2)
-        return _Implicit.apply(value, value.detach(), torch.clone)
-
-    def gram(self) -> Tensor:
-        return self._vectors.mT @ self.weights()
-
-    def coefficients(self) -> tuple[Tensor, Tensor]:
-        return self._solver.kernel.coefficients(self.weights())
+        The draws are made of random signs. A slot's own noise then adds the same square to its ``u`` in each, so
+        the estimate is best where the noise matters most, and it is always positive.
+        """
+        batch, rows = self.noise.batch_shape.numel(), self.kernel.rows.num_distinct
+        if batch * rows**2 <= settings.max_dense_entries.value():
+            return DenseSolver(self.kernel, self.observed, self.noise.variances).precision_diagonal()
+        warnings.warn(
+            f"With noise and too many rows for dense algebra, leave-one-out is estimated from {_DIAGONAL_SAMPLES} "
+            "draws. Errors and variances are off by about 1% in most rows, and by 10% in rows that their neighbours "
+            "say little about.",
+            NumericalWarning,
+            stacklevel=5,
+        )
+        variances, generator = self.noise.variances, torch.Generator("cpu").manual_seed(0)
+        total = torch.zeros_like(variances)
+        step = min(64, max(8, per_chunk(variances.numel()) // 8 * 8))
+        draws = step * math.ceil(_DIAGONAL_SAMPLES / step)
+        for _ in range(draws // step):
+            signs = torch.randint(2, (2, variances.shape[-2], step), generator=generator, device="cpu").to(variances)
+            signal, own = 2 * signs - 1
+            y = (self.kernel.sample(signal) + variances.sqrt() * own) * self.observed
+            total += self.weights(y, _SAMPLE_TOLERANCE).square().sum(-1, keepdim=True)
+        return total / draws

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._chunks import WIDE, per_chunk
+from .._chunks import per_chunk
 from ..designs.rows import Rows
 from ..linalg.basis import basis_gram, basis_spread, basis_sum, basis_values
 from ..linalg.basis_plan import node_indices
@@ -24,10 +24,9 @@ class Features(NamedTuple):
     extra: Tensor  # ... x extras x P: correlations with the extra points
 
 
-def map_features(function: Callable[[Features], Tensor], features: Features, rows: int) -> Tensor:
-    """``function`` over so few features at a time that ``rows`` values of each fit in memory."""
+def map_features(function: Callable[[Features], Tensor], features: Features, size: int) -> Tensor:
+    """``function`` over ``size`` features at a time."""
     points = torch.arange(features.psi.shape[-1], device=features.psi.device)
-    size = per_chunk(rows * math.prod(features.psi.shape[:-3]), WIDE)
     return map_chunks(lambda part: function(Features(*(f[..., part] for f in features))), points, size, 0, -1)
 
 
@@ -81,13 +80,19 @@ class KernelMatrix:
             return design
         return stack_rows(design, basis_sum(self.index_set, coefficients, self.extra_psi))
 
-    def matmul(self, vectors: Tensor) -> Tensor:
+    def root_transposed(self, vectors: Tensor) -> Tensor:
+        """``Fᵀ @ vectors``."""
         design, extra = self.split(vectors)
         coefficients = self.factors.colour.transposed(design)
-        if not self.rows.num_extra:
-            return self.root(coefficients)
-        product = self.root(coefficients + basis_spread(self.index_set, extra, self.extra_psi))
-        return product + stack_rows(torch.zeros_like(design), self.remainder @ extra)
+        return (
+            coefficients + basis_spread(self.index_set, extra, self.extra_psi) if self.rows.num_extra else coefficients
+        )
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        product, (design, extra) = self.root(self.root_transposed(vectors)), self.split(vectors)
+        return (
+            product + stack_rows(torch.zeros_like(design), self.remainder @ extra) if self.rows.num_extra else product
+        )
 
     def coefficients(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """``z`` and ``α`` such that ``r(x)ᵀ weights = Σ_k z_k φ_k(x) + Σ_e α_e r(x, x_e)``."""

@@ -244,3 +244,15 @@ def test_finished_runs_are_recorded_whatever_the_executor_does(fault, error, pat
         emulate(simulator, BOUNDS, 9, executor=Faulty(fault), checkpoint=path)
     assert rows(path) == [0, 1, 2, 3] and query(path, "SELECT * FROM attempts") == []
     assert torch.equal(caught.value.runs[1], simulator(FIRST[:4]))
+
+
+def test_a_failure_code_that_wins_the_vote_does_not_spend_the_budget():
+    calls = []
+
+    def function(x):
+        calls.append(x)
+        return -999.0 if len(calls) <= 3 else [x[0].item(), x[1].item()]
+
+    with pytest.raises(ValueError, match=r"returned 2 outputs, but the campaign's other runs have 1. They were \[0"):
+        emulate(function, [[0, 0], [1, 1]], 60, vectorized=False)
+    assert len(calls) < 10

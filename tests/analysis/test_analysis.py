@@ -65,12 +65,6 @@ def test_leave_one_out(model):
         assert found.variance[row].item() == pytest.approx((covariance + model.likelihood.noise).item(), rel=1e-7)
 
 
-def test_leave_one_out_with_noise_is_refused_at_size():
-    model = tutorial_model(SparseGrid.regular(10, 5), likelihood=gaussian_likelihood(5.0), lengthscale=9.0)
-    with pytest.raises(RuntimeError, match="leave-one-out has no closed form"):
-        leave_one_out(model)
-
-
 def test_integrals_and_indices_against_dense_quadrature(model):
     points, weights = tensor_rule()
     mean, covariance = DenseGP(model).predict(torch.cartesian_prod(points, points))

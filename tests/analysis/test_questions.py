@@ -60,7 +60,7 @@ def test_a_linear_outcome_transform_is_applied(training, outputs):
     assert_close(sg.sobol_indices(model).variance, scales**2 * sg.sobol_indices(plain).variance)
     assert_close(sg.main_effects(model).effects, scales[..., None, None] * sg.main_effects(plain).effects)
     assert_close(sg.leave_one_out(model).mean, 7 + scales[..., None] * sg.leave_one_out(plain).mean)
-    crps = sg.validate(model, x, 7 + scales[..., None] * response(x)).crps
+    crps = sg.validate(model, x, 7 + response(x)[:, None] * scales).crps
     assert_close(crps, scales.abs() * sg.validate(plain, x, response(x)).crps, 1e-6)
 
 

@@ -141,3 +141,18 @@ def test_the_number_of_operations_does_not_grow_with_the_outputs(shared):
             model.eval()(rand(5, 2)).variance  # noqa: B018
         counts.append(sum(event.cpu_parent is None for event in profile.events()))
     assert counts[2] <= 1.05 * counts[1]
+
+
+@pytest.mark.filterwarnings("ignore:1 of 129 runs")
+def test_fixed_noise_never_shifts_to_other_rows():
+    noise, (first, second) = (
+        0.01 + rand(len(X)),
+        (response(X).index_fill(0, torch.tensor(i), torch.nan) for i in (3, 30)),
+    )
+    model = SparseGridGP(X, first, likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
+    model.set_train_data(X, 2 * first)
+    with pytest.raises(ValueError, match="First set model.likelihood.noise"):
+        model.set_train_data(X, second)
+    model.likelihood.noise = noise
+    model.set_train_data(X, second)
+    assert torch.equal(model.likelihood.noise, noise[~second.isnan()])

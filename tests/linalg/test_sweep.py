@@ -60,7 +60,7 @@ def test_basis_sums_in_many_blocks_and_by_level():
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
-def test_gathers_shared_among_threads_and_reused_buffers(monkeypatch, threads):
+def test_gathers_shared_among_threads_and_reused_buffers(monkeypatch, threads, twin):
     monkeypatch.setattr("gpytorch_sparsegrid.linalg.fibres._SHARED_FROM", 0)
     monkeypatch.setattr("gpytorch_sparsegrid.linalg.workspace._SMALLEST", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)

@@ -31,9 +31,16 @@ def test_reading_setting_and_initialising(base):
     assert_close(wrapped_lengthscales(kernel), torch.full((1, 2), 2.5), 1e-6)
     outer.initialize(**{"base_kernel.lengthscale": torch.tensor([0.5, 3.0])})
     assert_close(kernel.lengthscale, torch.tensor([[0.5, 3.0]]), 1e-6)
-    kernel.initialize(raw_lengthscale=1.0)
-    assert kernel.raw_lengthscale.tolist() == [[1, 1]] and torch.equal(kernel.lengthscale, wrapped_lengthscales(kernel))
-    assert list(outer.state_dict()) == keys
+    assert torch.equal(kernel.lengthscale, wrapped_lengthscales(kernel)) and list(outer.state_dict()) == keys
+
+
+def test_the_raw_parameter():
+    kernel, other = SparseGridKernel(RBFKernel(), GRID), RBFKernel()
+    kernel.initialize(raw_lengthscale=torch.ones(1))
+    assert kernel.raw_lengthscale is kernel.base_kernel.raw_lengthscale and kernel.raw_lengthscale.item() == 1
+    kernel.raw_lengthscale = other.raw_lengthscale
+    assert kernel.base_kernel.raw_lengthscale is other.raw_lengthscale
+    assert not hasattr(SparseGridKernel(BASES["list"](), GRID), "raw_lengthscale")  # a copy would mislead
 
 
 @each_base

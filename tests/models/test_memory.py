@@ -120,3 +120,21 @@ def test_views_of_one_tensor_are_not_always_the_same_points():
     other, weights = GRID.points.detach().requires_grad_(), rand(len(GRID), len(GRID))
     products = kernel(GRID.points, other) @ weights, dense_kernel(kernel, GRID.points, other) @ weights
     assert_close(*(torch.autograd.grad(product.trace(), other)[0] for product in products))
+
+
+def test_a_prior_keeps_its_points():
+    x, y = GRID.points.clone(), response(GRID.points)
+    model = SparseGridGP(x, y)
+    expected, prior = model(x).log_prob(y), model(x)
+    x[:] = x.flip(0)
+    assert prior.log_prob(y) == expected
+
+
+def test_a_tensor_inside_a_mean_function_does_not_fool_the_cache():
+    frequency, y = torch.ones(1), response(GRID.points)
+    model = SparseGridGP(GRID.points, y, mean=lambda x: (x * frequency).sin())
+    fit(model)
+    model(GRID.points)
+    frequency *= 3
+    found = model(GRID.points).mean
+    assert torch.equal(found, model.train().eval()(GRID.points).mean)

@@ -8,7 +8,9 @@ import pytest
 import torch
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 
-from gpytorch_sparsegrid import SparseGrid, settings
+from gpytorch_sparsegrid import SparseGrid, SparseGridGP, SparseGridKernel, fit, leave_one_out, settings
+from gpytorch_sparsegrid.models.process import Process
+from gpytorch_sparsegrid.solvers.subspace import SubspaceSolver
 
 from ..helpers import (
     DenseGP,
@@ -26,11 +28,16 @@ from ..helpers import (
 GRID = SparseGrid.regular(6, 4)  # 1,289 points
 
 
-@pytest.fixture
-def iterative(no_dense, monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.iterative.IterativeSolver._dense_for", lambda *args: None)
+@pytest.fixture(params=["SubspaceSolver", "TriangularSolver"])
+def iterative(request, no_dense, only_solver):
+    only_solver(request.param)
     with settings.max_dense_noisy_size(0):
-        yield
+        yield request.param
+
+
+def solver_of(model, count=None):
+    covariance = Process(model).observations().covariance()
+    return type(covariance.likelihood_solver if count is None else covariance.variance_solver(count)).__name__
 
 
 def noisy_model(grid, noise, x=None, **kwargs):
@@ -70,7 +77,9 @@ def test_few_rows_are_exact(noise, messy):
 @pytest.mark.parametrize("noise", [0.5, 1e-2, 1e-4, 1e-6, "fixed"])
 @pytest.mark.parametrize("lengthscale", [0.7, 3.0])
 def test_many_rows_are_solved_by_cg(noise, lengthscale, iterative):
-    assert_estimates_dense(noisy_model(GRID, noise, lengthscale=lengthscale))
+    model = noisy_model(GRID, noise, lengthscale=lengthscale)
+    assert solver_of(model) == iterative
+    assert_estimates_dense(model)
 
 
 @pytest.mark.parametrize("noise", [0.1, 1e-5, "fixed"])
@@ -90,11 +99,86 @@ def test_cg_with_a_batch_of_noises(iterative):
     assert_estimates_dense(model)
 
 
-def test_many_variances_switch_to_one_dense_factorisation():
+def test_the_solver_is_chosen_by_cost():
+    large = SparseGrid.regular(10, 5)
+    assert solver_of(noisy_model(GRID, 1e-2)) == "DenseSolver"
+    assert solver_of(noisy_model(large, 1e-2, lengthscale=2.0)) == "SubspaceSolver"
+    assert solver_of(noisy_model(large, 1e-7, lengthscale=0.7)) == "TriangularSolver"
+    assert solver_of(noisy_model(SparseGrid.with_size(6, 5000), 1e-7, lengthscale=0.7), 5000) == "DenseSolver"
+
+
+@pytest.mark.parametrize("base", [gpytorch.kernels.RBFKernel, gpytorch.kernels.PiecewisePolynomialKernel])
+def test_kernels_that_vanish_at_the_first_node_do_without_moments(base, only_solver):
+    model = noisy_model(GRID, 1.0)
+    model.covar_module = SparseGridKernel(base(), GRID).double()
+    model.covar_module.lengthscale, x = 0.07, GRID.points[-5:] + 0.01
+    expected, (mean, variance) = log_likelihood(model), (model.eval()(x).mean, model(x).variance)
+    only_solver("SubspaceSolver")
     with settings.max_dense_noisy_size(0):
-        model = noisy_model(GRID, 1e-2)
-        assert_predicts_like(model, DenseGP(model), rand(100, 6), 1e-7)
-    assert model.prediction_strategy._cache._entry[1].covariance.solver._dense is not None
+        found = log_likelihood(model)
+        assert (found - expected).abs() < 1e-3
+        assert_close(gradient(found, model), gradient(expected, model), 0.03)
+        assert_close(model.eval()(x).mean, mean, 1e-7)
+        assert_close(model(x).variance, variance, 1e-7)
+
+
+@pytest.mark.parametrize("messy", [False, True])
+@pytest.mark.parametrize(("noise", "lengthscale"), [(0.5, 0.7), (2.5e-3, 2.0), ("fixed", 3.0)])
+def test_fast_pred_var_needs_no_solve_for_each_point(noise, lengthscale, messy, only_solver, monkeypatch):
+    model, x = noisy_model(GRID, noise, messy_rows(GRID) if messy else None, lengthscale=lengthscale), rand(300, 6)
+    x[:2] = model.train_inputs[0][(model.train_inputs[0] * 16 % 1).any(1)][:2] if messy else GRID.points[:2]
+    only_solver("SubspaceSolver")
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.fast_variances._FIRST_RANK", 64)
+    with settings.max_dense_noisy_size(0):
+        with gpytorch.settings.fast_pred_var():
+            model.eval()(x[:1]).variance  # noqa: B018
+            prediction = model(x.requires_grad_())
+        monkeypatch.setattr(SubspaceSolver, "solve_precision", None)
+        ratios = (prediction.variance / DenseGP(model).predict(x)[1].diagonal()).sqrt()
+    assert 1e-6 < (ratios - 1).abs().max() < 0.1
+    assert torch.autograd.grad(prediction.variance.sum(), x)[0].isfinite().all()
+
+
+def test_fast_pred_var_says_when_it_is_far_off(only_solver, monkeypatch):
+    only_solver("SubspaceSolver")
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.fast_variances.most_rank", lambda noise: 5)
+    with (
+        settings.max_dense_noisy_size(0),
+        gpytorch.settings.fast_pred_var(),
+        pytest.warns(NumericalWarning, match=r"deviations of this model are off by \d+%"),
+    ):
+        noisy_model(GRID, 1e-2, lengthscale=2.0).eval()(rand(2, 6)).variance  # noqa: B018
+
+
+def test_leave_one_out_is_estimated_where_dense_algebra_does_not_fit(iterative):
+    model = noisy_model(GRID, 1e-2, messy_rows(GRID), lengthscale=2.0)
+    precision = torch.linalg.inv(DenseGP(model).matrix).detach()
+    with settings.max_dense_entries(10**6), pytest.warns(NumericalWarning, match="leave-one-out is estimated"):
+        found = leave_one_out(model)
+    errors = (found.variance * precision.diagonal() - 1).abs()
+    assert errors.median() < 0.02 and errors.max() < 0.35
+    expected = precision @ DenseGP(model).residual / precision.diagonal()
+    assert (model.train_targets - found.mean - expected).norm() < 0.05 * expected.norm()
+
+
+def test_posterior_samples_with_noise(iterative):
+    model, x = noisy_model(GRID, 1e-2, messy_rows(GRID), lengthscale=2.0).eval(), rand(4, 6)
+    mean, covariance = DenseGP(model).predict(x)
+    root = (model(x).rsample(base_samples=torch.eye(4, dtype=torch.float64)) - mean).T
+    assert_close(root @ root.T, covariance, 1e-5)
+
+
+def test_fit_reaches_the_exact_maximum(only_solver):
+    y = response(GRID.points) + 0.05 * torch.randn(len(GRID))
+    exact, estimated = (
+        SparseGridGP(GRID.points, y, likelihood=gpytorch.likelihoods.GaussianLikelihood()) for _ in range(2)
+    )
+    only_solver("SubspaceSolver")
+    with settings.max_dense_noisy_size(0):
+        assert fit(estimated).converged
+    exact.load_state_dict(estimated.state_dict())
+    reached = log_likelihood(exact).item()
+    assert fit(exact).log_likelihood / len(y) < reached + 1e-3
 
 
 def test_the_estimate_is_repeatable_and_leaves_the_random_state_alone(iterative):

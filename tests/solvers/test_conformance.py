@@ -26,8 +26,10 @@ CASES = [
     ("ExtraRows", "missing and extra", None, 0),
     ("DenseSolver", "scattered", None, 0),
     ("DenseSolver", "missing and extra", 1e-2, 1000),
-    ("IterativeSolver", "whole", 1e-2, 0),
-    ("IterativeSolver", "missing and extra", 1e-5, 0),
+    ("SubspaceSolver", "whole", 1e-2, 0),
+    ("SubspaceSolver", "missing and extra", 1e-2, 0),
+    ("TriangularSolver", "whole", 1e-2, 0),
+    ("TriangularSolver", "missing and extra", 1e-5, 0),
 ]
 
 
@@ -67,8 +69,9 @@ class Case:
 
 
 @pytest.fixture(params=[(*case, gaps) for case in CASES for gaps in (False, True)], ids=str)
-def case(request):
+def case(request, only_solver):
     name, rows, noise, dense_size, gaps = request.param
+    only_solver(name)
     with settings.max_dense_noisy_size(dense_size):
         built = Case(rows, noise, gaps)
         assert type(built.covariance.solver).__name__ == ("MissingRows" if gaps and name == "WholeDesign" else name)
