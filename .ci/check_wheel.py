@@ -1,4 +1,4 @@
-"""Builds the wheel and runs the README's first example from it, outside the checkout."""
+"""Builds the wheel from the source archive and runs the README's first example from it, outside the checkout."""
 
 import os
 import re
@@ -16,10 +16,16 @@ with tempfile.TemporaryDirectory() as name:
     site = folder / "site"
     subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, wheel], check=True)
     assert (site / "gpytorch_sparsegrid" / "py.typed").exists()
+    assert list((site / "gpytorch_sparsegrid" / "linalg").glob("_compiled*")), "the wheel lacks the compiled back end"
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"gpytorch_sparsegrid"}
 
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
     from_wheel = f"import gpytorch_sparsegrid as package; assert package.__file__.startswith({str(site)!r})\n"
     environment = {**os.environ, "PYTHONPATH": str(site)}
-    subprocess.run([sys.executable, "-c", from_wheel + example], check=True, cwd=folder, env=environment)
+    subprocess.run(
+        [sys.executable, "-W", "error:The compiled back end", "-c", from_wheel + example],
+        check=True,
+        cwd=folder,
+        env=environment,
+    )
     print(f"{wheel.name} runs the README's example")

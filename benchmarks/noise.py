@@ -22,7 +22,11 @@ def tutorial_case(dim: int, level: int, steps: int, device: str) -> dict[str, fl
     stock.predict(model.eval(), x)
     noise_free, model = peak_gigabytes(), stock.tutorial(grid)
     step = stock.adam_step(model)
-    times = [once(step)[0] for _ in range(steps)]
+    reference, times, references = reference_solve(grid, level, model.train_targets.cpu().numpy()), [], []
+    for number in range(steps):
+        times.append(once(step)[0])
+        if number % 10 == 0:  # in turn with the steps, so that the machine's slow spells affect both
+            references.append(seconds(reference, 0.05))
     found = {"size": len(grid), "step": statistics.mean(times), "first": times[0], "last": times[-1]}
 
     once(lambda: model.eval()(x[:1]))  # solves for the mean
@@ -32,8 +36,7 @@ def tutorial_case(dim: int, level: int, steps: int, device: str) -> dict[str, fl
     found["exact"], (_, exact) = once(partial(stock.predict, model, x))
     found |= {"error": ((fast / exact).sqrt() - 1).abs().max().item(), "memory": peak_gigabytes() - noise_free}
     found["fit"], result = once(partial(fit, stock.tutorial(grid), progress=False))
-    found["reference"] = seconds(reference_solve(grid, level, model.train_targets.cpu().numpy()), 0.02 * steps)
-    return found | {"evaluations": result.evaluations}
+    return found | {"evaluations": result.evaluations, "reference": statistics.median(references)}
 
 
 def tutorial(run: Callable, quick: bool, device: str) -> None:

@@ -31,7 +31,7 @@ class max_irregular_rows(_value_context):
 
 
 class max_dense_noisy_size(_value_context):
-    """The most rows for which a model with noise is solved by dense Cholesky. Default: 1,500."""
+    """The most rows for which a model with noise is always solved by dense Cholesky. Default: 1,500."""
 
     _global_value = 1500
 

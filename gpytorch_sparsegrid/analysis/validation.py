@@ -19,8 +19,9 @@ from ..operators.posterior import Posterior
 def leave_one_out(model: ExactGP) -> Normal:
     """The exact prediction of each training target from all the others, shaped like ``model.train_targets``.
 
-    The parameters stay as fitted. With noise the variance includes it, and the rows must be few enough for a
-    dense matrix. Without noise a row's repeats are left out with it. An output's failed runs are predicted too.
+    The parameters stay as fitted. With noise the variance includes it, and past the size of a dense matrix
+    the result is an estimate, as a warning says. Without noise a row's repeats are left out with it. An output's
+    failed runs are predicted too.
     """
     process = Process(model)
     shift, scale = process.outputs.units(process.targets)
