@@ -2,15 +2,21 @@
 
 from typing import Any
 
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 try:
     from botorch.models.gpytorch import GPyTorchModel
     from botorch.models.model import FantasizeMixin
+    from botorch.models.utils import gpt_posterior_settings
+    from botorch.posteriors import GPyTorchPosterior
 except ImportError as error:
     raise ImportError("gpytorch_sparsegrid.botorch needs BoTorch: install this package's 'botorch' extra.") from error
 
 from .emulator.gp import SparseGridGP
+from .models.distributions import ExactMultitaskNormal, ExactNormal
 
 __all__ = ["SparseGridModel"]
 
@@ -30,3 +36,63 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
     @property
     def _num_outputs(self) -> int:
         return self.train_targets.shape[-1] if self._outputs.in_columns else 1
+
+    def posterior(
+        self,
+        X: Tensor,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """As for any BoTorch model. ``output_indices=`` is the only further argument.
+
+        ``observation_noise=True`` adds the learned noise and the mean of any fixed noise.
+        """
+        chosen = kwargs.pop("output_indices", None)
+        if kwargs:
+            raise TypeError(f"SparseGridModel.posterior takes no {min(kwargs)}.")
+        if chosen is not None and not (len(chosen) and all(0 <= index < self._num_outputs for index in chosen)):
+            raise ValueError(f"output_indices must name some of the model's {self._num_outputs} outputs, not {chosen}.")
+        self.eval()
+        X = self.transform_inputs(X)
+        with gpt_posterior_settings():
+            prediction = self(X)
+        mean, covariance = self._outputs.to_batch(prediction.mean), prediction.lazy_covariance_matrix
+        covariance = covariance.base_linear_op if self._outputs.in_columns else covariance
+        if observation_noise is not False:
+            covariance = covariance + DiagLinearOperator(self._test_noise(observation_noise, mean, X))
+        if not self._outputs.in_columns:
+            distribution = ExactNormal(mean, covariance)
+        else:
+            # BoTorch's cached Cholesky factors need one block for each output, end to end.
+            if chosen is not None:
+                mean, covariance = mean[..., list(chosen), :], covariance[..., list(chosen), :, :]
+            distribution = ExactMultitaskNormal(mean.mT, BlockDiagLinearOperator(covariance), interleaved=False)
+        posterior = GPyTorchPosterior(distribution)
+        if (transform := getattr(self, "outcome_transform", None)) is not None:
+            transform = transform if chosen is None else transform.subset_output(list(chosen))
+            posterior = transform.untransform_posterior(posterior, X=X)
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def _test_noise(self, given: bool | Tensor, mean: Tensor, x: Tensor) -> Tensor:
+        if isinstance(given, Tensor):
+            return self._noise_as_batch(given).to(mean).expand_as(mean)
+        noise = self._outputs.learned_noise(self.likelihood, mean.shape, (x,))
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            noise = noise + self.likelihood.noise_covar.noise.mean(-1, keepdim=True)
+        return (torch.zeros_like(mean) + noise).to(mean)
+
+    def _noise_as_batch(self, noise: Tensor) -> Tensor:
+        if noise.dim() < 2 or noise.shape[-1] != self._num_outputs:
+            raise ValueError(f"Noise must be ... x n x {self._num_outputs}, but its shape is {tuple(noise.shape)}.")
+        return noise.mT if self._outputs.in_columns else noise.squeeze(-1)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Any:
+        """As for any BoTorch model. ``noise`` needs a ``FixedNoiseGaussianLikelihood``."""
+        X = self.transform_inputs(X)
+        if (transform := getattr(self, "outcome_transform", None)) is not None:
+            Y, noise = transform(Y=Y, Yvar=noise, X=X)
+        if noise is not None:
+            kwargs["noise"] = self._noise_as_batch(noise)
+        has_column = Y.shape[-1] == 1 and Y.dim() >= X.dim() and not self._outputs.in_columns
+        return self.get_fantasy_model(X, Y.squeeze(-1) if has_column else Y, **kwargs)

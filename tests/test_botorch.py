@@ -3,6 +3,7 @@ import gpytorch
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
+from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 from linear_operator import settings as operator_settings
@@ -60,9 +61,13 @@ def test_the_fast_path_survives_the_import(no_dense):
         assert log_likelihood(model).isfinite()
 
 
-def test_a_stock_likelihood_at_size_is_refused_naming_the_setting():
+@pytest.mark.parametrize("grid", [SparseGrid.regular(10, 4), LARGE], ids=repr)
+def test_a_stock_likelihood_at_size_is_refused_naming_the_setting(grid, no_dense):
+    model = tutorial_model(grid, likelihood=gaussian_likelihood(0.1), lengthscale=3.0)
     with pytest.raises(RuntimeError, match=r"Refusing.*fast_computations\(log_prob=True\)"):
-        log_likelihood(tutorial_model(LARGE, likelihood=gaussian_likelihood(0.1)))
+        log_likelihood(model)
+    with gpytorch.settings.fast_computations(log_prob=True):
+        assert log_likelihood(model).isfinite()
 
 
 @pytest.mark.parametrize("name", BUILDERS)
@@ -130,3 +135,95 @@ def test_model_lists_on_a_hundred_thousand_rows(no_dense):
     y, x = response(LARGE.points)[:, None], rand(3, 10)
     mean = ModelListGP(single_task(LARGE, y), single_task(LARGE, -y)).posterior(x).mean
     assert_close(mean[:, 0], -mean[:, 1])
+
+
+def two_outputs(x):
+    return torch.cat([hill(x), x[..., :1].exp()], -1)
+
+
+def fixed_noise(*shape):
+    return gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.01 + 0.01 * rand(*shape))
+
+
+def test_every_argument_of_posterior_is_honoured_or_refused():
+    y, x, noise = torch.cat([two_outputs(GRID.points), GRID.points[:, 1:]], 1), rand(2, 5, 2), rand(2, 5, 3)
+    model = SparseGridModel(GRID.points, y, likelihood=fixed_noise(3, len(GRID)))
+    whole, (mean, covariance) = model.posterior(x), DenseGP(model, y=y.T).predict(x[:, None])
+    assert_close(whole.mean, mean.mT)
+    assert_close(whole.variance, covariance.diagonal(0, -2, -1).mT, 1e-7)
+    assert_close(model.posterior(x, observation_noise=noise).variance, whole.variance + noise)
+    assert_close(model.posterior(x, True).variance, whole.variance + model.likelihood.noise.mean(-1))
+    for chosen in ([2, 0], [1]):
+        part = model.posterior(x, observation_noise=noise, output_indices=chosen)
+        assert_close(part.mean, whole.mean[..., chosen])
+        assert_close(part.variance, (whole.variance + noise)[..., chosen])
+    samples = whole.rsample(torch.Size([4000]))
+    assert_close(samples.var(0), whole.variance, 0.1)
+    for wrong in ({"output_indices": [3]}, {"observation_noise": rand(5)}, {"unknown": 1}):
+        with pytest.raises((TypeError, ValueError), match="output_indices must|Noise must be|takes no unknown"):
+            model.posterior(x, **wrong)
+
+
+@pytest.mark.parametrize("function", [hill, two_outputs])
+def test_the_noise_of_new_observations_is_honoured_or_refused(function):
+    y, new_x, x = function(GRID.points), rand(2, 2), rand(4, 2)
+    noise = 10 * rand(2, y.shape[1])
+    model = SparseGridModel(GRID.points, y, likelihood=fixed_noise(*y.T.squeeze(0).shape))
+    found = model.condition_on_observations(new_x, function(new_x) + 1, noise=noise)
+    assert torch.equal(found.likelihood.noise[..., -2:], noise.T.squeeze(0))
+    dense = DenseGP(found, y=torch.cat([y, function(new_x) + 1]).T)
+    assert_close(found.posterior(x).mean, dense.predict(x)[0].T)
+    with pytest.raises(TypeError, match="takes no noise. Give the model a FixedNoiseGaussianLikelihood"):
+        SparseGridModel(GRID.points, y).condition_on_observations(new_x, function(new_x), noise=noise)
+
+
+@pytest.mark.parametrize("function", [hill, two_outputs])
+@pytest.mark.parametrize("option", ["fixed noise", "mean_uncertainty"])
+def test_batches_of_fantasies_are_the_single_ones(function, option):
+    y, new_x, x = function(GRID.points), rand(3, 2, 2), rand(5, 2)
+    options = {"likelihood": fixed_noise(*y.T.squeeze(0).shape)} if option == "fixed noise" else {option: True}
+    model = SparseGridModel(GRID.points, y, **options)
+    fantasy = model.fantasize(new_x, botorch.sampling.SobolQMCNormalSampler(torch.Size([4]), seed=0))
+    values = fantasy.train_targets[3, 1].reshape(len(GRID) + 2, -1)[-2:]
+    noise = model.likelihood.noise.mean(-1).expand(2, y.shape[1]) if option == "fixed noise" else None
+    single = model.condition_on_observations(new_x[1], values, noise=noise)
+    assert_close(fantasy.posterior(x).mean[3, 1], single.posterior(x).mean, 1e-8)
+    assert_close(fantasy.posterior(x).variance[3, 1], single.posterior(x).variance, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Negative variance values detected")
+@pytest.mark.parametrize("name", BUILDERS)
+def test_knowledge_gradient(name):
+    model, x = BUILDERS[name](GRID, hill(GRID.points)), rand(1, 5, 2)
+    sampler = botorch.sampling.SobolQMCNormalSampler(torch.Size([4]), seed=0)
+    acquisition = botorch.acquisition.qKnowledgeGradient(model, num_fantasies=4, sampler=sampler)
+    step = 1e-5 * rand(1, 5, 2)
+    (slope,) = torch.autograd.grad(acquisition(x.requires_grad_()), x)
+    assert_close((slope * step).sum(), (acquisition(x + step) - acquisition(x - step))[0] / 2, 1e-4)
+    if name != "SingleTaskGP with noise":  # a second run at a design point teaches nothing
+        x = torch.cat([GRID.points[3].view(1, 1, 2), x[:, 1:].detach()], 1)
+        assert_close(acquisition(x)[0], model.posterior(x[0, 1:]).mean.mean(), 1e-5)
+
+
+def test_noisy_improvements_agree_with_those_of_a_stock_model():
+    y, baseline, x = two_outputs(GRID.points), rand(6, 2), rand(3, 2, 2)
+    own = SparseGridModel(GRID.points, y, kernel=matern_kernel(GRID, 0.15), mean="zero")
+    stock = single_task(GRID, y, outcome_transform=None)
+    stock.covar_module = matern_kernel(GRID, 0.15)
+    values = []
+    for model in (own, stock):
+        sampler = botorch.sampling.SobolQMCNormalSampler(torch.Size([64]), seed=0)
+        values.append(qLogNoisyExpectedHypervolumeImprovement(model, [0.0, 0.0], baseline, sampler=sampler)(x))
+    assert_close(*values, 1e-6)
+
+
+def test_set_train_data_takes_a_column():
+    model, x = SparseGridModel(GRID.points, hill(GRID.points)), rand(3, 2)
+    model.set_train_data(GRID.points, 2 * hill(GRID.points))
+    assert_close(model.posterior(x).mean[:, 0], DenseGP(model, y=2 * hill(GRID.points)[:, 0]).predict(x)[0])
+
+
+def test_folds_at_size_are_refused_as_batches():
+    x = torch.stack([LARGE.points[1:], LARGE.points[:-1]])
+    with pytest.raises(ValueError, match="rows differ between the batches.*leave_one_out"):
+        log_likelihood(tutorial_model(LARGE, x))

@@ -134,7 +134,8 @@ def match_rows(design: Design, x: Tensor) -> Rows:
         return Rows(index_set, design.order)
     batches = _batches(x)
     slot = _locate(design, batches[0])
-    slot[(batches[1:] != batches[0]).any((0, 2))] = -1
+    differing = (batches[1:] != batches[0]).any((0, 2))
+    slot[differing] = -1
     extra = np.flatnonzero(slot < 0)
     if len(extra):
         check_finite(batches, "The inputs")
@@ -142,6 +143,12 @@ def match_rows(design: Design, x: Tensor) -> Rows:
     rows = Rows(index_set, slot)
     # A few scattered rows are solved densely, so it does not matter how many design points they leave out.
     if rows.num_missing + rows.num_extra > limit and not (rows.is_scattered and len(rows) <= limit):
+        if differing.any():
+            raise ValueError(
+                f"{np.count_nonzero(differing):,} rows differ between the batches, and each such row counts as off "
+                f"the design, past the limit of {limit:,}. Give every batch its design points in the same rows, or "
+                "use one model for each. For cross-validation, leave_one_out needs no folds."
+            )
         raise _too_irregular(design, f"{rows.num_missing:,} of them are missing and {rows.num_extra:,} are extra")
     return rows
 

@@ -48,3 +48,17 @@ def successful_runs(
     if good.all():  # faster than indexing
         return x.clone(memory_format=torch.contiguous_format), y.clone(), likelihood
     return x[good], y[good], likelihood
+
+
+def fantasy_likelihood(likelihood: Likelihood, **kwargs: Any) -> Likelihood:
+    """GPyTorch's likelihoods would ignore an argument that they have no use for."""
+    fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
+    kwargs = {name: value for name, value in kwargs.items() if value is not None}
+    is_stock = type(likelihood).get_fantasy_likelihood in (
+        Likelihood.get_fantasy_likelihood,
+        FixedNoiseGaussianLikelihood.get_fantasy_likelihood,
+    )
+    if is_stock and (unused := set(kwargs) - ({"noise"} if fixed else set())):
+        remedy = " Give the model a FixedNoiseGaussianLikelihood for noise of each row." * ("noise" in unused)
+        raise TypeError(f"A fantasy with a {type(likelihood).__name__} takes no {min(unused)}.{remedy}")
+    return likelihood.get_fantasy_likelihood(**kwargs)

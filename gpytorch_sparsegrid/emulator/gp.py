@@ -14,6 +14,7 @@ from torch import Tensor
 from .._archive import FilePath
 from .._arrays import to_tensor
 from .._views import kept, module_state, sampled_rows
+from .._workflows import eager
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, grid_of
 from ..fitting.fit import ReadyMade
@@ -24,7 +25,7 @@ from ..models.prediction import PosteriorCache, predict
 from ..models.process import Prior, Process, lazy_covariance, light_copy
 from ..operators.posterior import Posterior
 from . import defaults
-from .data import checked_data, failed_rows, successful_runs
+from .data import checked_data, failed_rows, fantasy_likelihood, successful_runs
 from .files import load_model, save_model
 from .universal import UniversalPosterior
 
@@ -112,6 +113,7 @@ class SparseGridGP(ExactGP, ReadyMade):
     def forward(self, x: Tensor) -> MultivariateNormal:
         return self._outputs.distribution(*self._batch_prior(x))
 
+    @eager
     def __call__(self, x: Any) -> MultivariateNormal:
         x, train_x = self._as_points(x), self.train_inputs[0]
         if gpytorch.settings.prior_mode.on():
@@ -180,9 +182,9 @@ class SparseGridGP(ExactGP, ReadyMade):
         self.likelihood, self._first_fantasy, self._failed_rows = likelihood, None, failed
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
-        """A copy that has also seen ``targets`` at ``inputs``. Either may have batches; ``noise=`` is passed on.
+        """A copy that has also seen ``targets`` at ``inputs``. Either may have batches.
 
-        Its predictions have derivatives in both.
+        Its predictions have derivatives in both. With fixed noise, pass that of the new rows as ``noise=``.
         """
         x = self._as_points(inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs)
         old_x, outputs = self.train_inputs[0], self._outputs
@@ -192,7 +194,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         ]
         x, y = stack_rows(old_x, x), stack_rows(*parts).squeeze(-1)
         batch = broadcast(x.shape[:-2], y.shape[: -1 - outputs.in_columns])
-        y, likelihood = outputs.from_batch(y), self.likelihood.get_fantasy_likelihood(**kwargs)
+        y, likelihood = outputs.from_batch(y), fantasy_likelihood(self.likelihood, **kwargs)
         if not batch:
             x, y, likelihood = successful_runs(*checked_data(x, y), likelihood, new_from=len(old_x))
         elif not outputs.in_columns and y.isnan().any():

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
+from .._views import distinct_batches
 from ..models.means import RegressionBasis, basis_matrix, orthonormal
 from ..operators.observations import Observations
 from ..operators.posterior import Posterior
@@ -23,13 +24,13 @@ class UniversalPosterior(Posterior):
     def __init__(self, observations: Observations, mean: nn.Module, x: Tensor) -> None:
         super().__init__(observations)
         mean = copy.deepcopy(mean)  # finding the basis moves the coefficients
-        basis = RegressionBasis.find(mean, lambda: mean(x[..., :64, :].double()))
+        basis = RegressionBasis.find(mean, lambda: mean(x[(0,) * (x.dim() - 2)][:64].double()))
         if basis is None:
             raise ValueError(
                 "mean_uncertainty needs a mean that is linear in its parameters, with no prior or constraint."
             )
         self._unit_means = basis.at_units(lambda: copy.deepcopy(mean).requires_grad_(False))
-        columns, change = orthonormal(self._basis(x))
+        columns, change = orthonormal(self._basis(distinct_batches(x)))
         inverse_root = torch.linalg.inv(torch.linalg.cholesky(self.covariance.solve(columns, are_data=False).gram())).mT
         self._change = change @ inverse_root
         self._basis_weights = self.covariance.solve(columns @ inverse_root, are_data=False).coefficients()

@@ -75,6 +75,7 @@ def fit(
         predictive = isinstance(model, ReadyMade) and model._default_kernel
         predictive = predictive and isinstance(model.likelihood, NoiselessLikelihood)
     process = Process(light_copy(model).train().double())
+    # The process has read the policy, and GPyTorch's own likelihood must not apply it again.
     with torch.enable_grad(), gpytorch.settings.observation_nan_policy("ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # trial points may be absurd; the result is checked below
         plain = process.is_plain and not list(process.model.added_loss_terms())

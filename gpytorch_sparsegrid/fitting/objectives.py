@@ -67,6 +67,7 @@ class ProfileLikelihood:
         self._process, self._reml = process, reml
         self.estimated = False
         self._targets = process.targets.double()
+        self._count = int((~self._targets.isnan()).sum())
         observations = process.observations()
         observations.rows(thorough=True)  # so that each evaluation can do with a spot check
         self.scale = _free_scale(process.kernel) if observations.noise is None else None
@@ -136,7 +137,7 @@ class ProfileLikelihood:
         terms = self._terms()
         factor = self._scale_factor(terms)
         deviance = ((terms.quadratic + terms.rounding) / factor + terms.logdet + terms.rows * factor.log()).sum()
-        return (deviance / 2 - _log_prior(self._process.model)) / self._targets.numel() + terms.barrier
+        return (deviance / 2 - _log_prior(self._process.model)) / self._count + terms.barrier
 
     @torch.no_grad()
     def store_profiled(self) -> None:

@@ -18,6 +18,8 @@ from . import native
 from .basis_plan import basis_plan, factor_paths, level_table
 from .batching import add_rows, broadcast, fold_batch, map_chunks, take_rows
 
+_MANY_COLUMNS = 64  # from here on, one plain matrix product repays forming the basis at both sets of points
+
 
 def _ratios(index_set: IndexSet, psi: Tensor) -> tuple[Tensor, Tensor]:
     """``φ_0``, and ``ψ_i / ψ_i[0]`` flattened: ``φ_k`` is ``φ_0`` times one ratio per non-zero index."""
@@ -159,7 +161,15 @@ def basis_gram(index_set: IndexSet, left: Tensor, right: Tensor) -> Tensor:
         size = per_chunk(batch * math.prod(right.shape[-3:]), 2 * ORDINARY)
         return map_chunks(partial(_gram_by_pairs, index_set, right), left, size, -1, -2)
     size = per_chunk(math.prod(left.shape[:-3]) * len(index_set), WIDE)
-    return map_chunks(lambda part: basis_sum(index_set, basis_values(index_set, part), right).mT, left, size, -1, -2)
+
+    def for_chunk(part: Tensor) -> Tensor:
+        values = basis_values(index_set, part)
+        if part.shape[-1] < _MANY_COLUMNS:
+            return basis_sum(index_set, values, right).mT
+        other_size = per_chunk(math.prod(right.shape[:-3]) * len(index_set), WIDE)
+        return map_chunks(lambda other: values.mT @ basis_values(index_set, other), right, other_size, -1, -1)
+
+    return map_chunks(for_chunk, left, size, -1, -2)
 
 
 def _gram_by_pairs(index_set: IndexSet, right: Tensor, left: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._views import same_view
+from .._workflows import eager
 from ..designs.grid import SparseGrid, design_of
 from ..designs.rows import RowCache
 from ..linalg.batching import broadcast
@@ -85,6 +86,7 @@ class SparseGridKernel(WrappedLengthscale):
     def is_stationary(self) -> bool:
         return all(kernel.is_stationary for kernel in base_kernels(self))
 
+    @eager
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
@@ -116,8 +118,9 @@ class SparseGridKernel(WrappedLengthscale):
             return operator.with_own_points()
         if self.training and gpytorch.settings.observation_nan_policy.value() != "ignore":
             raise ValueError(
-                "observation_nan_policy hides the design from its solver. Drop the rows of failed runs from both "
-                "inputs and targets, which stays exact, and leave the policy at 'ignore'."
+                "observation_nan_policy hides the design from its solver in GPyTorch's marginal likelihood. Train "
+                "with gpytorch_sparsegrid.fit, which honours it. Or do without the policy. Drop the rows of failed "
+                "runs from both inputs and targets, which stays exact."
             )
         return evaluated
 

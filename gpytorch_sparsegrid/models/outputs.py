@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
@@ -83,6 +84,14 @@ class Outputs:
                 "no closed form. Transform the targets yourself, and analyse a model of those."
             )
         return shift, at_one - shift
+
+
+def present_by_policy(targets: Tensor) -> Tensor | None:
+    """Which values count under GPyTorch's ``observation_nan_policy``, which masks a row for all batches at once."""
+    policy = gpytorch.settings.observation_nan_policy.value()
+    if policy == "ignore" or not (failed := targets.isnan()).any():
+        return None
+    return ~failed if policy == "fill" else ~by_output(failed, 1).any(0)
 
 
 def by_output(values: Tensor, rank: int) -> Tensor:

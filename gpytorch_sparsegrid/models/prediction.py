@@ -14,10 +14,11 @@ from torch import Tensor
 
 from .._arrays import check_finite, to_numpy
 from .._views import Snapshot, distinct_batches, is_tracked, module_state, own_copy, sampled_rows
+from .._workflows import eager
 from ..operators.observations import Observations
 from ..operators.posterior import Posterior, PosteriorOperator
 from ..operators.product import ProductOperator
-from .outputs import Outputs
+from .outputs import Outputs, present_by_policy
 
 
 class PosteriorCache:
@@ -71,6 +72,7 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
     def __reduce__(self) -> tuple:
         return type(None), ()  # the model makes a new one when it next predicts
 
+    @eager
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator | None, test_train_covar: ProductOperator
     ) -> tuple[Tensor, LinearOperator]:
@@ -81,9 +83,11 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         def build() -> Posterior:
             kernel = test_train_covar.at(points, points).clone_parameters()
             noise = Outputs().noise(self.likelihood, mean.shape, self.train_inputs)
-            return Posterior(Observations(kernel, self.train_labels, mean, noise, None, self._first_fantasy))
+            present = present_by_policy(self.train_labels)
+            return Posterior(Observations(kernel, self.train_labels, mean, noise, present, self._first_fantasy))
 
         state = [*test_train_covar.state(), *module_state(self.likelihood), mean]
+        state.append(gpytorch.settings.observation_nan_policy.value())
         return predict(self._cache.get(state, points, self.train_labels, build), test_train_covar.x1, test_mean)
 
     def get_fantasy_strategy(

@@ -20,7 +20,7 @@ from ..operators.outputs import IndependentOutputsOperator
 from ..operators.posterior import Posterior
 from ..operators.product import ProductOperator
 from .kernel import SparseGridKernel
-from .outputs import Outputs
+from .outputs import Outputs, present_by_policy
 
 
 class Prior(NamedTuple):
@@ -66,6 +66,9 @@ class Process:
         self.targets = self.outputs.to_batch(model.train_targets)
         may_fail = isinstance(distribution.lazy_covariance_matrix, IndependentOutputsOperator)
         self.present = ~self.targets.isnan() if may_fail and self.targets.isnan().any() else None
+        if not may_fail and (present := present_by_policy(self.targets)) is not None:
+            self.present = present.expand(self.targets.shape)
+            self.targets = self.targets.masked_fill(~present, torch.nan)
         covariance = self._as_prior(distribution).covariance
         self.kernel: Any = covariance.kernel if isinstance(covariance, LazyEvaluatedKernelTensor) else None
         kernel = self.kernel

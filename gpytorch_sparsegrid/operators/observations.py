@@ -39,4 +39,6 @@ class Observations(NamedTuple):
         rows, jitter = self.rows(thorough), self.kernel.components.jitter
         noise = None if self.noise is None else self.noise.to(torch.float64, copy=True)
         precision = self.targets.dtype if self.targets.is_floating_point() else torch.float64
-        return Covariance(rows, self.kernel.term(rows), jitter, noise, precision, self.present)
+        return Covariance(
+            rows, self.kernel.term(rows), jitter, noise, precision, self.present, bool(self.first_fantasy)
+        )

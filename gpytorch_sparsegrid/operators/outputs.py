@@ -15,8 +15,10 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._limits import check_dense
+from .._workflows import eager
 from ..linalg.batching import broadcast
 from .base import as_columns, like_rhs
+from .low_rank import LowRankSum
 from .product import ProductOperator
 from .sparse_grid import SparseGridLinearOperator
 
@@ -25,6 +27,8 @@ def num_independent(operator: LinearOperator) -> int:
     """The rows that a density counts. Without noise, a repeat adds none."""
     if isinstance(operator, MultitaskOperator):
         return math.prod(map(num_independent, operator.linear_ops))
+    if isinstance(operator, LowRankSum):
+        return num_independent(operator.base)
     if isinstance(operator, ProductOperator):
         operator = operator._factorable()
     if isinstance(operator, SparseGridLinearOperator) and operator._noise is None:
@@ -32,6 +36,7 @@ def num_independent(operator: LinearOperator) -> int:
     return operator.shape[-1]
 
 
+@eager
 def log_density(operator: LinearOperator, deviations: Tensor, present: Tensor | None = None) -> Tensor:
     """Of a normal distribution with this covariance, at ``... x n`` deviations from its mean."""
     if isinstance(operator, BlockInterleavedLinearOperator):

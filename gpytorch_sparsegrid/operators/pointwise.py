@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._limits import check_dense
 from .._views import kept
+from .._workflows import eager
 from ..linalg.batching import broadcast
 from .base import StructuredOperator
 
@@ -61,9 +62,11 @@ class PointwiseOperator(StructuredOperator):
         check_dense(self.shape, self._dense_remedy)
         return (self.scale[..., None, None] * self._matrix()).expand(self.shape)
 
+    @eager
     def to_dense(self) -> Tensor:
         return self._dense64().to(self.dtype, memory_format=torch.contiguous_format, copy=True)
 
+    @eager
     def _diagonal(self) -> Tensor:
         return (self.scale[..., None] * self._pairs()).expand(self.shape[:-1]).to(self.dtype).contiguous()
 

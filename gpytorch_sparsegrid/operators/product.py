@@ -13,6 +13,7 @@ from .. import settings
 from .._chunks import per_chunk
 from .._limits import check_dense
 from .._views import distinct_batches, is_tracked, same_points
+from .._workflows import eager
 from ..designs.rows import Rows, scattered_rows
 from ..linalg.basis import basis_spread, basis_sum
 from ..linalg.batching import add_rows, broadcast, map_chunks, stack_rows, take_rows
@@ -112,6 +113,7 @@ class ProductOperator(PointwiseOperator):
     def _is_symmetric(self) -> bool:
         return same_points(self.x1.detach(), self.x2.detach())
 
+    @eager
     def _factorable(self) -> SparseGridLinearOperator:
         if not self._is_symmetric():
             raise RuntimeError("Only the kernel between a set of points and itself can be factorised.")
@@ -147,6 +149,7 @@ class ProductOperator(PointwiseOperator):
         rows = self._symmetric_rows()
         return super().root_decomposition("cholesky") if rows is None else self.on_rows(rows).root_decomposition()
 
+    @eager
     def _matmul(self, rhs: Tensor) -> Tensor:
         vectors = as_columns(self, rhs)
         batch = broadcast(self.batch_shape, vectors.shape[:-2])

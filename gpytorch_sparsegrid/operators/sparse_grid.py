@@ -4,6 +4,7 @@ import warnings
 from contextlib import nullcontext
 from typing import Any, Self
 
+import numpy as np
 import torch
 from linear_operator import settings as operator_settings
 from linear_operator.operators import (
@@ -20,14 +21,18 @@ from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .._limits import check_dense
+from .._workflows import eager
 from ..linalg.batching import broadcast
 from ..linalg.checks import checked_together
 from ..solvers.covariance import Covariance
 from .base import as_columns, like_rhs
 from .design import DesignOperator
+from .low_rank import LowRankSum, low_rank_root
 from .root import SweepOperator
 
 _QUIET_DENSE_ROWS = 4096
+_ITERATION_PRODUCTS = 8
+_ITERATED_ROWS = 800  # by default linear_operator iterates on fewer only where it is asked to
 
 
 class SparseGridLinearOperator(DesignOperator):
@@ -40,7 +45,18 @@ class SparseGridLinearOperator(DesignOperator):
     is in float64. Get one from a kernel: the constructor is not public.
     """
 
+    _products_for_wrappers = 0
+
+    def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
+        self._products_for_wrappers = 0
+        return super().matmul(other)
+
+    @eager
     def _matmul(self, rhs: Tensor) -> Tensor:
+        # A wrapper's CG or Lanczos iteration shows only as many products that did not come through matmul.
+        self._products_for_wrappers += 1
+        if self._products_for_wrappers == _ITERATION_PRODUCTS and self.shape[:-1].numel() > _ITERATED_ROWS:
+            self._announce_bypass(always=True)
         return like_rhs(self, self._covariance().matmul(as_columns(self, rhs)), rhs)
 
     def _transpose_nonbatch(self) -> Self:
@@ -51,6 +67,8 @@ class SparseGridLinearOperator(DesignOperator):
         return self._with(self._term.scale * factor, None if noise is None else noise * factor[..., None])
 
     def __add__(self, other: Any) -> LinearOperator:
+        if (root := low_rank_root(other)) is not None and other.shape[-1] == self.shape[-1]:
+            return LowRankSum(self, root)
         if not isinstance(other, DiagLinearOperator):
             if not isinstance(other, ZeroLinearOperator):
                 self._announce_bypass()
@@ -64,6 +82,7 @@ class SparseGridLinearOperator(DesignOperator):
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
 
+    @eager
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """``left_tensor @ Σ⁻¹ @ right_tensor``."""
         solution = like_rhs(self, self._covariance().solve(as_columns(self, right_tensor)).weights(), right_tensor)
@@ -76,6 +95,7 @@ class SparseGridLinearOperator(DesignOperator):
         """``vᵀ Σ⁻¹ v`` for each column, summed if ``reduce_inv_quad``."""
         return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
 
+    @eager
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
@@ -137,11 +157,20 @@ class SparseGridLinearOperator(DesignOperator):
         return super()._bilinear_derivative(left_vecs, right_vecs)
 
     def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:
+        other = other.evaluate_kernel() if isinstance(other, LinearOperator) else other
+        if isinstance(other, SparseGridLinearOperator) and self._multiplies_with(other):
+            term = (mine * theirs for mine, theirs in zip(self._term, other._term, strict=True))
+            return type(self)(*term, self._args[-1], **self._kwargs)
         self._announce_bypass()
         return super()._mul_matrix(other)
 
-    def _announce_bypass(self) -> None:
-        if self.shape[-1] > operator_settings.max_cholesky_size.value():
+    def _multiplies_with(self, other: "SparseGridLinearOperator") -> bool:
+        """Two product kernels on the same rows multiply dimension by dimension."""
+        same_rows = self._rows.index_set is other._rows.index_set and np.array_equal(self._rows.slot, other._rows.slot)
+        return same_rows and self._noise is None and other._noise is None
+
+    def _announce_bypass(self, always: bool = False) -> None:
+        if always or self.shape[-1] > operator_settings.max_cholesky_size.value():
             warnings.warn(
                 "linear_operator's approximate solver is in use in place of the sparse grid's. Put sums and products "
                 "of kernels inside SparseGridKernel, call evaluate_kernel() on a covariance before solving with it, "
@@ -149,6 +178,15 @@ class SparseGridLinearOperator(DesignOperator):
                 PerformanceWarning,
                 stacklevel=3,
             )
+
+    def _symeig(self, eigenvectors: bool = False, return_evals_as_lazy: bool | None = False) -> Any:
+        if self.shape[-1] > _QUIET_DENSE_ROWS:
+            raise RuntimeError(
+                f"Refusing to form a dense {self.shape[-1]:,} x {self.shape[-1]:,} matrix and diagonalise it, as "
+                "GPyTorch does for a MultitaskKernel with noise. Use NoiselessLikelihood, or SparseGridGP, which "
+                "takes several outputs with noise."
+            )
+        return super()._symeig(eigenvectors, return_evals_as_lazy)
 
     def _diagonal(self) -> Tensor:
         return self._covariance().diagonal().expand(self.shape[:-1]).to(self.dtype)
@@ -174,6 +212,8 @@ class SparseGridLinearOperator(DesignOperator):
         """The matrix itself. Refused past :class:`~gpytorch_sparsegrid.settings.max_dense_entries`."""
         check_dense(self.shape, _dense_remedy())
         if self.shape[-1] > _QUIET_DENSE_ROWS:
+            if self._noise is not None and operator_settings.fast_computations.log_prob.off():
+                raise RuntimeError(f"Refusing to form a dense covariance of {self.shape[-1]:,} rows. {_dense_remedy()}")
             message = f"Forming the dense covariance of {self.shape[-1]:,} sparse grid rows. {_dense_remedy()}"
             warnings.warn(message, PerformanceWarning, stacklevel=2)
         everything = torch.arange(self.shape[-1], device=self.device)
@@ -185,6 +225,6 @@ def _dense_remedy() -> str:
         return (
             "gpytorch.settings.fast_computations(log_prob=False), which importing botorch sets, makes a stock "
             "likelihood do this. Wrap the call in gpytorch.settings.fast_computations(log_prob=True), or use "
-            "NoiselessLikelihood or SparseGridGP."
+            "gpytorch_sparsegrid.fit(model), NoiselessLikelihood or SparseGridGP."
         )
     return "Its matmul, solve, logdet, diagonal and indexing need no dense matrix."

@@ -34,6 +34,7 @@ class Covariance:
         noise: ``... x rows``, ``... x 1`` or ``None``.
         precision: The dtype that the values come from.
         present: ``... x rows``, false where a batch has no value. Solves and determinants leave those out.
+        has_draws: Whether some values may be posterior draws. At an observed point those carry the jitter.
     """
 
     def __init__(
@@ -44,10 +45,11 @@ class Covariance:
         noise: Tensor | None,
         precision: torch.dtype,
         present: Tensor | None = None,
+        has_draws: bool = False,
     ) -> None:
         self.kernel = kernel = KernelMatrix(rows, term, jitter)
         self.rows, self._tables, self.differentiable = rows, kernel.tables, kernel.differentiable
-        self._scale, self._precision = term.scale, precision
+        self._scale, self._precision, self._has_draws = term.scale, precision, has_draws
         self.variance = (term.scale * kernel.log_unit.exp())[..., None, None]
         self._given_noise = None if noise is None else noise[..., None]
         self.noise = None if noise is None else noise.expand(*noise.shape[:-1], len(rows))[..., None]
@@ -130,7 +132,10 @@ class Covariance:
             return self.sum_into_slots(vectors)
         merged = self.sum_into_slots(vectors * self._row_precision) * self._slot_noise
         if self.noise is None:
-            conflict = self._masked(vectors - self.to_rows(merged)).abs() > 1e-10 * vectors.abs().amax(-2, keepdim=True)
+            allowed = 1e-10 * vectors.abs().amax(-2, keepdim=True)
+            if self._has_draws:
+                allowed = allowed + 10 * (self.variance * self.kernel.factors.jitter * self.rows.index_set.dim).sqrt()
+            conflict = self._masked(vectors - self.to_rows(merged)).abs() > allowed
             when(conflict, lambda: refuse_conflict(self._tables.slot, conflict))
         return merged
 

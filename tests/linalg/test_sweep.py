@@ -46,6 +46,14 @@ def assert_basis_sums(grid):
         assert_close(basis_gram(index_set, psi, psi[..., :columns]), dense.mT @ dense[..., :columns], 1e-12)
 
 
+def test_a_gram_matrix_of_many_points():
+    grid = SparseGrid.with_size(4, 150)
+    index_set = design_of(grid).index_set
+    psi = rand(2, 4, index_set.width, 80) - 0.3
+    dense = torch.stack([psi[:, i, k] for i, k in enumerate(sorted_indices(grid))]).prod(0)
+    assert_close(basis_gram(index_set, psi, psi[0, ..., :70]), dense.mT @ dense[0, :, :70], 1e-12)
+
+
 @given(grids())
 def test_basis_sums_on_any_design(grid):
     assert_basis_sums(grid)

@@ -8,7 +8,7 @@ from hypothesis import given, strategies
 from linear_operator.utils.errors import NanError
 from linear_operator.utils.warnings import PerformanceWarning
 
-from gpytorch_sparsegrid import SparseGrid, settings
+from gpytorch_sparsegrid import SparseGrid, fit, settings
 
 from ..helpers import (
     DenseGP,
@@ -136,9 +136,22 @@ def test_nan_targets_say_to_drop_the_rows():
     model = tutorial_model(GRID, y=y)
     with pytest.raises(NanError, match=r"2 rows, such as \[3, 8\]. Drop the rows"):
         log_likelihood(model)
-    for policy in ("ignore", "mask", "fill"):
-        with gpytorch.settings.observation_nan_policy(policy), pytest.raises(NanError, match="Drop the rows"):
-            model.eval()(rand(2, 3))
+    with pytest.raises(NanError, match="Drop the rows"):
+        model.eval()(rand(2, 3))
+
+
+@pytest.mark.parametrize("noise", [None, 0.1])
+@pytest.mark.parametrize("policy", ["mask", "fill"])
+def test_predictions_and_fit_honour_the_nan_policy(noise, policy):
+    y, kept = response(GRID.points), torch.arange(len(GRID)) % 20 != 3
+    masked = tutorial_model(GRID, y=y.masked_fill(~kept, torch.nan), likelihood=noise and gaussian_likelihood(noise))
+    dropped = tutorial_model(GRID, GRID.points[kept], y[kept], likelihood=noise and gaussian_likelihood(noise))
+    with gpytorch.settings.observation_nan_policy(policy):
+        assert_predicts_like(masked, DenseGP(dropped))
+        for model in (masked, dropped):
+            model.likelihood.requires_grad_(False)
+        found = fit(masked).log_likelihood
+    assert found == pytest.approx(fit(dropped).log_likelihood, rel=1e-3)
 
 
 @pytest.mark.parametrize("noise", [None, 0.1])

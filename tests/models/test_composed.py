@@ -1,0 +1,93 @@
+"""Our kernel first, in a sum with a low-rank kernel or a product with another of ours."""
+
+import gpytorch
+import pytest
+import torch
+from gpytorch.kernels import ConstantKernel, LinearKernel, ScaleKernel
+from linear_operator.utils.warnings import PerformanceWarning
+
+from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, fit
+
+from ..helpers import (
+    TutorialModel,
+    assert_close,
+    dense_kernel,
+    gaussian_likelihood,
+    gradient,
+    log_likelihood,
+    matern_kernel,
+    rand,
+    response,
+)
+
+GRID = SparseGrid.regular(3, 4)
+OTHERS = {
+    "linear": lambda: [LinearKernel()],
+    "scaled linear": lambda: [ScaleKernel(LinearKernel(active_dims=[0, 2]))],
+    "constant and linear": lambda: [ConstantKernel(), LinearKernel()],
+    "product": lambda: None,
+}
+
+
+def composed(grid, others, noise):
+    """The model, and its kernel by dense algebra."""
+    ours, second, x = (
+        matern_kernel(grid),
+        matern_kernel(grid, 0.8, 0.5),
+        torch.cat([grid.points[2:], rand(2, grid.dim)]),
+    )
+    kernel = ours * second if others is None else gpytorch.kernels.AdditiveKernel(ours, *others)
+
+    def dense(x1, x2):
+        matrix = dense_kernel(ours, x1, x2)
+        return (
+            matrix * dense_kernel(second, x1, x2)
+            if others is None
+            else matrix + sum(k(x1, x2).to_dense() for k in others)
+        )
+
+    likelihood = gaussian_likelihood(noise) if noise else NoiselessLikelihood()
+    return TutorialModel(x, response(x), likelihood, kernel).double(), dense
+
+
+@pytest.mark.parametrize("others", OTHERS.values(), ids=OTHERS)
+@pytest.mark.parametrize("noise", [None, 1e-2])
+def test_likelihood_and_mean_of_a_composed_kernel(others, noise):
+    (model, dense), test_x = composed(GRID, others(), noise), rand(500, 3)
+    x, y = model.train_inputs[0], model.train_targets
+    matrix = dense(x, x) + model.likelihood.noise * torch.eye(len(x))
+    expected = torch.distributions.MultivariateNormal(model.mean_module(x), matrix).log_prob(y) / len(y)
+    weights = torch.linalg.solve(matrix, dense(x, test_x)).T
+    with gpytorch.settings.max_cholesky_size(0):
+        found = log_likelihood(model)
+        assert_close(found, expected, 1e-6)
+        assert_close(gradient(found, model), gradient(expected, model), 1e-5)
+        with gpytorch.settings.skip_posterior_variances(bool(noise)):
+            prediction = model.eval()(test_x)
+        assert_close(prediction.mean, weights @ y, 1e-7)
+        if noise is None:
+            assert_close(prediction.variance, (dense(test_x, test_x) - weights @ dense(x, test_x)).diagonal(), 1e-6)
+
+
+def test_noisy_variances_of_a_composed_kernel_are_announced_as_approximate():
+    model, _ = composed(SparseGrid.regular(6, 4), [LinearKernel()], 1e-2)
+    with pytest.warns(PerformanceWarning, match="approximate solver"):
+        model.eval()(rand(5, 6))
+
+
+@pytest.mark.parametrize("others", OTHERS.values(), ids=OTHERS)
+def test_a_composed_kernel_on_a_hundred_thousand_rows(others, no_dense):
+    model, _ = composed(SparseGrid.regular(10, 6), others(), None)
+    log_likelihood(model).backward()
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
+
+
+def test_the_fit_of_a_low_rank_sum_is_deterministic():
+    results = []
+    for seed in range(2):
+        model, _ = composed(GRID, [LinearKernel()], 1e-2)
+        model.set_train_data(GRID.points, response(GRID.points) + 0.1 * torch.arange(len(GRID)).sin(), strict=False)
+        torch.manual_seed(seed)
+        with gpytorch.settings.max_cholesky_size(0):
+            results.append(fit(model))
+    assert results[0] == results[1] and results[0].converged
