@@ -27,6 +27,17 @@ class StructuredOperator(LinearOperator):
         return self
 
 
+class SelfSolving(StructuredOperator):
+    """An operator with its own ``solve`` and ``inv_quad_logdet``, which the other ways to solve then use."""
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
+        return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        """``vᵀ Σ⁻¹ v`` for each column, summed if ``reduce_inv_quad``."""
+        return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
+
+
 def as_columns(operator: LinearOperator, rhs: Tensor) -> Tensor:
     """``rhs`` as a float64 matrix that fits the operator."""
     columns = rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs

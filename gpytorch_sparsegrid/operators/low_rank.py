@@ -17,7 +17,7 @@ from .._limits import check_dense
 from .._workflows import eager
 from ..linalg.batching import broadcast
 from ..linalg.dense import cholesky, lower_logdet, solve_lower
-from .base import StructuredOperator, as_columns, like_rhs
+from .base import SelfSolving, as_columns, like_rhs
 
 
 def low_rank_root(operator: Any) -> Tensor | None:
@@ -40,7 +40,7 @@ def _side_by_side(left: Tensor, right: Tensor) -> Tensor:
     return torch.cat([left.expand(*batch, -1, -1), right.expand(*batch, -1, -1)], -1)
 
 
-class LowRankSum(StructuredOperator):
+class LowRankSum(SelfSolving):
     """``Σ + U Uᵀ``, solved by Woodbury's identity with the solver of ``Σ``."""
 
     def __init__(self, base: LinearOperator, root: Tensor) -> None:
@@ -97,12 +97,6 @@ class LowRankSum(StructuredOperator):
         coefficients = solve_lower(lower, solve_lower(lower, products[..., rank:]), transposed=True)
         solution = like_rhs(self, weights[..., rank:] - weights[..., :rank] @ coefficients, right_tensor)
         return solution if left_tensor is None else left_tensor @ solution
-
-    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
-        return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
 
     @eager
     def inv_quad_logdet(

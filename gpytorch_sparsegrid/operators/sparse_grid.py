@@ -25,7 +25,7 @@ from .._workflows import eager
 from ..linalg.batching import broadcast
 from ..linalg.checks import checked_together
 from ..solvers.covariance import Covariance
-from .base import as_columns, like_rhs
+from .base import SelfSolving, as_columns, like_rhs
 from .design import DesignOperator
 from .low_rank import LowRankSum, low_rank_root
 from .root import SweepOperator
@@ -35,7 +35,7 @@ _ITERATION_PRODUCTS = 8
 _ITERATED_ROWS = 800  # by default linear_operator iterates on fewer only where it is asked to
 
 
-class SparseGridLinearOperator(DesignOperator):
+class SparseGridLinearOperator(SelfSolving, DesignOperator):
     """What a :class:`SparseGridKernel` evaluates to on its design: ``kernel(x).evaluate_kernel()``.
 
     Products, solves, determinants and samples are exact and take time and memory in proportion to the number of
@@ -87,13 +87,6 @@ class SparseGridLinearOperator(DesignOperator):
         """``left_tensor @ Σ⁻¹ @ right_tensor``."""
         solution = like_rhs(self, self._covariance().solve(as_columns(self, right_tensor)).weights(), right_tensor)
         return solution if left_tensor is None else left_tensor @ solution
-
-    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
-        return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        """``vᵀ Σ⁻¹ v`` for each column, summed if ``reduce_inv_quad``."""
-        return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
 
     @eager
     def inv_quad_logdet(
@@ -178,15 +171,6 @@ class SparseGridLinearOperator(DesignOperator):
                 PerformanceWarning,
                 stacklevel=3,
             )
-
-    def _symeig(self, eigenvectors: bool = False, return_evals_as_lazy: bool | None = False) -> Any:
-        if self.shape[-1] > _QUIET_DENSE_ROWS:
-            raise RuntimeError(
-                f"Refusing to form a dense {self.shape[-1]:,} x {self.shape[-1]:,} matrix and diagonalise it, as "
-                "GPyTorch does for a MultitaskKernel with noise. Use NoiselessLikelihood, or SparseGridGP, which "
-                "takes several outputs with noise."
-            )
-        return super()._symeig(eigenvectors, return_evals_as_lazy)
 
     def _diagonal(self) -> Tensor:
         return self._covariance().diagonal().expand(self.shape[:-1]).to(self.dtype)

@@ -128,7 +128,8 @@ def swept(seed=0):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_a_forked_child_does_not_wait_for_threads_that_it_lacks():
     expected = swept()
-    with multiprocessing.get_context("fork").Pool(1) as pool:
+    # Torch's own threads would hang in the child too. The sweep still asks for two.
+    with multiprocessing.get_context("fork").Pool(1, torch.set_num_threads, (1,)) as pool:
         assert pool.apply_async(swept).get(60) == expected
 
 

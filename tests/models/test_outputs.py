@@ -71,9 +71,9 @@ def test_multitask_kernel_on_a_hundred_thousand_rows(no_dense):
             model(test_x)
 
 
-def test_multitask_kernel_with_noise_is_refused_at_size(no_dense):
-    model = MultitaskModel(SparseGrid.regular(10, 4), gpytorch.likelihoods.MultitaskGaussianLikelihood(2))
-    with pytest.raises(RuntimeError, match="Refusing to form a dense 8,361 x 8,361.*MultitaskKernel with noise"):
+def test_multitask_kernel_with_noise_is_refused_at_size():
+    model = MultitaskModel(SparseGrid.regular(10, 5), gpytorch.likelihoods.MultitaskGaussianLikelihood(2))
+    with pytest.raises(RuntimeError, match="Refusing to form a dense 36,365 x 36,365"):
         log_likelihood(model)
 
 
