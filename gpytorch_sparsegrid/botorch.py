@@ -10,6 +10,7 @@ from torch import Tensor
 try:
     from botorch.models.gpytorch import GPyTorchModel
     from botorch.models.model import FantasizeMixin
+    from botorch.models.utils import fantasize as fantasize_flag
     from botorch.models.utils import gpt_posterior_settings
     from botorch.posteriors import GPyTorchPosterior
 except ImportError as error:
@@ -51,6 +52,8 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
         chosen = kwargs.pop("output_indices", None)
         if kwargs:
             raise TypeError(f"SparseGridModel.posterior takes no {min(kwargs)}.")
+        if isinstance(observation_noise, list | tuple):
+            raise TypeError("observation_noise must be a bool or a tensor. Pass output_indices by keyword.")
         if chosen is not None and not (len(chosen) and all(0 <= index < self._num_outputs for index in chosen)):
             raise ValueError(f"output_indices must name some of the model's {self._num_outputs} outputs, not {chosen}.")
         self.eval()
@@ -59,6 +62,8 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
             prediction = self(X)
         mean, covariance = self._outputs.to_batch(prediction.mean), prediction.lazy_covariance_matrix
         covariance = covariance.base_linear_op if self._outputs.in_columns else covariance
+        if covariance.shape[:-1] != mean.shape:  # fantasies share one covariance
+            covariance = covariance.expand(*mean.shape, mean.shape[-1])
         if observation_noise is not False:
             covariance = covariance + DiagLinearOperator(self._test_noise(observation_noise, mean, X))
         if not self._outputs.in_columns:
@@ -91,8 +96,11 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
         """As for any BoTorch model. ``noise`` needs a ``FixedNoiseGaussianLikelihood``."""
         X = self.transform_inputs(X)
         if (transform := getattr(self, "outcome_transform", None)) is not None:
-            Y, noise = transform(Y=Y, Yvar=noise, X=X)
+            Y, _ = transform(Y=Y, X=X)  # BoTorch's noise is in the transformed units already
         if noise is not None:
             kwargs["noise"] = self._noise_as_batch(noise)
+            if fantasize_flag.on() and getattr(self.likelihood, "second_noise_covar", None) is not None:
+                # Fantasies are drawn with this as their whole noise, and the likelihood adds its learned part again.
+                kwargs["noise"] = (kwargs["noise"] - self.likelihood.second_noise).clamp_min(0)
         has_column = Y.shape[-1] == 1 and Y.dim() >= X.dim() and not self._outputs.in_columns
         return self.get_fantasy_model(X, Y.squeeze(-1) if has_column else Y, **kwargs)

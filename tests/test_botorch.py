@@ -159,8 +159,8 @@ def test_every_argument_of_posterior_is_honoured_or_refused():
         assert_close(part.variance, (whole.variance + noise)[..., chosen])
     samples = whole.rsample(torch.Size([4000]))
     assert_close(samples.var(0), whole.variance, 0.1)
-    for wrong in ({"output_indices": [3]}, {"observation_noise": rand(5)}, {"unknown": 1}):
-        with pytest.raises((TypeError, ValueError), match="output_indices must|Noise must be|takes no unknown"):
+    for wrong in ({"output_indices": [3]}, {"observation_noise": rand(5)}, {"observation_noise": [0]}, {"unknown": 1}):
+        with pytest.raises((TypeError, ValueError), match="output_indices|Noise must be|takes no unknown"):
             model.posterior(x, **wrong)
 
 
@@ -189,6 +189,32 @@ def test_batches_of_fantasies_are_the_single_ones(function, option):
     single = model.condition_on_observations(new_x[1], values, noise=noise)
     assert_close(fantasy.posterior(x).mean[3, 1], single.posterior(x).mean, 1e-8)
     assert_close(fantasy.posterior(x).variance[3, 1], single.posterior(x).variance, 1e-6)
+
+
+def sobol(count):
+    return botorch.sampling.SobolQMCNormalSampler(torch.Size([count]), seed=0)
+
+
+def test_fantasies_under_an_outcome_transform_keep_the_units_of_the_noise():
+    transform, noise, x = botorch.models.transforms.Standardize(1), 0.05 + 0 * rand(len(GRID)), rand(3, 2)
+    y = transform(100 * hill(GRID.points))[0]
+    model = SparseGridModel(GRID.points, y, likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
+    model.outcome_transform = transform.eval()
+    fantasy = model.fantasize(x, sobol(4))
+    assert_close(fantasy.likelihood.noise[..., -3:].flatten(), noise[:3])
+    single = model.condition_on_observations(x, 100 * hill(x), noise=noise[:3, None])
+    assert_close(fantasy.posterior(x).variance[2], single.posterior(x).variance)
+
+
+@pytest.mark.parametrize("function", [hill, two_outputs])
+def test_fantasies_count_learned_noise_once(function):
+    y, x = function(GRID.points), rand(3, 2)
+    noise = 0.05 + 0 * y.T.squeeze(0)
+    likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise, learn_additional_noise=True)
+    model = SparseGridModel(GRID.points, y, likelihood=likelihood)
+    fantasy = model.fantasize(x[:1], sobol(5)).fantasize(x[1:], sobol(3))
+    single = model.condition_on_observations(x, function(x), noise=0.05 + 0 * function(x))
+    assert_close(fantasy.posterior(x).variance[2, 4], single.posterior(x).variance, 1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:Negative variance values detected")

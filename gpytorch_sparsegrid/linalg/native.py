@@ -61,7 +61,8 @@ def threads_for(work: int) -> int:
 
 
 def _plain(tensor: Tensor) -> Tensor:
-    return tensor.resolve_neg().contiguous()
+    # Autograd passes gradients that it knows to be zero as tensors without memory.
+    return (tensor if tensor.data_ptr() else tensor.clone()).resolve_neg().contiguous()
 
 
 class NativeSweeps:

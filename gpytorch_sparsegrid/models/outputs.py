@@ -51,9 +51,11 @@ class Outputs:
         if isinstance(likelihood, NoiselessLikelihood):
             return None
         by_task = isinstance(likelihood, MultitaskGaussianLikelihood)
-        arguments = (torch.Size((shape[-1], likelihood.num_tasks)),) if by_task else (shape, inputs)
-        noise = likelihood._shaped_noise_covar(*arguments)
         fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
+        # Given inputs, fixed noise would take its batches from them, and they lack the outputs' dimension.
+        arguments = (shape,) if fixed else (shape, inputs)
+        arguments = (torch.Size((shape[-1], likelihood.num_tasks)),) if by_task else arguments
+        noise = likelihood._shaped_noise_covar(*arguments)
         if not isinstance(noise, DiagLinearOperator) or (fixed and likelihood.noise_covar.noise.shape[-1] != shape[-1]):
             raise ValueError(
                 f"The likelihood must give independent noise for each of the {shape[-1]:,} training rows. Give a "

@@ -9,6 +9,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import BlockInterleavedLinearOperator, LinearOperator
 from torch import Tensor
@@ -149,4 +150,6 @@ class Process:
 def light_copy(model: ExactGP) -> Any:
     """A deep copy that shares the training data, without their derivatives."""
     shared = [*model.train_inputs, model.train_targets]
+    if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+        shared.append(model.likelihood.noise_covar.noise)
     return copy.deepcopy(model, {id(tensor): tensor.detach() for tensor in shared})

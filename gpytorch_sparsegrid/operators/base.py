@@ -1,11 +1,14 @@
 """What the operators here share."""
 
+from abc import abstractmethod
 from typing import Any
 
 import torch
 from linear_operator.operators import LinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from torch import Tensor
+
+from .._workflows import eager
 
 
 class StructuredOperator(LinearOperator):
@@ -28,7 +31,16 @@ class StructuredOperator(LinearOperator):
 
 
 class SelfSolving(StructuredOperator):
-    """An operator with its own ``solve`` and ``inv_quad_logdet``, which the other ways to solve then use."""
+    """An operator whose every way to solve goes to its own ``_solve_columns`` or ``inv_quad_logdet``."""
+
+    @abstractmethod
+    def _solve_columns(self, columns: Tensor) -> Tensor: ...
+
+    @eager
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        """``left_tensor @ Σ⁻¹ @ right_tensor``."""
+        solution = self._solve_columns(as_columns(self, right_tensor))
+        return like_rhs(self, solution if left_tensor is None else left_tensor.double() @ solution, right_tensor)
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
         return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)

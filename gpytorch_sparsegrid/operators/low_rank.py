@@ -14,6 +14,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._limits import check_dense
+from .._views import is_tracked
 from .._workflows import eager
 from ..linalg.batching import broadcast
 from ..linalg.dense import cholesky, lower_logdet, solve_lower
@@ -28,10 +29,14 @@ def low_rank_root(operator: Any) -> Tensor | None:
     if isinstance(operator, RootLinearOperator) and operator.root.shape[-1] < operator.shape[-1]:
         return operator.root.to_dense()
     if isinstance(operator, DenseLinearOperator) and operator.tensor.stride()[-2:] == (0, 0):
-        # Indexing the constant itself would make its gradient as large as the matrix.
-        constant = operator.tensor._base
-        if constant is not None and constant.numel() == 1 == operator.batch_shape.numel() and constant > 0:
-            return constant.reshape(()).sqrt().expand(*operator.shape[:-1], 1)
+        constant = operator.tensor[..., :1, :1]
+        if is_tracked(constant):
+            # The gradient of that slice would be as large as the matrix, so go back to what was expanded.
+            constant = operator.tensor._base
+            if constant is None or not constant.requires_grad or constant.numel() > 1:
+                return None
+            constant = constant.reshape(())
+        return constant.sqrt().expand(*operator.shape[:-1], 1) if (constant > 0).all() else None
     return None
 
 
@@ -44,11 +49,15 @@ class LowRankSum(SelfSolving):
     """``Σ + U Uᵀ``, solved by Woodbury's identity with the solver of ``Σ``."""
 
     def __init__(self, base: LinearOperator, root: Tensor) -> None:
+        # The base class indexes and permutes each argument's batches alike, so both need all of them.
+        batch = broadcast(base.batch_shape, root.shape[:-2])
+        base = base if base.batch_shape == batch else base._expand_batch(batch)
+        root = root.expand(*batch, -1, -1)
         super().__init__(base, root)
         self.base, self.root = base, root.double()
 
     def _size(self) -> torch.Size:
-        return torch.Size((*broadcast(self.base.batch_shape, self.root.shape[:-2]), *self.base.matrix_shape))
+        return self.base.shape
 
     def _transpose_nonbatch(self) -> Self:
         return self
@@ -68,9 +77,8 @@ class LowRankSum(SelfSolving):
         return type(self)(self.base._mul_constant(other), self.root * other.double().sqrt()[..., None, None])
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        whole = self._expand_batch(self.batch_shape)
-        rows, columns = (whole.root[(*batch_indices, index)] for index in (row_index, col_index))
-        return whole.base._get_indices(row_index, col_index, *batch_indices) + (rows * columns).sum(-1).to(self.dtype)
+        rows, columns = (self.root[(*batch_indices, index)] for index in (row_index, col_index))
+        return self.base._get_indices(row_index, col_index, *batch_indices) + (rows * columns).sum(-1).to(self.dtype)
 
     def to_dense(self) -> Tensor:
         check_dense(self.shape, "Its matmul, solve, logdet and diagonal need no dense matrix.")
@@ -88,15 +96,13 @@ class LowRankSum(SelfSolving):
         identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
         return cholesky(identity + gram, "the low-rank summand", "Lower its variance.")
 
-    @eager
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        rank, vectors = self.root.shape[-1], _side_by_side(self.root, as_columns(self, right_tensor))
+    def _solve_columns(self, columns: Tensor) -> Tensor:
+        rank, vectors = self.root.shape[-1], _side_by_side(self.root, columns)
         weights = self.base._covariance().solve(vectors, are_data=False).weights()
         products = self.root.mT @ weights
         lower = self._capacitance(products[..., :rank])
         coefficients = solve_lower(lower, solve_lower(lower, products[..., rank:]), transposed=True)
-        solution = like_rhs(self, weights[..., rank:] - weights[..., :rank] @ coefficients, right_tensor)
-        return solution if left_tensor is None else left_tensor @ solution
+        return weights[..., rank:] - weights[..., :rank] @ coefficients
 
     @eager
     def inv_quad_logdet(

@@ -82,11 +82,8 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
 
-    @eager
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        """``left_tensor @ Σ⁻¹ @ right_tensor``."""
-        solution = like_rhs(self, self._covariance().solve(as_columns(self, right_tensor)).weights(), right_tensor)
-        return solution if left_tensor is None else left_tensor @ solution
+    def _solve_columns(self, columns: Tensor) -> Tensor:
+        return self._covariance().solve(columns).weights()
 
     @eager
     def inv_quad_logdet(

@@ -133,6 +133,12 @@ def test_a_forked_child_does_not_wait_for_threads_that_it_lacks():
         assert pool.apply_async(swept).get(60) == expected
 
 
+def test_gradients_that_autograd_knows_to_be_zero():
+    sweep, vectors = Sweep(INDEX_SET, triangles(INDEX_SET, 1)[0]), rand(len(INDEX_SET), 2).requires_grad_()
+    with compiled("sweep", 1):
+        assert torch.equal(torch.autograd.grad(sweep(vectors).sgn().sum(), vectors)[0], torch.zeros_like(vectors))
+
+
 def test_python_threads_share_a_sweep():
     sweep, vectors = Sweep(INDEX_SET, triangles(INDEX_SET, 1)[0]), rand(16, len(INDEX_SET), 128)
     with compiled("sweep", 2), ThreadPoolExecutor(4) as pool:

@@ -4,6 +4,7 @@ import gpytorch
 import pytest
 import torch
 from gpytorch.kernels import ConstantKernel, LinearKernel, ScaleKernel
+from linear_operator import to_linear_operator
 from linear_operator.utils.warnings import PerformanceWarning
 
 from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, fit
@@ -91,3 +92,30 @@ def test_the_fit_of_a_low_rank_sum_is_deterministic():
         with gpytorch.settings.max_cholesky_size(0):
             results.append(fit(model))
     assert results[0] == results[1] and results[0].converged
+
+
+def test_a_constant_summand_stays_exact_in_inference_mode():
+    model, _ = composed(GRID, [ConstantKernel()], None)
+    expected = log_likelihood(model)
+    with torch.inference_mode(), gpytorch.settings.max_cholesky_size(0):
+        assert_close(log_likelihood(model), expected)
+
+
+def test_a_constant_that_is_a_view_keeps_its_gradient():
+    constant, ours = rand(1).view(1, 1).requires_grad_(), matern_kernel(GRID)(GRID.points).evaluate_kernel()
+    total = ours + to_linear_operator(constant.expand(ours.shape))
+    found, expected = (torch.autograd.grad(part.logdet(), constant)[0] for part in (total, ours.to_dense() + constant))
+    assert_close(found, expected, 1e-7)
+
+
+@pytest.mark.parametrize("ours, linear", [((), (2,)), ((2,), ()), ((2,), None)])
+def test_batches_of_operators_are_indexed_and_solved(ours, linear):
+    kernel = ScaleKernel(matern_kernel(GRID), batch_shape=torch.Size(ours))
+    kernel = kernel if linear is None else kernel + LinearKernel(batch_shape=torch.Size(linear))
+    for parameter in kernel.double().parameters():
+        parameter.data += rand(*parameter.shape, 1)[..., 0] / 10
+    operator, vector, left = kernel(GRID.points).evaluate_kernel(), rand(len(GRID)), rand(3, len(GRID))
+    dense = operator.to_dense()
+    assert_close(operator[1].to_dense(), dense[1])
+    assert_close(operator.unsqueeze(1).to_dense(), dense[:, None])
+    assert_close(operator.solve(vector, left), left @ dense.inverse() @ vector, 1e-7)
