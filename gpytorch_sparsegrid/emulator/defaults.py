@@ -1,11 +1,12 @@
 """The parts of a SparseGridGP, started from the data so that no result depends on its units."""
 
+import warnings
 from typing import Any
 
 import torch
 from gpytorch.constraints import GreaterThan, Positive
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor, nn
 
@@ -69,6 +70,17 @@ def mean_module(mean: Any, x: Tensor, targets: Tensor) -> nn.Module:
 def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
     """GPyTorch's default start and floor of a learned noise suit standardised targets; move them to these."""
     variance = target_variance(targets)
+    if (
+        type(likelihood) is GaussianLikelihood
+        and likelihood.noise.numel() == 1
+        and variance.max() > 100 * variance.min()
+    ):
+        warnings.warn(
+            "This GaussianLikelihood has one noise for all outputs, though their spreads differ over tenfold. For a "
+            f"noise of each, use MultitaskGaussianLikelihood({variance.numel()}, has_global_noise=False).",
+            UserWarning,
+            stacklevel=3,
+        )
     for module in list(likelihood.modules()):
         for name, parameter in module.named_parameters(recurse=False):
             constraint: Any = getattr(module, f"{name}_constraint", None)
@@ -77,6 +89,7 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
                 continue
             scale = variance.view_as(parameter) if variance.numel() == parameter.numel() else variance.min()
             scaled = GreaterThan(0.0, torch.exp, torch.log).to(targets)
-            scaled.lower_bound = _NOISE_FLOOR * scale
+            # GPyTorch cannot print a single bound that has a dimension.
+            scaled.lower_bound = _NOISE_FLOOR * (scale.squeeze() if scale.numel() == 1 else scale)
             module.register_constraint(name, scaled)
             parameter.data = (_NOISE_START * scale).log().expand_as(parameter).clone()

@@ -12,6 +12,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from .. import settings
 from .._arrays import check_finite, to_numpy
 from .._views import Snapshot, distinct_batches, is_tracked, module_state, own_copy, sampled_rows
 from .._workflows import eager
@@ -37,6 +38,7 @@ class PosteriorCache:
             return build()
         x = distinct_batches(x)
         state = [*state, targets, x[..., sampled_rows(x), :], x.is_inference() or x._version]
+        state += [settings.cg_tolerance.value(), settings.max_cg_iterations.value()]
         if (entry := self._entry) is None or not entry[0].matches(state):
             with torch.inference_mode(False), torch.no_grad():  # so that it can serve autograd later
                 entry = self._entry = Snapshot(state), build()

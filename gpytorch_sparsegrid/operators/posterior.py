@@ -80,7 +80,7 @@ class Posterior:
         """``... x P``: posterior variances, from the product kernel's value of each feature with itself."""
         prior = prior * self._unit
         # The difference cannot be known to better than the prior's last digit. Its derivatives pass the floor.
-        remaining = prior - solver.explained_diagonal(features)
+        remaining = prior - solver.explained_part(features, prior)
         floored = torch.maximum(remaining, _EPSILON * prior).detach()
         return self.covariance.variance[..., 0] * (floored + (remaining - remaining.detach()))
 
@@ -101,6 +101,8 @@ class Posterior:
 
     def variance(self, x: Tensor, fast: bool = False) -> Tensor:
         """``... x n``. ``fast`` allows an approximation where each exact one would take a solve."""
+        if not x.shape[:-1].numel():
+            return self.values.new_zeros(*broadcast(self.batch_shape, x.shape[:-2]), x.shape[-2])
         fast = fast and self.covariance.solver.is_estimated and not self.differentiable
         solver = self._fast_solver if fast else self._solver_for(x)
         return self._map_points(partial(self._variance, solver), self.batch_shape, x)

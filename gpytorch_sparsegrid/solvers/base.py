@@ -10,7 +10,7 @@ from .kernel_matrix import Features, KernelMatrix
 
 
 class Explains(Protocol):
-    def explained_diagonal(self, features: Features) -> Tensor: ...
+    def explained_part(self, features: Features, prior: Tensor) -> Tensor: ...
 
 
 class Solution(ABC):
@@ -68,6 +68,10 @@ class Solver(ABC):
     @abstractmethod
     def precision_diagonal(self) -> Tensor:
         """``... x slots x 1``: the diagonal of ``A⁻¹``, in the observed slots."""
+
+    def explained_part(self, features: Features, prior: Tensor) -> Tensor:
+        """Of the ``prior`` variances, which only an estimate needs, to tell where it can be trusted."""
+        return self.explained_diagonal(features)
 
     def for_fast_variances(self, checked: Features, prior: Tensor) -> Explains:
         """What serves ``fast_pred_var``. It may check itself at some points, whose prior correlations are given."""

@@ -18,6 +18,7 @@ from .triangular import num_probes
 
 _FLOP = 1e-11  # in a matrix product or factorisation
 _OVERHEAD = 2e-4  # of an iteration, however small the vectors
+_MOST_PROMINENCE = 1e14  # beyond it, rounding the block's entries loses the identity that is added to them
 _RANKS = np.unique(np.round(2 ** (np.arange(49) / 4)).astype(int))
 
 
@@ -74,21 +75,21 @@ class Costs:
         return self._factors + build + 5 * self._digits * (iteration + 10 * sweeps * _OVERHEAD)
 
     def _left_over(self, ranks: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        """The columns by prominence and, outside each block, the largest prominence and ``Σ log²(1 + prominence)``."""
+        """The columns by prominence, their prominences, and ``Σ log²(1 + prominence)`` outside each block."""
         prominence = self._noise.prominence[..., 0]
         top, columns = prominence.topk(min(self._size, ranks[-1] + 1))
         total = torch.linalg.vector_norm(prominence.log1p(), dim=-1, keepdim=True)
         found = torch.cat([top, total], -1).view(-1, top.shape[-1] + 1).cpu().numpy()
         scatter = found[:, -1:] ** 2 - np.cumsum(np.log1p(found[:, :-1]) ** 2, 1)
-        return columns, np.append(found[:, :-1].max(0), 0)[ranks], scatter.max(0)[ranks - 1].clip(0)
+        return columns, np.append(found[:, :-1].max(0), 0), scatter.max(0)[ranks - 1].clip(0)
 
     def subspace(self, by_moments: bool = True) -> Subspace:
         """The best size of the block. A larger one costs more to factorise, and leaves CG and the probes less."""
         task, size, most = self._task, self._size, most_rank(self._noise)
         ranks = np.append(_RANKS[most > _RANKS], most)
-        columns, largest_left, scatter = self._left_over(ranks)
+        columns, prominences, scatter = self._left_over(ranks)
         probes = _num_probes(scatter, self._rows.num_distinct) * task.determinant
-        iterations = 1 + 0.35 * self._digits * (1 + largest_left) ** 0.57 * (ranks < size)
+        iterations = 1 + 0.35 * self._digits * (1 + prominences[ranks]) ** 0.57 * (ranks < size)
         per_column = 6 * self._sweep + 4 * _FLOP * ranks**2
         cost = iterations * (_OVERHEAD + np.maximum(task.columns + probes, 3) * per_column + 5e-10 * ranks**2)
 
@@ -97,6 +98,7 @@ class Costs:
         per_entry = (3e-9 if self._is_compiled else 6e-8) * (1 + terms_per_entry(self._index_set))
         moments = np.where(by_moments & moments_fit(self._index_set, ranks), passes * per_entry * ranks**2, np.inf)
         cost += self._factors + np.minimum(swept, moments) + passes * (1.2 * _FLOP * ranks**3 + 3e-9 * ranks**2)
+        cost += math.inf if prominences[0] > _MOST_PROMINENCE else 0
         best = int(np.argmin(cost))
         return Subspace(
             float(cost[best]), columns[..., : ranks[best]], bool(moments[best] < swept[best]), max(3, int(probes[best]))

@@ -86,7 +86,7 @@ class IterativeSolver(Solver):
         """``A⁻¹ vectors``, without derivatives."""
 
     def for_fast_variances(self, checked: Features, prior: Tensor) -> Explains:
-        return FastVariances(self.noise, checked, prior, self.explained_diagonal(checked))
+        return FastVariances(self.noise, self, checked, prior)
 
     @torch.no_grad()
     def precision_diagonal(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 import operator
+from unittest import mock
 
 import gpytorch
 import pytest
@@ -126,17 +127,66 @@ def test_kernels_that_vanish_at_the_first_node_do_without_moments(base, only_sol
 @pytest.mark.parametrize(("noise", "lengthscale"), [(0.5, 0.7), (2.5e-3, 2.0), ("fixed", 3.0)])
 def test_fast_pred_var_needs_no_solve_for_each_point(noise, lengthscale, messy, only_solver, monkeypatch):
     model, x = noisy_model(GRID, noise, messy_rows(GRID) if messy else None, lengthscale=lengthscale), rand(300, 6)
-    x[:2] = model.train_inputs[0][(model.train_inputs[0] * 16 % 1).any(1)][:2] if messy else GRID.points[:2]
     only_solver("SubspaceSolver")
     monkeypatch.setattr("gpytorch_sparsegrid.solvers.fast_variances._FIRST_RANK", 64)
     with settings.max_dense_noisy_size(0):
         with gpytorch.settings.fast_pred_var():
             model.eval()(x[:1]).variance  # noqa: B018
             prediction = model(x.requires_grad_())
-        monkeypatch.setattr(SubspaceSolver, "solve_precision", None)
+        solve = mock.create_autospec(SubspaceSolver.solve_precision, side_effect=SubspaceSolver.solve_precision)
+        monkeypatch.setattr(SubspaceSolver, "solve_precision", solve)
         ratios = (prediction.variance / DenseGP(model).predict(x)[1].diagonal()).sqrt()
+    assert sum(call.args[1].shape[-1] for call in solve.call_args_list) < len(x) / 10
     assert 1e-6 < (ratios - 1).abs().max() < 0.1
     assert torch.autograd.grad(prediction.variance.sum(), x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("messy", [False, True])
+def test_fast_pred_var_at_the_training_rows_is_exact_or_announced(messy, only_solver, monkeypatch):
+    only_solver("SubspaceSolver")
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.fast_variances.most_rank", lambda noise: 512)
+    model = noisy_model(GRID, 1e-3, messy_rows(GRID) if messy else None, lengthscale=0.5).eval()
+    x = model.train_inputs[0]
+    some = torch.cat([x[::20], x[-5:], x[::30] + 0.002])
+    with settings.max_dense_noisy_size(0), gpytorch.settings.fast_pred_var():
+        ratios = (model(some).variance / DenseGP(model).predict(some)[1].diagonal()).sqrt()
+        with pytest.warns(NumericalWarning, match="or more on and next to the design"):
+            model(x[1:]).variance  # noqa: B018
+    assert (ratios - 1).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("setting", [settings.cg_tolerance(0.1), settings.max_cg_iterations(1)])
+@pytest.mark.filterwarnings("ignore:CG stopped")
+def test_a_rough_solve_is_not_kept_for_later_predictions(setting, iterative):
+    model, x = noisy_model(GRID, 1e-3).eval(), rand(5, 6)
+    with setting:
+        model(x)
+    assert_close(model(x).mean, DenseGP(model).predict(x)[0], 1e-7)
+
+
+@pytest.mark.parametrize("least", [0, 1e-16])
+def test_some_rows_without_noise(least):
+    with gpytorch.settings.min_fixed_noise(double_value=0), settings.max_dense_noisy_size(0):
+        noise = (0.01 + 0 * rand(len(GRID))).index_fill(0, torch.arange(0, len(GRID), 50), least)
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
+        model, x = tutorial_model(GRID, likelihood=likelihood), rand(5, 6)
+        assert (log_likelihood(model) - DenseGP(model).log_likelihood()).abs() < 2e-3
+        assert_close(model.eval()(x).mean, DenseGP(model).predict(x)[0], 1e-7)
+
+
+def test_no_test_points(iterative):
+    assert noisy_model(GRID, 1e-2, messy_rows(GRID)).eval()(rand(0, 6)).variance.shape == (0,)
+
+
+def test_a_noisy_model_can_be_printed():
+    model = SparseGridGP(GRID.points, response(GRID.points), likelihood=gpytorch.likelihoods.GaussianLikelihood())
+    assert "GreaterThan" in repr(model)
+
+
+def test_one_noise_for_outputs_of_unlike_size_is_announced():
+    y = torch.stack([response(GRID.points), 1000 * response(GRID.points)], 1)
+    with pytest.warns(UserWarning, match="one noise for all outputs"):
+        SparseGridGP(GRID.points, y, likelihood=gpytorch.likelihoods.GaussianLikelihood())
 
 
 def test_fast_pred_var_says_when_it_is_far_off(only_solver, monkeypatch):
