@@ -24,6 +24,10 @@ class StructuredOperator(LinearOperator):
         # The base class multiplies densely if the constant has batches that the operator lacks.
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
             return self._mul_constant(other[..., 0, 0])
+        # It also refuses an operator with other batches than ours.
+        if isinstance(other, LinearOperator) and other.matrix_shape == self.matrix_shape and other.shape != self.shape:
+            shape = torch.broadcast_shapes(self.shape, other.shape)
+            return self.expand(shape).mul(other.expand(shape))
         return super().mul(other)
 
     def evaluate_kernel(self) -> LinearOperator:

@@ -119,3 +119,14 @@ def test_batches_of_operators_are_indexed_and_solved(ours, linear):
     assert_close(operator[1].to_dense(), dense[1])
     assert_close(operator.unsqueeze(1).to_dense(), dense[:, None])
     assert_close(operator.solve(vector, left), left @ dense.inverse() @ vector, 1e-7)
+
+
+def test_a_product_of_a_batched_and_a_plain_kernel():
+    plain, scaled = (
+        matern_kernel(GRID),
+        ScaleKernel(matern_kernel(GRID, 0.8, 0.5), batch_shape=torch.Size([2])).double(),
+    )
+    scaled.outputscale = 1 + rand(2)
+    for x in (GRID.points, rand(4, 3)):
+        expected = dense_kernel(plain, x, x) * dense_kernel(scaled.base_kernel, x, x) * scaled.outputscale.view(2, 1, 1)
+        assert_close((plain * scaled)(x).to_dense(), expected, 1e-7)
