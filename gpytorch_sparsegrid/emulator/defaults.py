@@ -89,7 +89,7 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
                 continue
             scale = variance.view_as(parameter) if variance.numel() == parameter.numel() else variance.min()
             scaled = GreaterThan(0.0, torch.exp, torch.log).to(targets)
-            # GPyTorch cannot print a single bound that has a dimension.
-            scaled.lower_bound = _NOISE_FLOOR * (scale.squeeze() if scale.numel() == 1 else scale)
+            # GPyTorch cannot print a single bound with a dimension. Torch loads stored ones of just this shape.
+            scaled.lower_bound = _NOISE_FLOOR * (scale[0] if scale.shape == (1,) else scale)
             module.register_constraint(name, scaled)
             parameter.data = (_NOISE_START * scale).log().expand_as(parameter).clone()

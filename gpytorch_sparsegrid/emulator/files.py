@@ -101,6 +101,6 @@ def _restore(model: nn.Module, state: dict[str, np.ndarray], given: tuple[str, .
         raise ValueError(f"The parts passed to load() are not those that were saved: {min(different)} differs.")
     for name, array in state.items():
         path, _, leaf = name.rpartition(".")
-        array = array.reshape(()) if leaf == "lower_bound" and array.size == 1 else array  # as rescale_noise has it
+        array = array.reshape(()) if leaf == "lower_bound" and array.shape == (1,) else array  # as rescale_noise has it
         # In place of the storage, since bounds and noises may have other shapes than a new module gives them.
         getattr(model.get_submodule(path), leaf).data = torch.from_numpy(array)

@@ -183,6 +183,15 @@ def test_a_noisy_model_can_be_printed():
     assert "GreaterThan" in repr(model)
 
 
+@pytest.mark.parametrize("batch", [(), (1,)])
+def test_a_state_dict_with_the_noise_floor_in_the_shape_of_the_noise_loads(batch):
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size(batch))
+    model = SparseGridGP(GRID.points, response(GRID.points).view(-1, *batch), likelihood=likelihood)
+    floor = torch.full_like(likelihood.noise, 0.25)
+    model.load_state_dict({**model.state_dict(), "likelihood.noise_covar.raw_noise_constraint.lower_bound": floor})
+    assert likelihood.noise_covar.raw_noise_constraint.lower_bound.item() == 0.25
+
+
 def test_one_noise_for_outputs_of_unlike_size_is_announced():
     y = torch.stack([response(GRID.points), 1000 * response(GRID.points)], 1)
     with pytest.warns(UserWarning, match="one noise for all outputs"):
