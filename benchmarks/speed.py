@@ -24,11 +24,11 @@ from gpytorch_sparsegrid import (
     sobol_indices,
 )
 
-from . import noise, stock
+from . import noise, notebooks, stock
 from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds, seconds_in_turn
 from .oracles import reference_solve
 
-SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "answers"]
+SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "notebooks", "answers"]
 # Operations after which the host must wait for a device.
 _SYNCHRONISING = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_unique2")
 
@@ -253,7 +253,13 @@ def main() -> None:
         curves |= against_dense(*common)
     if curves:
         plot(curves, options.output / "scaling.png")
-    for name, section in {"noise": noise.tutorial, "growth": noise.growth, "hard": noise.hard_cases}.items():
+    sections = {
+        "noise": noise.tutorial,
+        "growth": noise.growth,
+        "hard": noise.hard_cases,
+        "notebooks": notebooks.at_size,
+    }
+    for name, section in sections.items():
         if name in options.only:
             section(*common)
     if "answers" in options.only:

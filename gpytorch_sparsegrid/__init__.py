@@ -10,6 +10,7 @@ from .designs.grid import SparseGrid
 from .emulator.gp import SparseGridGP
 from .fitting.fit import fit
 from .models.base_kernels import GeneralMaternKernel, PowerExponentialKernel
+from .models.composed import ComposedKernel
 from .models.kernel import SparseGridKernel
 from .models.likelihood import NoiselessLikelihood
 from .operators.sparse_grid import SparseGridLinearOperator
@@ -17,6 +18,7 @@ from .operators.sparse_grid import SparseGridLinearOperator
 __version__ = "0.1.0"
 
 __all__ = [
+    "ComposedKernel",
     "GeneralMaternKernel",
     "NoiselessLikelihood",
     "PowerExponentialKernel",

@@ -38,3 +38,12 @@ def check_dense(shape: Sequence[int], remedy: str) -> None:
             f"({8 * math.prod(shape) / 1e9:,.1f} GB), past the limit of {limit:,} entries set by "
             f"gpytorch_sparsegrid.settings.max_dense_entries. {remedy}"
         )
+
+
+def check_fallback(rows: int, cause: str, remedy: str) -> None:
+    limit = settings.max_fallback_rows.value()
+    if rows > limit:
+        raise RuntimeError(
+            f"Refusing {rows:,} rows without a fast path, past the limit of {limit:,} set by "
+            f"gpytorch_sparsegrid.settings.max_fallback_rows: {cause}. {remedy}"
+        )

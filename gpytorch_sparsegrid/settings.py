@@ -8,6 +8,7 @@ __all__ = [
     "max_dense_entries",
     "max_dense_noisy_size",
     "max_design_entries",
+    "max_fallback_rows",
     "max_irregular_rows",
 ]
 
@@ -46,3 +47,12 @@ class max_cg_iterations(_value_context):
     """The iterations after which a solve with noise stops and warns. Default: 2,000."""
 
     _global_value = 2000
+
+
+class max_fallback_rows(_value_context):
+    """The most rows of a composed covariance that has no fast path. Default: 4,096.
+
+    Up to here it is solved densely, or with a warning by GPyTorch's approximate solvers. Beyond, it is refused.
+    """
+
+    _global_value = 4096

@@ -9,6 +9,7 @@ from linear_operator import settings as operator_settings
 from gpytorch_sparsegrid.linalg import native
 from gpytorch_sparsegrid.solvers.costs import Costs
 from gpytorch_sparsegrid.solvers.kernel_matrix import KernelMatrix
+from gpytorch_sparsegrid.solvers.roots import RootsSolver
 
 hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis_settings.load_profile("quick")
@@ -68,3 +69,4 @@ def no_dense(monkeypatch):
 
     monkeypatch.setattr(KernelMatrix, "entries", refuse)
     monkeypatch.setattr("gpytorch_sparsegrid.solvers.choice.DenseSolver", refuse)
+    monkeypatch.setattr(RootsSolver, "_dense_cost", lambda self: math.inf)

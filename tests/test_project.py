@@ -16,7 +16,18 @@ import gpytorch_sparsegrid
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "gpytorch_sparsegrid"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["designs", "linalg", "solvers", "operators", "models", "fitting", "emulator", "analysis", "adaptive"]
+LAYERS = [
+    "designs",
+    "linalg",
+    "solvers",
+    "operators",
+    "composed",
+    "models",
+    "fitting",
+    "emulator",
+    "analysis",
+    "adaptive",
+]
 
 
 def code_blocks(page):
@@ -53,7 +64,7 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
     assert check(float(re.search(pattern, capsys.readouterr().out)[1]))
 
 
-@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 8, 1), ("study", 1, 2), ("accuracy", 3, 0)])
+@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 10, 1), ("study", 1, 2), ("accuracy", 3, 0)])
 def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_module(f"benchmarks.{name}", run_name="__main__")
@@ -144,5 +155,6 @@ def test_only_the_solvers_name_a_kind_of_solver():
         for node in ast.walk(tree)
         if package != "solvers" and isinstance(node, ast.ImportFrom) and (node.module or "").startswith("solvers.")
     ]
-    allowed = {"solvers.base", "solvers.covariance", "solvers.diagnostics", "solvers.kernel_matrix"}
+    systems = ["covariance", "low_rank", "nested", "sums", "unstructured"]
+    allowed = {f"solvers.{name}" for name in ["base", "diagnostics", "implicit", "kernel_matrix", *systems]}
     assert imported and [entry for entry in imported if entry[1] not in allowed] == []

@@ -56,6 +56,12 @@ class Rows(KeepsTables):
         """Whether the rows hold so little of the design that its structure is of no help."""
         return 2 * self.num_missing > len(self.index_set)
 
+    def same_places(self, other: "Rows") -> bool:
+        """Whether both have their rows in the same slots of equal index sets."""
+        mine, theirs = self.index_set, other.index_set
+        pairs = [(self.slot, other.slot), (mine.parent, theirs.parent), (mine.code, theirs.code)]
+        return mine.dim == theirs.dim and all(a is b or np.array_equal(a, b) for a, b in pairs)
+
     def with_free_rows(self, start: int, noisy: bool) -> "Rows":
         """The same with each row from ``start`` on as an extra point of its own, which derivatives can reach.
 

@@ -27,15 +27,14 @@ class MarginalLikelihood:
     """GPyTorch's own, for models whose structure allows no profiling."""
 
     def __init__(self, process: Process) -> None:
-        self._model = process.model
+        self._process, self._model = process, process.model
         self._mll = gpytorch.mlls.ExactMarginalLogLikelihood(process.model.likelihood, process.model)
         self.profiled: list[nn.Parameter] = []
         self.estimated = not isinstance(process.model.likelihood, NoiselessLikelihood)
 
     def __call__(self) -> Tensor:
-        model = self._model
         with gpytorch.settings.fast_computations(log_prob=True), gpytorch.settings.debug(False):
-            return -self._mll(model(*model.train_inputs), model.train_targets).mean()
+            return -self._mll(self._process.training_distribution(), self._model.train_targets).mean()
 
     @torch.no_grad()
     def log_likelihood(self) -> float:

@@ -1,7 +1,9 @@
 """Broadcasting and chunking that keep memory small."""
 
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -17,6 +19,16 @@ def broadcast(*shapes: Sequence[int]) -> torch.Size:
 def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
     batch = broadcast(top.shape[:-2], bottom.shape[:-2])
     return torch.cat([top.expand(*batch, -1, -1), bottom.expand(*batch, -1, -1)], -2)
+
+
+def total(parts: Iterable[Tensor]) -> Tensor:
+    """``sum``, without the copy that adding to zero makes."""
+    return reduce(operator.add, parts)
+
+
+def side_by_side(*blocks: Tensor) -> Tensor:
+    batch = broadcast(*(block.shape[:-2] for block in blocks))
+    return torch.cat([block.expand(*batch, -1, -1) for block in blocks], -1)
 
 
 def fold_batch(function: Callable[[Tensor], Tensor], batch_shape: Sequence[int], vectors: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ def conjugate_gradients(
     goal: Tensor,
     limit: int,
     extend: Callable[[Tensor], Tensor] = torch.clone,
+    preconditioned: bool = False,
 ) -> Iteration:
     """Solve for ``... x N x C`` columns at once, until each squared residual is below its ``goal``.
 
@@ -35,20 +36,24 @@ def conjugate_gradients(
         goal: ``... x 1 x C``.
         limit: The most iterations.
         extend: From a residual to a new search direction, which differs from it only where residuals are zero.
+        preconditioned: Whether ``extend`` is instead the inverse of a preconditioner, which then measures residuals.
     """
     residual = residual.contiguous()
-    solution, square = torch.zeros_like(residual), column_dots(residual, residual)
+    ahead = extend(residual) if preconditioned else None
+    solution, square = torch.zeros_like(residual), column_dots(residual, residual if ahead is None else ahead)
     ones, direction = torch.ones_like(square), solution
     steps: list[Tensor] = []
     momenta: list[Tensor] = []
     while len(steps) < limit and (active := square > goal).any():
-        previous, direction = direction, extend(residual)
+        previous, direction = direction, extend(residual) if ahead is None else ahead
         if momenta:
             combine(direction, ones, previous, momenta[-1])
         product = multiply(direction)
         steps.append(torch.where(active, square / column_dots(direction, product), 0))
         combine(solution, ones, direction, steps[-1])
         before, square = square, combine(residual, ones, product, -steps[-1])
+        if preconditioned:
+            square = column_dots(residual, ahead := extend(residual))
         momenta.append(torch.where(active, square / before, 0))
     return Iteration(solution, steps, momenta, square)
 

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
@@ -18,11 +17,13 @@ from ..linalg.batching import broadcast
 from ..linalg.factors import default_jitter
 from ..operators.components import Components, describe, evaluate
 from ..operators.product import ProductOperator
+from .composed import Composing
+from .expansion import DesignKernel
 from .lengthscale import WrappedLengthscale, base_kernels
-from .prediction import SparseGridPredictionStrategy
+from .prediction import SparseGridPredictionStrategy, refuse_nan_policy
 
 
-class SparseGridKernel(WrappedLengthscale):
+class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
     r"""The product over the dimensions of a one-dimensional kernel, solved exactly and fast on ``grid``.
 
     .. math:: k(x, x') = \prod_{i=1}^d k_i(x_i, x'_i)
@@ -86,12 +87,7 @@ class SparseGridKernel(WrappedLengthscale):
     def is_stationary(self) -> bool:
         return all(kernel.is_stationary for kernel in base_kernels(self))
 
-    @eager
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> Tensor | LinearOperator:
-        if last_dim_is_batch:
-            raise NotImplementedError("SparseGridKernel is already a product over the dimensions.")
+    def product(self, x1: Tensor, x2: Tensor) -> ProductOperator:
         if x1.shape[-1] != self.grid.dim or x2.shape[-1] != self.grid.dim:
             raise ValueError(
                 f"The inputs have {x1.shape[-1]} columns, but the design has {self.grid.dim} dimensions. "
@@ -105,9 +101,15 @@ class SparseGridKernel(WrappedLengthscale):
         batch_shape = broadcast(*(kernel.batch_shape for kernel in kernels))
         components = Components([part for part, _ in described], batch_shape, self._rows, self.normalize, self.jitter)
         scale = x1.new_ones(self._batch_shape, dtype=torch.float64)
-        operator = ProductOperator(
-            x1, x2, scale, *(t for _, tensors in described for t in tensors), components=components
-        )
+        return ProductOperator(x1, x2, scale, *(t for _, tensors in described for t in tensors), components=components)
+
+    @eager
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise NotImplementedError("SparseGridKernel is already a product over the dimensions.")
+        operator = self.product(x1, x2)
         if diag:
             return operator.diagonal()
         # With lazy evaluation off, which GPyTorch's other threads can cause, a prediction passes the training and
@@ -116,12 +118,7 @@ class SparseGridKernel(WrappedLengthscale):
         evaluated = operator if may_be_joint or not same_view(x1, x2) else operator.evaluated()
         if evaluated is operator:
             return operator.with_own_points()
-        if self.training and gpytorch.settings.observation_nan_policy.value() != "ignore":
-            raise ValueError(
-                "observation_nan_policy hides the design from its solver in GPyTorch's marginal likelihood. Train "
-                "with gpytorch_sparsegrid.fit, which honours it. Or do without the policy. Drop the rows of failed "
-                "runs from both inputs and targets, which stays exact."
-            )
+        refuse_nan_policy(self)
         return evaluated
 
     def prediction_strategy(

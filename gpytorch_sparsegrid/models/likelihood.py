@@ -4,12 +4,11 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..operators.outputs import keep_kronecker_exact
+from .composed import composed
 from .distributions import ExactMultitaskNormal, ExactNormal
 
 
@@ -30,12 +29,12 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
         """``function_dist`` itself, plus the ``noise=`` of this call if there is any."""
-        covariance = function_dist.lazy_covariance_matrix
+        covariance = composed(function_dist.lazy_covariance_matrix)
+        if covariance is not function_dist.lazy_covariance_matrix:
+            covariance = covariance.evaluate_kernel()  # GPyTorch's own prediction would solve with the lazy one
         if kwargs.get("noise") is not None:
             covariance = covariance + DiagLinearOperator(kwargs["noise"].reshape(function_dist.loc.shape))
         if isinstance(function_dist, MultitaskMultivariateNormal):
-            if isinstance(covariance, LazyEvaluatedKernelTensor):
-                covariance = keep_kronecker_exact(covariance.evaluate_kernel())
             return ExactMultitaskNormal(function_dist.mean, covariance, interleaved=function_dist._interleaved)
         return ExactNormal(function_dist.mean, covariance)
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..operators.outputs import IndependentOutputsOperator
 from .distributions import ExactMultitaskNormal, ExactNormal
-from .likelihood import NoiselessLikelihood
 
 
 @dataclass(frozen=True)
@@ -48,19 +47,12 @@ class Outputs:
 
     def noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Any) -> Tensor | None:
         """``... x n``: the noise variances of training values of the given shape, or ``None``."""
-        if isinstance(likelihood, NoiselessLikelihood):
-            return None
         by_task = isinstance(likelihood, MultitaskGaussianLikelihood)
-        fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
-        # Given inputs, fixed noise would take its batches from them, and they lack the outputs' dimension.
-        arguments = (shape,) if fixed else (shape, inputs)
-        arguments = (torch.Size((shape[-1], likelihood.num_tasks)),) if by_task else arguments
-        noise = likelihood._shaped_noise_covar(*arguments)
-        if not isinstance(noise, DiagLinearOperator) or (fixed and likelihood.noise_covar.noise.shape[-1] != shape[-1]):
-            raise ValueError(
-                f"The likelihood must give independent noise for each of the {shape[-1]:,} training rows. Give a "
-                "FixedNoiseGaussianLikelihood one variance per row, and a MultitaskGaussianLikelihood rank=0."
-            )
+        noise = noise_operator(likelihood, torch.Size((shape[-1], likelihood.num_tasks)) if by_task else shape, inputs)
+        if noise is None:
+            return None
+        if not isinstance(noise, DiagLinearOperator):
+            raise ValueError("The likelihood must give independent noise. Give a MultitaskGaussianLikelihood rank=0.")
         return noise.diagonal().unflatten(-1, (shape[-1], -1)).mT if by_task else noise.diagonal()
 
     def learned_noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Any) -> Tensor | float:
@@ -86,6 +78,23 @@ class Outputs:
                 "no closed form. Transform the targets yourself, and analyse a model of those."
             )
         return shift, at_one - shift
+
+
+def noise_operator(likelihood: Likelihood, shape: torch.Size, inputs: Any) -> LinearOperator | None:
+    """The covariance of the noise in training values of the given shape."""
+    if getattr(likelihood, "noise_covar", True) is None:  # as in NoiselessLikelihood
+        return None
+    if isinstance(likelihood, MultitaskGaussianLikelihood):
+        return likelihood._shaped_noise_covar(shape)
+    if not isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        return likelihood._shaped_noise_covar(shape, inputs)
+    if likelihood.noise_covar.noise.shape[-1] != shape[-1]:
+        raise ValueError(
+            f"The likelihood must give independent noise for each of the {shape[-1]:,} training rows. Give a "
+            "FixedNoiseGaussianLikelihood one variance per row."
+        )
+    # Given inputs, fixed noise would take its batches from them, and they lack the outputs' dimension.
+    return likelihood._shaped_noise_covar(shape)
 
 
 def present_by_policy(targets: Tensor) -> Tensor | None:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import gpytorch
 import torch
@@ -16,22 +16,34 @@ from .. import settings
 from .._arrays import check_finite, to_numpy
 from .._views import Snapshot, distinct_batches, is_tracked, module_state, own_copy, sampled_rows
 from .._workflows import eager
+from ..composed.operator import ComposedPosterior
+from ..composed.terms import with_tasks
 from ..operators.observations import Observations
 from ..operators.posterior import Posterior, PosteriorOperator
-from ..operators.product import ProductOperator
-from .outputs import Outputs, present_by_policy
+from .outputs import Outputs, noise_operator, present_by_policy
+
+AnyPosterior = TypeVar("AnyPosterior", bound=Posterior | ComposedPosterior)
+
+
+def refuse_nan_policy(kernel: gpytorch.Module) -> None:
+    if kernel.training and gpytorch.settings.observation_nan_policy.value() != "ignore":
+        raise ValueError(
+            "observation_nan_policy hides the design from its solver in GPyTorch's marginal likelihood. Train "
+            "with gpytorch_sparsegrid.fit, which honours it. Or do without the policy. Drop the rows of failed "
+            "runs from both inputs and targets, which stays exact."
+        )
 
 
 class PosteriorCache:
     """Threads may share it: at worst two of them build the same posterior."""
 
     def __init__(self) -> None:
-        self._entry: tuple[Snapshot, Posterior] | None = None
+        self._entry: tuple[Snapshot, Any] | None = None
 
     def __reduce__(self) -> tuple:
         return type(None), ()  # the model makes a new one when it next predicts
 
-    def get(self, state: list[Any], x: Tensor, targets: Tensor, build: Callable[[], Posterior]) -> Posterior:
+    def get(self, state: list[Any], x: Tensor, targets: Tensor, build: Callable[[], AnyPosterior]) -> AnyPosterior:
         """``build()``, or its last result if the training data and the rest of the ``state`` are as they were."""
         attached = gpytorch.settings.detach_test_caches.off()
         if torch.is_grad_enabled() and (attached or is_tracked(x, targets)):
@@ -45,7 +57,7 @@ class PosteriorCache:
         return entry[1]
 
 
-def predict(posterior: Posterior, x: Tensor, prior_mean: Tensor) -> tuple[Tensor, LinearOperator]:
+def predict(posterior: Posterior | ComposedPosterior, x: Tensor, prior_mean: Tensor) -> tuple[Tensor, LinearOperator]:
     """The mean, and the covariance as a lazy operator."""
     if not x.detach().sum().isfinite():
         check_finite(to_numpy(x, "The test points"), "The test points")
@@ -67,7 +79,8 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         self._train_shape = train_prior_dist.event_shape
         self.train_inputs, self.train_prior_dist = train_inputs, train_prior_dist
         self.train_labels, self.likelihood = train_labels, likelihood
-        self._points, self._mean = distinct_batches(train_prior_dist.lazy_covariance_matrix.x1), train_prior_dist.loc
+        points, self._mean = distinct_batches(train_prior_dist.lazy_covariance_matrix.x1), train_prior_dist.loc
+        self._points = with_tasks(points, self._train_shape[1:].numel())
         self._first_fantasy = 0 if any(x.requires_grad and x.is_leaf for x in train_inputs) else None
         self._cache = PosteriorCache()
 
@@ -76,21 +89,23 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
 
     @eager
     def exact_prediction(
-        self, test_mean: Tensor, test_test_covar: LinearOperator | None, test_train_covar: ProductOperator
+        self, test_mean: Tensor, test_test_covar: LinearOperator | None, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:
         # The model's forward has just run on the training rows too, which shows whether it has changed.
         points = self._points = _refreshed(self._points, test_train_covar.x2, 2, sampled_rows(self._points))
         mean = self._mean = _refreshed(self._mean, _preceding(test_mean, self._mean), 1, slice(None))
 
-        def build() -> Posterior:
-            kernel = test_train_covar.at(points, points).clone_parameters()
-            noise = Outputs().noise(self.likelihood, mean.shape, self.train_inputs)
-            present = present_by_policy(self.train_labels)
-            return Posterior(Observations(kernel, self.train_labels, mean, noise, present, self._first_fantasy))
+        def build() -> Any:
+            return self._posterior(test_train_covar.at(points, points).clone_parameters(), mean)
 
         state = [*test_train_covar.state(), *module_state(self.likelihood), mean]
         state.append(gpytorch.settings.observation_nan_policy.value())
         return predict(self._cache.get(state, points, self.train_labels, build), test_train_covar.x1, test_mean)
+
+    def _posterior(self, kernel: Any, mean: Tensor) -> Any:
+        noise = Outputs().noise(self.likelihood, mean.shape, self.train_inputs)
+        present = present_by_policy(self.train_labels)
+        return Posterior(Observations(kernel, self.train_labels, mean, noise, present, self._first_fantasy))
 
     def get_fantasy_strategy(
         self,
@@ -108,6 +123,16 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         strategy = type(self)(full_inputs, full_output, full_targets, likelihood)
         strategy._first_fantasy = self._first_fantasy if self._points.requires_grad else self.num_train
         return strategy
+
+
+class ComposedPredictionStrategy(SparseGridPredictionStrategy):
+    """The same for a composed kernel."""
+
+    def _posterior(self, kernel: Any, mean: Tensor) -> ComposedPosterior:
+        labels = self.train_labels.flatten(-len(self._train_shape))
+        noise = noise_operator(self.likelihood, torch.Size((*mean.shape[:-1], *self._train_shape)), self.train_inputs)
+        options = {"first_fantasy": self._first_fantasy, "precision": torch.promote_types(labels.dtype, torch.float32)}
+        return ComposedPosterior(kernel, labels.double() - mean.double(), noise, present_by_policy(labels), **options)
 
 
 def _preceding(test_mean: Tensor, known: Tensor) -> Tensor:

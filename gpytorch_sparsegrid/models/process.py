@@ -20,6 +20,7 @@ from ..operators.observations import Observations
 from ..operators.outputs import IndependentOutputsOperator
 from ..operators.posterior import Posterior
 from ..operators.product import ProductOperator
+from .composed import composed
 from .kernel import SparseGridKernel
 from .outputs import Outputs, present_by_policy
 
@@ -91,6 +92,12 @@ class Process:
     def prior(self, x: Tensor | None = None) -> Prior:
         """At the training rows, by default."""
         return self._as_prior(self._forward(*(self.model.train_inputs if x is None else (x,))))
+
+    def training_distribution(self) -> Any:
+        """What the model gives at its training rows, with a stock composition of kernels put on the fast path."""
+        prior = self._forward(*self.model.train_inputs)
+        covariance = composed(prior.lazy_covariance_matrix)
+        return prior if covariance is prior.lazy_covariance_matrix else type(prior)(prior.mean, covariance)
 
     def observations(self) -> Observations:
         if not self.is_plain:

@@ -4,11 +4,18 @@ from abc import abstractmethod
 from typing import Any
 
 import torch
-from linear_operator.operators import LinearOperator
+from linear_operator import settings as operator_settings
+from linear_operator.operators import CholLinearOperator, LinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from torch import Tensor
 
 from .._workflows import eager
+from ..linalg.batching import broadcast
+from ..solvers.base import System
+from .fallbacks import announce_bypass, announce_dense_roots
+
+_ITERATION_PRODUCTS = 8
+_ITERATED_ROWS = 800  # by default linear_operator iterates on fewer only where it is asked to
 
 
 class StructuredOperator(LinearOperator):
@@ -30,20 +37,73 @@ class StructuredOperator(LinearOperator):
             return self.expand(shape).mul(other.expand(shape))
         return super().mul(other)
 
+    # Decompositions are dense and exact, where the base class would turn to a Lanczos iteration.
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return CholLinearOperator(self.cholesky())
+
+    def root_inv_decomposition(
+        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None, method: str | None = None
+    ) -> LinearOperator:
+        return super().root_inv_decomposition(method="cholesky")
+
+    def _root_decomposition(self) -> LinearOperator:
+        return self.root_decomposition().root
+
+    def _root_inv_decomposition(
+        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None
+    ) -> LinearOperator:
+        return self.root_inv_decomposition().root
+
+    def _root_decomposition_size(self) -> int:
+        # That leaves the elementwise product to ask, before it forms dense roots, and Lanczos eigenvalues.
+        announce_dense_roots(self.shape[-1])
+        return super()._root_decomposition_size()
+
     def evaluate_kernel(self) -> LinearOperator:
         return self
 
 
 class SelfSolving(StructuredOperator):
-    """An operator whose every way to solve goes to its own ``_solve_columns`` or ``inv_quad_logdet``."""
+    """An operator whose every way to solve goes to its own :class:`System`, and that notices when one does not."""
+
+    _products_for_wrappers = 0
 
     @abstractmethod
-    def _solve_columns(self, columns: Tensor) -> Tensor: ...
+    def _system(self, for_likelihood: bool = False) -> System: ...
+
+    @abstractmethod
+    def _product(self, rhs: Tensor) -> Tensor: ...
+
+    def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
+        self._products_for_wrappers = 0
+        return super().matmul(other)
+
+    @eager
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        # A wrapper's CG or Lanczos iteration shows only as many products that did not come through matmul.
+        self._products_for_wrappers += 1
+        if self._products_for_wrappers == _ITERATION_PRODUCTS and self.shape[:-1].numel() > _ITERATED_ROWS:
+            announce_bypass(self.shape[:-1].numel())
+        return self._product(rhs)
+
+    def pivoted_cholesky(self, rank: int, error_tol: float | None = None, return_pivots: bool = False) -> Any:
+        # Only linear_operator's own CG asks for this, when a wrapper has hidden this operator from it.
+        self._announce_if_iterated()
+        return super().pivoted_cholesky(rank, error_tol, return_pivots)
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
+        # In `other + self` our __add__ never runs, so only this call reveals that the exact solver was bypassed.
+        self._announce_if_iterated()
+        return LinearOperator._bilinear_derivative(self, left_vecs, right_vecs)
+
+    def _announce_if_iterated(self) -> None:
+        if self.shape[-1] > operator_settings.max_cholesky_size.value():
+            announce_bypass()
 
     @eager
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """``left_tensor @ Σ⁻¹ @ right_tensor``."""
-        solution = self._solve_columns(as_columns(self, right_tensor))
+        solution = self._system().solve(as_columns(self, right_tensor)).weights()
         return like_rhs(self, solution if left_tensor is None else left_tensor.double() @ solution, right_tensor)
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
@@ -52,6 +112,24 @@ class SelfSolving(StructuredOperator):
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         """``vᵀ Σ⁻¹ v`` for each column, summed if ``reduce_inv_quad``."""
         return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
+
+    @eager
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Any, Any]:
+        """:meth:`inv_quad` and ``log det Σ`` from one factorisation. A term not asked for is ``None``."""
+        return self._inv_quad_logdet(self._system(logdet), inv_quad_rhs, logdet, reduce_inv_quad)
+
+    def _inv_quad_logdet(self, system: System, rhs: Tensor | None, logdet: bool, reduce: bool) -> tuple[Any, Any]:
+        quadratic = determinant = None
+        dtype = self.dtype if rhs is None else torch.promote_types(self.dtype, rhs.dtype)
+        if rhs is not None:
+            quadratic = system.solve(as_columns(self, rhs), for_likelihood=logdet).quadratic()
+            quadratic = (quadratic.sum(-1) if reduce else quadratic).to(dtype)
+        if logdet:
+            determinant = system.logdet()
+            determinant = determinant.expand(broadcast(self.batch_shape, determinant.shape)).to(dtype).contiguous()
+        return quadratic, determinant
 
 
 def as_columns(operator: LinearOperator, rhs: Tensor) -> Tensor:

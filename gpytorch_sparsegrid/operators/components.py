@@ -82,6 +82,9 @@ class Components:
         kernels = (value for part in self.parts for value in module_state(part.kernel))
         return [self.rows, self.normalize, self.jitter, *kernels]
 
+    def function(self, tensors: tuple[Tensor, ...]) -> "ProductFunction":
+        return ProductFunction(self, tensors)
+
 
 class ProductFunction(NamedTuple):
     """``k(x, x') = Π_i k_i(x_i, x'_i)``. Points are ``... x n x d`` of any dtype; results are float64."""

@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from linear_operator.operators import (
     BlockInterleavedLinearOperator,
-    ConstantMulLinearOperator,
     DiagLinearOperator,
-    KroneckerProductLinearOperator,
     LinearOperator,
     RootLinearOperator,
 )
@@ -17,23 +15,8 @@ from torch import Tensor
 from .._limits import check_dense
 from .._workflows import eager
 from ..linalg.batching import broadcast
-from .base import as_columns, like_rhs
-from .low_rank import LowRankSum
+from .base import SelfSolving, as_columns, like_rhs
 from .product import ProductOperator
-from .sparse_grid import SparseGridLinearOperator
-
-
-def num_independent(operator: LinearOperator) -> int:
-    """The rows that a density counts. Without noise, a repeat adds none."""
-    if isinstance(operator, MultitaskOperator):
-        return math.prod(map(num_independent, operator.linear_ops))
-    if isinstance(operator, LowRankSum):
-        return num_independent(operator.base)
-    if isinstance(operator, ProductOperator):
-        operator = operator._factorable()
-    if isinstance(operator, SparseGridLinearOperator) and operator._noise is None:
-        return operator._rows.num_distinct
-    return operator.shape[-1]
 
 
 @eager
@@ -47,66 +30,14 @@ def log_density(operator: LinearOperator, deviations: Tensor, present: Tensor | 
     operator, columns = operator.evaluate_kernel(), deviations.unsqueeze(-1)
     if isinstance(operator, ProductOperator):
         operator = operator._factorable()
-    if isinstance(operator, SparseGridLinearOperator):
-        covariance = operator._covariance(present)
-        (quadratic, logdet), count = operator._inv_quad_logdet(covariance, columns, True, True), covariance.rank
+    if isinstance(operator, SelfSolving):
+        system = operator._system(for_likelihood=True) if present is None else operator._covariance(present)
+        (quadratic, logdet), count = operator._inv_quad_logdet(system, columns, True, True), system.rank
     else:
-        size, batch = operator.shape[-1], broadcast(operator.batch_shape, columns.shape[:-2])
-        operator = operator if operator.batch_shape == batch else operator.expand(*batch, size, size)
-        quadratic, logdet = operator.inv_quad_logdet(columns.expand(*batch, size, 1), logdet=True)
-        count = num_independent(operator)
+        count, batch = operator.shape[-1], broadcast(operator.batch_shape, columns.shape[:-2])
+        operator = operator if operator.batch_shape == batch else operator.expand(*batch, count, count)
+        quadratic, logdet = operator.inv_quad_logdet(columns.expand(*batch, count, 1), logdet=True)
     return -0.5 * (quadratic + logdet + count * math.log(2 * math.pi)).to(quadratic.dtype)
-
-
-class MultitaskOperator(KroneckerProductLinearOperator):
-    """``Σ ⊗ B``, solved factor by factor. The base class would diagonalise ``Σ`` for the determinant."""
-
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        data, tasks = self.linear_ops
-        vectors = as_columns(self, right_tensor).unflatten(-2, (data.shape[-1], tasks.shape[-1]))
-        vectors = data.solve(vectors.flatten(-2)).unflatten(-1, vectors.shape[-2:])
-        vectors = torch.linalg.inv(tasks.to_dense().double()).unsqueeze(-3) @ vectors
-        solution = like_rhs(self, vectors.flatten(-3, -2), right_tensor)
-        return solution if left_tensor is None else left_tensor @ solution
-
-    def inv_quad_logdet(
-        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
-    ) -> Any:
-        data, tasks = self.linear_ops
-        lower = torch.linalg.cholesky(tasks.to_dense().double())
-        vectors = None
-        if inv_quad_rhs is not None:
-            vectors = as_columns(self, inv_quad_rhs).unflatten(-2, (data.shape[-1], tasks.shape[-1]))
-            vectors = (torch.linalg.inv(lower).unsqueeze(-3) @ vectors).flatten(-2)
-        quadratic, determinant = data.inv_quad_logdet(vectors, logdet, reduce_inv_quad=False)
-        if quadratic is not None:
-            quadratic = (
-                quadratic.unflatten(-1, (tasks.shape[-1], -1)).sum((-2, -1) if reduce_inv_quad else -2).to(self.dtype)
-            )
-        if logdet:
-            task_logdet = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-            determinant = (tasks.shape[-1] * determinant + num_independent(data) * task_logdet).to(self.dtype)
-        return quadratic, determinant
-
-    def root_inv_decomposition(
-        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None, method: str | None = None
-    ) -> LinearOperator:
-        # GPyTorch's default prediction strategy makes this root dense.
-        check_dense(self.shape, "Turn gpytorch.settings.fast_pred_var off for a MultitaskKernel.")
-        return super().root_inv_decomposition(method="cholesky")
-
-
-def keep_kronecker_exact(operator: LinearOperator) -> LinearOperator:
-    """A :class:`MultitaskOperator` if ``operator`` is what a ``MultitaskKernel`` over ours evaluates to."""
-    inner, constant = operator, None
-    if isinstance(operator, ConstantMulLinearOperator):
-        inner, constant = operator.base_linear_op, operator.expanded_constant
-    if type(inner) is not KroneckerProductLinearOperator or len(inner.linear_ops) != 2:
-        return operator
-    data, tasks = inner.linear_ops
-    if not isinstance(data, SparseGridLinearOperator | ProductOperator):
-        return operator
-    return MultitaskOperator(data if constant is None else data.mul(constant), tasks)
 
 
 class IndependentOutputsOperator(BlockInterleavedLinearOperator):

@@ -5,7 +5,14 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator import to_dense
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    RootLinearOperator,
+    SumLinearOperator,
+)
 from torch import Tensor
 
 from .._limits import check_dense
@@ -40,6 +47,10 @@ class PointwiseOperator(StructuredOperator):
         """The same function at other points."""
         return type(self)(x1, x2, self.scale, *self.tensors, **self._kwargs)
 
+    def clone_parameters(self) -> Self:
+        """With copies of its scale and tensors, which serve autograd even if these come from inference mode."""
+        return type(self)(self.x1, self.x2, *(part.clone() for part in (self.scale, *self.tensors)), **self._kwargs)
+
     def _map_points(self, function: Callable[[Tensor], Tensor]) -> Self:
         x1 = function(self.x1)
         return self.at(x1, x1 if self.x1 is self.x2 else function(self.x2))
@@ -47,6 +58,15 @@ class PointwiseOperator(StructuredOperator):
     def with_own_points(self) -> Self:
         """The same with copies of the points, so that it is still right after the caller has edited them."""
         return self._map_points(kept)
+
+    def __add__(self, other: Any) -> LinearOperator:
+        # The base class would update a root of this matrix, which nothing may ever ask for.
+        is_root = isinstance(other, RootLinearOperator) and not isinstance(other, DiagLinearOperator)
+        return SumLinearOperator(self, other) if is_root else super().__add__(other)
+
+    def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:
+        # The base class would take roots of both, which costs far more than their entries.
+        return DenseLinearOperator(self.to_dense() * to_dense(other))
 
     def _size(self) -> torch.Size:
         batch = broadcast(self.x1.shape[:-2], self.x2.shape[:-2], self.scale.shape, self._function_batch())

@@ -38,15 +38,11 @@ class ProductOperator(PointwiseOperator):
 
     @property
     def function(self) -> ProductFunction:
-        return ProductFunction(self.components, tuple(tensor.double() for tensor in self.tensors))
+        return self.components.function(tuple(tensor.double() for tensor in self.tensors))
 
     def state(self) -> list[Any]:
         """What decides the function, whatever the points are."""
         return [self.scale, *self.components.state()]
-
-    def clone_parameters(self) -> "ProductOperator":
-        """With copies of its scale and tensors, which serve autograd even if these come from inference mode."""
-        return type(self)(self.x1, self.x2, *(part.clone() for part in (self.scale, *self.tensors)), **self._kwargs)
 
     def _function_batch(self) -> torch.Size:
         return self.components.batch_shape
@@ -147,7 +143,7 @@ class ProductOperator(PointwiseOperator):
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         rows = self._symmetric_rows()
-        return super().root_decomposition("cholesky") if rows is None else self.on_rows(rows).root_decomposition()
+        return super().root_decomposition() if rows is None else self.on_rows(rows).root_decomposition()
 
     @eager
     def _matmul(self, rhs: Tensor) -> Tensor:

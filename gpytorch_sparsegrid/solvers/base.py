@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from ..linalg.vectors import squared_norms
@@ -13,7 +14,7 @@ class Explains(Protocol):
     def explained_part(self, features: Features, prior: Tensor) -> Tensor: ...
 
 
-class Solution(ABC):
+class Solved(ABC):
     """What follows from ``A⁻¹ V`` for given vectors ``V``. Work that the answers share is done once."""
 
     @abstractmethod
@@ -21,12 +22,29 @@ class Solution(ABC):
         """``A⁻¹ V``."""
 
     @abstractmethod
-    def quadratic(self) -> Tensor:
-        """``... x columns``: ``vᵀ A⁻¹ v``."""
-
-    @abstractmethod
     def gram(self) -> Tensor:
         """``... x columns x columns``: ``Vᵀ A⁻¹ V``."""
+
+    def quadratic(self) -> Tensor:
+        """``... x columns``: ``vᵀ A⁻¹ v``."""
+        return self.gram().diagonal(dim1=-2, dim2=-1)
+
+
+class System(Protocol):
+    """The covariance of the user's rows, noise included. :class:`Covariance` is that of one product kernel."""
+
+    batch_shape: torch.Size
+
+    @property
+    def rank(self) -> Tensor | int: ...
+
+    def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> Solved: ...
+
+    def logdet(self) -> Tensor: ...
+
+
+class Solution(Solved):
+    """The same for one product kernel."""
 
     @abstractmethod
     def coefficients(self) -> tuple[Tensor, Tensor]:

@@ -32,6 +32,10 @@ def moments_fit(index_set: IndexSet, rank: Any) -> Any:
     return index_set.dim * index_set.width * np.minimum(rank, index_set.width) ** 2 <= _MOST_PRODUCTS
 
 
+def moments_agree(matrix: Tensor, diagonal: Tensor) -> bool:
+    return bool(((matrix.diagonal(dim1=-2, dim2=-1) - diagonal).abs() <= _MOMENT_TOLERANCE * (1 + diagonal)).all())
+
+
 class ProminentBlock:
     """``B_SS = I + F_Sᵀ D⁻¹ F_S`` for the ``... x r`` columns ``S``. Vectors are ``... x N x C``.
 
@@ -54,11 +58,7 @@ class ProminentBlock:
         return self._gram.lower_triangle()
 
     def is_accurate(self) -> bool:
-        if not self._by_moments:
-            return True
-        expected = self.rows_of(self.noise.prominence)[..., 0]
-        error = (self._matrix.diagonal(dim1=-2, dim2=-1) - expected).abs()
-        return bool((error <= _MOMENT_TOLERANCE * (1 + expected)).all())
+        return not self._by_moments or moments_agree(self._matrix, self.rows_of(self.noise.prominence)[..., 0])
 
     @cached_part
     def _extra(self) -> Tensor:

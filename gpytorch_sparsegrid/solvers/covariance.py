@@ -16,7 +16,7 @@ from ..linalg.vectors import reordered
 from .base import Solution, Solver
 from .choice import choose_solver
 from .costs import LIKELIHOOD, Task
-from .diagnostics import check_rounding, refuse_conflict, refuse_non_finite
+from .diagnostics import check_rounding, checked_size, refuse_conflict
 from .kernel_matrix import KernelMatrix, ProductTerm
 from .noise import Noise
 
@@ -150,8 +150,7 @@ class Covariance:
     def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> Solution:
         """Warns if rounding shapes the result, unless the vectors are no data but, say, a regression's basis."""
         vectors = self._masked(vectors)
-        size = torch.maximum(-vectors.detach().amin(-2), vectors.detach().amax(-2))
-        when(~size.isfinite(), lambda: refuse_non_finite(vectors))
+        size = checked_size(vectors)
         merged = self._merge(vectors)
         solver = self.likelihood_solver if for_likelihood else self.solver
         solution = solver.solve(merged, for_likelihood)
@@ -209,7 +208,7 @@ class Covariance:
             shape = (*broadcast(batch_shape, self.variance.shape[:-2]), size, count)
             return torch.randn(shape, dtype=self.variance.dtype, device=self.variance.device)
 
-        samples = self.variance.sqrt() * self.to_rows(self.kernel.sample(normals(self.rows.num_slots)))
+        samples = self.variance.sqrt() * self.to_rows(self.kernel.cholesky_product(normals(self.rows.num_slots)))
         return samples if self.noise is None else samples + self.noise.sqrt() * normals(len(self.rows))
 
 

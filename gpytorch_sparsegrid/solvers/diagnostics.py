@@ -14,7 +14,14 @@ from .base import Solution, Solver
 MISFIT_TOLERANCE = 1e-4
 
 
-def refuse_non_finite(vectors: Tensor) -> None:
+def checked_size(vectors: Tensor) -> Tensor:
+    """The largest absolute value in each column, which must be finite."""
+    size = torch.maximum(-vectors.detach().amin(-2), vectors.detach().amax(-2))
+    when(~size.isfinite(), lambda: _refuse_non_finite(vectors))
+    return size
+
+
+def _refuse_non_finite(vectors: Tensor) -> None:
     bad = (~vectors.isfinite()).nonzero()[:, -2].unique()
     raise NanError(
         f"The targets (or the mean) are NaN or infinite in {len(bad):,} rows, such as {bad[:3].tolist()}. "
@@ -30,13 +37,19 @@ def refuse_conflict(slot: Tensor, conflict: Tensor) -> None:
     )
 
 
+def check_misfit(misfit: Tensor, size: Tensor) -> None:
+    """Warn if the jitter moves an interpolant, by ``... x d x columns``, too far for values of this size."""
+    spoilt = misfit > MISFIT_TOLERANCE * size.unsqueeze(-2)
+    when(spoilt, lambda: warn_rounding(int(spoilt.nonzero()[0, -2])))
+
+
 @torch.no_grad()
 def check_rounding(solver: Solver, solution: Solution, size: Tensor, precision: torch.dtype) -> None:
     """Warn if the jitter or the values' own rounding shapes an interpolant. ``size`` is each column's."""
     if (misfit := solver.misfit(solution)) is None:
         return
-    spoilt, rows = misfit > MISFIT_TOLERANCE * size.unsqueeze(-2), solver.kernel.rows
-    when(spoilt, lambda: warn_rounding(int(spoilt.nonzero()[0, -2])))
+    check_misfit(misfit, size)
+    rows = solver.kernel.rows
     if precision == torch.float64 or rows.precision_reported:
         return
 

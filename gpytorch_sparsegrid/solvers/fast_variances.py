@@ -76,7 +76,7 @@ class FastVariances:
         inside = basis_values(kernel.index_set, features.psi, columns)
         rest = basis_sum(kernel.index_set, self._diagonal, features.psi.square())[..., 0]
         if kernel.rows.num_extra:  # the loadings are φ less a combination of the extra points' φ
-            weights = noise.solve_extra(noise.leftover(features))
+            weights = noise.solve_extra(kernel.leftover(features))
             inside = inside - basis_values(kernel.index_set, kernel.extra_psi, columns) @ weights
             cross = basis_sum(kernel.index_set, self._weighted_extra, features.psi).mT
             rest = rest + (weights * (self._among_extra @ weights - 2 * cross)).sum(-2)

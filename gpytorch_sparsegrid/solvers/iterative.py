@@ -3,8 +3,6 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,29 +22,6 @@ from .noise import Noise
 
 _DIAGONAL_SAMPLES = 256
 _SAMPLE_TOLERANCE = 1e-3
-
-
-class Implicit(torch.autograd.Function):
-    """Has the value ``value``, and passes ``pull_back(gradient)`` to ``carrier``. Right to first order only."""
-
-    @staticmethod
-    def forward(ctx: Any, carrier: Tensor, value: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.pull_back = pull_back
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        if torch.is_grad_enabled():
-            raise NotImplementedError(
-                "Second derivatives are not available where noise is solved by CG. Use NoiselessLikelihood, "
-                "or raise gpytorch_sparsegrid.settings.max_dense_noisy_size above the number of rows."
-            )
-        return ctx.pull_back(gradient), None, None
-
-
-def first_order(carrier: Tensor, value: Tensor | None = None) -> Tensor:
-    """``value`` with the first derivatives of ``carrier``. Higher ones, which would be wrong, are refused."""
-    return Implicit.apply(carrier, carrier.detach() if value is None else value, torch.clone)
 
 
 def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterations: int) -> None:
@@ -112,6 +87,6 @@ class IterativeSolver(Solver):
         for _ in range(draws // step):
             signs = torch.randint(2, (2, variances.shape[-2], step), generator=generator, device="cpu").to(variances)
             signal, own = 2 * signs - 1
-            y = (self.kernel.sample(signal) + variances.sqrt() * own) * self.observed
+            y = (self.kernel.cholesky_product(signal) + variances.sqrt() * own) * self.observed
             total += self.weights(y, _SAMPLE_TOLERANCE).square().sum(-1, keepdim=True)
         return total / draws

@@ -13,7 +13,7 @@ from ..linalg.basis import basis_gram, basis_spread, basis_sum, basis_values
 from ..linalg.basis_plan import node_indices
 from ..linalg.batching import broadcast, map_chunks, stack_rows, take_rows
 from ..linalg.caching import cached_part
-from ..linalg.dense import cholesky
+from ..linalg.dense import cholesky, solve_lower
 from ..linalg.factors import Factors
 
 
@@ -99,12 +99,28 @@ class KernelMatrix:
         design, extra = self.split(weights)
         return self.factors.colour.transposed(design), extra
 
-    def sample(self, normals: Tensor) -> Tensor:
-        design, extra = self.split(normals)
+    @cached_part
+    def _remainder_root(self) -> Tensor:
+        return cholesky(self.remainder, "the rows off the design", "Shorten the lengthscales.")
+
+    def cholesky_product(self, coefficients: Tensor) -> Tensor:
+        """By the Cholesky factor of ``R``: ``F`` with a further column for each extra point."""
+        design, extra = self.split(coefficients)
         if not self.rows.num_extra:
             return self.root(design)
-        lower = cholesky(self.remainder, "the rows off the design", "Shorten the lengthscales.")
-        return self.root(design) + stack_rows(torch.zeros_like(design), lower @ extra)
+        return self.root(design) + stack_rows(torch.zeros_like(design), self._remainder_root @ extra)
+
+    def cholesky_transposed(self, vectors: Tensor) -> Tensor:
+        design = self.root_transposed(vectors)
+        return stack_rows(design, self._remainder_root.mT @ self.split(vectors)[1]) if self.rows.num_extra else design
+
+    def leftover(self, features: Features) -> Tensor:
+        """``... x extras x P``: the correlations with the extra points that the design's basis does not carry."""
+        return features.extra - basis_gram(self.index_set, self.extra_psi, features.psi)
+
+    def extra_basis(self, features: Features) -> Tensor:
+        """``... x extras x P``: the basis functions that belong to those further columns."""
+        return solve_lower(self._remainder_root, self.leftover(features)) if self.rows.num_extra else features.extra
 
     def columns(self, features: Features) -> Tensor:
         """``... x slots x P``: the correlations of the slots with the features."""

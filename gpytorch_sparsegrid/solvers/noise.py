@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..linalg.basis import basis_gram, basis_spread, basis_sum, basis_total, basis_values
+from ..linalg.basis import basis_spread, basis_sum, basis_total, basis_values
 from ..linalg.batching import broadcast, stack_rows
 from ..linalg.caching import cached_part
 from ..linalg.dense import cholesky, lower_logdet, restricted, solve_lower
@@ -94,17 +94,13 @@ class Noise:
         with torch.no_grad():
             return Sweep(self.kernel.index_set, self.kernel.factors.lower.square()).transposed(self.precisions)
 
-    def leftover(self, features: Features) -> Tensor:
-        """``... x extras x P``: the correlations with the extra points that ``z`` does not carry."""
-        return features.extra - basis_gram(self.kernel.index_set, self.kernel.extra_psi, features.psi)
-
     def loadings(self, features: Features) -> Tensor:
         """``... x N x P``: how the posterior mean at each point depends on ``z``, were that known."""
         kernel = self.kernel
         loadings = basis_values(kernel.index_set, features.psi)
         if not kernel.rows.num_extra:
             return loadings
-        weights = self.solve_extra(self.leftover(features))
+        weights = self.solve_extra(self.kernel.leftover(features))
         return loadings - basis_spread(kernel.index_set, weights, kernel.extra_psi)
 
     def explained_given_z(self, features: Features) -> Tensor:
@@ -112,4 +108,4 @@ class Noise:
         total = basis_total(self.kernel.index_set, features.psi.square())
         if not self.kernel.rows.num_extra:
             return total
-        return total + self.whiten_extra(self.leftover(features)).square().sum(-2)
+        return total + self.whiten_extra(self.kernel.leftover(features)).square().sum(-2)

@@ -22,7 +22,8 @@ from ..linalg.krylov import Iteration, conjugate_gradients, log_quadrature
 from ..linalg.vectors import column_dots
 from .base import Solution
 from .block import ProminentBlock
-from .iterative import Implicit, IterativeSolver, check_residual, first_order, probe_signs
+from .implicit import Implicit, first_order
+from .iterative import IterativeSolver, check_residual, probe_signs
 from .kernel_matrix import Features, map_features
 
 # For the likelihood, squared residuals are in units of the log density, and the probes' scatter is of order 1.
@@ -168,9 +169,9 @@ class SubspaceSolver(IterativeSolver):
     def explained(self, left: Features, right: Features) -> Tensor:
         kernel, index_set = self.kernel, self.kernel.index_set
         total = basis_gram(index_set, left.psi, right.psi)
-        weights = self.noise.solve_extra(self.noise.leftover(left)) if kernel.rows.num_extra else None
+        weights = self.noise.solve_extra(kernel.leftover(left)) if kernel.rows.num_extra else None
         if weights is not None:
-            total = total + weights.mT @ self.noise.leftover(right)
+            total = total + weights.mT @ kernel.leftover(right)
 
         def uncertainty(part: Features) -> Tensor:
             solution = self._solved(self.noise.loadings(part))

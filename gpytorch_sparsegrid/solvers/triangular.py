@@ -13,7 +13,8 @@ from ..linalg.batching import fold_batch
 from ..linalg.krylov import Iteration, conjugate_gradients, log_quadrature
 from ..linalg.vectors import column_dots
 from .base import Solution
-from .iterative import Implicit, IterativeSolver, check_residual, first_order, probe_signs
+from .implicit import Implicit, first_order
+from .iterative import IterativeSolver, check_residual, probe_signs
 from .kernel_matrix import Features, map_features
 from .preconditioner import Preconditioner
 

@@ -1,0 +1,57 @@
+"""Warnings and refusals for work that leaves the fast path."""
+
+import warnings
+
+import torch
+from linear_operator import settings as operator_settings
+from linear_operator.utils.warnings import PerformanceWarning
+
+from .._limits import check_dense, check_fallback
+
+COMPOSE = "Wrap the whole kernel in gpytorch_sparsegrid.ComposedKernel."
+_QUIET_DENSE_ROWS = 4096
+_QUIET_ROOT_ROWS = 256
+
+
+def announce_bypass(iterated_rows: int = 0) -> None:
+    """Warn that linear_operator solves in our place, and refuse once it is seen iterating on many rows."""
+    cause = "linear_operator's approximate solver is in use in place of the sparse grid's"
+    remedy = (
+        f"{COMPOSE} In place of from_batch_mvn, use SparseGridGP. Call evaluate_kernel() on a covariance before "
+        "solving with it, and give the model the batch shape of its targets."
+    )
+    check_fallback(iterated_rows, cause, remedy)
+    warnings.warn(f"{cause}. {remedy}", PerformanceWarning, stacklevel=3)
+
+
+def announce_dense_roots(rows: int) -> None:
+    cause = "linear_operator is taking dense roots or eigenvalues of the covariance, which is slow or approximate"
+    remedy = f"{COMPOSE} In a product of covariances, put that one first."
+    check_fallback(rows, cause, remedy)
+    if rows > _QUIET_ROOT_ROWS:
+        warnings.warn(f"{cause}. {remedy}", PerformanceWarning, stacklevel=3)
+
+
+def announce_dense(shape: torch.Size, noisy: bool) -> None:
+    """Before a covariance of training rows is formed."""
+    check_dense(shape, dense_remedy())
+    if shape[-1] > _QUIET_DENSE_ROWS:
+        if noisy and operator_settings.fast_computations.log_prob.off():
+            raise RuntimeError(f"Refusing to form a dense covariance of {shape[-1]:,} rows. {dense_remedy()}")
+        message = f"Forming the dense covariance of {shape[-1]:,} sparse grid rows. {dense_remedy()}"
+        warnings.warn(message, PerformanceWarning, stacklevel=3)
+
+
+def refuse_eigenvalues(rows: int) -> None:
+    cause = "GPyTorch asks for eigenvalues, as it does for a MultitaskKernel with noise"
+    check_fallback(rows, cause, COMPOSE)
+
+
+def dense_remedy() -> str:
+    if operator_settings.fast_computations.log_prob.off():
+        return (
+            "gpytorch.settings.fast_computations(log_prob=False), which importing botorch sets, makes a stock "
+            "likelihood do this. Wrap the call in gpytorch.settings.fast_computations(log_prob=True), or use "
+            "gpytorch_sparsegrid.fit(model), NoiselessLikelihood or SparseGridGP."
+        )
+    return f"Its matmul, solve, logdet, diagonal and indexing need no dense matrix. If it is composed: {COMPOSE}"
