@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from linear_operator.utils.warnings import PerformanceWarning
+from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from torch import Tensor
 
 from .. import settings
@@ -44,6 +44,14 @@ class Root(NamedTuple):
     product: Callable[[Tensor], Tensor]
     transposed: Callable[[Tensor], Tensor]
     gram: Callable[[Tensor], Tensor | None] = lambda columns: None  # of some columns, if there is a cheap way
+
+
+class _Columns(NamedTuple):
+    """The longest columns of all roots, from the longest down."""
+
+    lengths: Tensor  # squared
+    numbers: Tensor  # counting through the roots in turn
+    scatter: Tensor  # of a row's log likelihood, if the preconditioner ends with this column
 
 
 def _signs(like: Tensor, rows: int, columns: int, seed: int) -> Tensor:
@@ -134,40 +142,39 @@ class RootsSolver:
         return cholesky(matrix, "the sum of kernels", "Allow more noise, or make the kernels' scales more alike.")
 
     @cached_part
-    def _longest(self) -> tuple[Tensor, Tensor]:
-        """Rough squared lengths of the longest columns in any batch, and their numbers among those of all roots."""
+    def _longest(self) -> _Columns:
+        """In any batch, by rough estimates."""
         with torch.no_grad():
             parts = self.transposed(_signs(self._like, self._size, _LENGTH_PROBES, 0))
             lengths = torch.cat([part.square().mean(-1).reshape(-1, part.shape[-2]).amax(0) for part in parts])
             by_memory = math.isqrt(settings.max_dense_entries.value() // (4 * self._like.numel()))
             values, numbers = lengths.topk(min(len(lengths), _MOST_RANK, by_memory))
-            return values, numbers
+            left = (lengths.log1p().square().sum() - values.log1p().square().cumsum(0)).clamp_min(0)
+            return _Columns(values, numbers, (left / (2 * self._num_probes)).sqrt() / self._size)
 
     def _plan(self, columns: int, tolerance: float) -> tuple[int, float]:
         """The cheapest rank for so many solves, and its cost in products with all roots and their transposes."""
-        lengths = self._longest[0]
+        lengths = self._longest.lengths
         iterations = 0.5 * math.log(2 / tolerance) * (1 + 4 * lengths).sqrt()
         ranks = torch.arange(1, len(lengths) + 1, device=lengths.device)
         each = 2 + ranks**2 / (_SOLVE_SPEED * self._size)
         costs = ranks / 2 + ranks**3 / (_CHOLESKY_SPEED * self._size) + columns * iterations * each
-        if tolerance == _LIKELIHOOD_TOLERANCE:  # the probes scatter by what is left to them
-            left = lengths.log1p().square().flip(0).cumsum(0).flip(0)
-            costs[:-1][(left / (2 * self._num_probes)).sqrt()[:-1] > _SCATTER * self._size] = math.inf
+        if tolerance == _LIKELIHOOD_TOLERANCE:
+            costs[:-1][self._longest.scatter[:-1] > _SCATTER] = math.inf
         best = int(costs.argmin())
         # Whole steps of a coarse ladder keep the estimates smooth along most line searches.
         return min(len(lengths), round(2 ** (math.ceil(2 * math.log2(best + 1)) / 2))), costs[best].item()
 
-    @torch.no_grad()
     def _preconditioner(self, columns: int, tolerance: float) -> _Preconditioner:
         """One that is at hand and large enough, or else a new one."""
         rank = self._plan(columns, tolerance)[0]
         rank = min((known for known in list(self._preconditioners) if known >= rank), default=rank)
         if rank not in self._preconditioners:
-            chosen, start, by_root = self._longest[1][:rank].sort().values, 0, []
+            chosen, start, by_root = self._longest.numbers[:rank].sort().values, 0, []
             for root in self._roots:
                 by_root.append(chosen[(chosen >= start) & (chosen < start + root.width)] - start)
                 start += root.width
-            with torch.inference_mode(False):
+            with torch.inference_mode(False), torch.no_grad():
                 self._preconditioners[rank] = _Preconditioner(self._roots, by_root, self._like, self._size)
         return self._preconditioners[rank]
 
@@ -216,6 +223,13 @@ class RootsSolver:
             return lower_logdet(self._lower)
         with torch.no_grad():
             preconditioner = self._preconditioner(self._num_probes, _LIKELIHOOD_TOLERANCE)
+            if (scatter := self._longest.scatter[preconditioner.rank - 1].item()) > 5 * _SCATTER:
+                warnings.warn(
+                    "Too many directions of this sum of kernels stand out for its preconditioner, so the log "
+                    f"likelihood of a row is estimated only to about {scatter:.0e}. Allow more noise.",
+                    NumericalWarning,
+                    stacklevel=2,
+                )
             probes = _signs(self._like, self._size, self._num_probes, 1)
             probes = probes + preconditioner.product(_signs(self._like, preconditioner.rank, self._num_probes, 2))
             guess = preconditioner.solve(probes)

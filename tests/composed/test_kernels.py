@@ -10,6 +10,7 @@ from gpytorch import kernels
 from gpytorch.kernels import ConstantKernel, LinearKernel, MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from hypothesis import given, strategies
 from linear_operator.utils.errors import NanError
+from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_sparsegrid import ComposedKernel, NoiselessLikelihood, SparseGrid, fit, settings
 
@@ -91,9 +92,18 @@ def test_sums_are_iterated_to_tolerance(name, noise, no_dense):
         return
     x = LARGER.points if noise is None else torch.cat([irregular(LARGER), LARGER.points[5:9]])
     model, dense = build(ITERATED[name], LARGER, noise, x)
-    with settings.max_dense_noisy_size(0), settings.max_fallback_rows(0), settings.max_dense_entries(2**21):
+    with settings.max_dense_noisy_size(0), settings.max_fallback_rows(0):
         assert_trains_like(model, dense, 1e-3, 0.05)
         assert_predicts_like(model, dense, rand(4, 5))
+
+
+def test_a_poor_estimate_is_announced(no_dense):
+    model, _ = build(SUMS["RBF plus ours"], LARGER, 1e-4)
+    with settings.max_dense_noisy_size(0), settings.max_dense_entries(2**18):
+        with pytest.warns(NumericalWarning, match="estimated only to about"):
+            log_likelihood(model)
+        with settings.max_cg_iterations(2), pytest.warns(NumericalWarning, match="CG stopped"):
+            model.eval()(rand(2, 5))
 
 
 def test_fast_variances_of_a_sum_are_close_and_never_too_small(no_dense):
