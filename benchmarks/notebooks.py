@@ -191,7 +191,9 @@ def uses_case(dim: int, level: int, steps: int, device: str) -> list[list[str]]:
     def nuts() -> None:
         start = {"covar_module.outputscale_prior": model.covar_module.outputscale.detach()}
         model.covar_module.register_prior("outputscale_prior", gpytorch.priors.LogNormalPrior(0, 1), "outputscale")
-        kernel = pyro.infer.NUTS(generate, max_tree_depth=3, init_strategy=pyro.infer.autoguide.init_to_value(values=start))
+        kernel = pyro.infer.NUTS(
+            generate, max_tree_depth=3, init_strategy=pyro.infer.autoguide.init_to_value(values=start)
+        )
         model.train()
         pyro.infer.MCMC(kernel, num_samples=steps // 2, warmup_steps=steps // 2, disable_progbar=True).run()
 

@@ -4,17 +4,23 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.cross_validation import gen_loo_cv_folds
+from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models.transforms.input import Warp
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.kernels import LinearKernel, RBFKernel
 from linear_operator import settings as operator_settings
+from linear_operator.utils.warnings import PerformanceWarning
 
-from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, SparseGridGP, fit
+from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, fit
 from gpytorch_sparsegrid.botorch import SparseGridModel
 
 from .helpers import (
     DenseGP,
     assert_close,
     gaussian_likelihood,
+    gradient,
     log_likelihood,
     matern_kernel,
     rand,
@@ -253,3 +259,56 @@ def test_folds_at_size_are_refused_as_batches():
     x = torch.stack([LARGE.points[1:], LARGE.points[:-1]])
     with pytest.raises(ValueError, match="rows differ between the batches.*leave_one_out"):
         log_likelihood(tutorial_model(LARGE, x))
+
+
+def stock_and_ours(build):
+    """For RBF the product kernel is the stock one."""
+    return [build(kernel.double()) for kernel in (RBFKernel(), SparseGridKernel(RBFKernel(), GRID))]
+
+
+def assert_same_model(stock, ours, x):
+    values = []
+    for model in (stock, ours):
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+        value = mll(model(*model.train_inputs), model.train_targets, *model.train_inputs)
+        slopes, posterior = gradient(value, model), model.posterior(x)
+        values.append((value, slopes, posterior.mean, posterior.variance))
+    for expected, found in zip(*values, strict=True):
+        assert_close(found, expected, 1e-6)
+
+
+def test_a_learned_warp_is_dense_and_exact():
+    def build(kernel):
+        warp = Warp(2, [0, 1])
+        warp.concentration0.data += 0.4
+        return SingleTaskGP(GRID.points, hill(GRID.points), covar_module=kernel, input_transform=warp)
+
+    with pytest.warns(PerformanceWarning, match="solved by dense Cholesky"):
+        assert_same_model(*stock_and_ours(build), rand(3, 2))
+
+
+def test_batched_cross_validation_while_small():
+    folds = gen_loo_cv_folds(GRID.points, hill(GRID.points))
+    models = stock_and_ours(lambda kernel: SingleTaskGP(folds.train_X, folds.train_Y, covar_module=kernel))
+    with pytest.warns(PerformanceWarning, match="batches whose rows differ"):
+        assert_same_model(*models, folds.test_X)
+
+
+def test_botorch_s_multitask_model():
+    x = torch.cat([torch.nn.functional.pad(GRID.points, (0, 1), value=task) for task in (0, 1)])
+
+    def build(kernel):
+        torch.manual_seed(0)
+        return MultiTaskGP(x, hill(x), task_feature=2, covar_module=kernel)
+
+    assert_same_model(*stock_and_ours(build), rand(3, 2))
+
+
+def test_acquisition_with_a_composed_kernel():
+    x, values = rand(6, 2, 2).requires_grad_(), []
+    for model in stock_and_ours(
+        lambda kernel: SingleTaskGP(GRID.points, hill(GRID.points), covar_module=kernel + RBFKernel() + LinearKernel())
+    ):
+        value = qLogExpectedImprovement(model, 0.5, SobolQMCNormalSampler(torch.Size([32]), seed=0))(x)
+        values.append(torch.cat([value, torch.autograd.grad(value.sum(), x)[0].flatten()]))
+    assert_close(*values, 1e-5)

@@ -55,6 +55,7 @@ def test_the_code_of_each_page_runs(page, elsewhere):
         ("tutorial", "--dim 10 --steps 70", r"RMSE (\S+)", lambda value: abs(value - 0.0644) < 5e-4),
         ("borehole", "--budget 80", r"rw: first order (\S+),", lambda value: abs(value - 0.829) < 0.01),
         ("csv_round_trip", "--batches 2", r"batch 1.*RMSE (\S+)", lambda value: value < 0.01),
+        ("multi_fidelity", "--dim 4 --level 4", r"which is (\S+) times", lambda value: value > 3),
         ("optimisation", "--level 2 --rounds 2", r"round 2: best (\S+)", lambda value: value > 1),
     ],
 )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, Matern52KernelGrad, PolynomialKernelGrad, RBFKernelGrad, RBFKernelGradGrad
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -21,6 +21,8 @@ from .composed import Composing
 from .expansion import DesignKernel
 from .lengthscale import WrappedLengthscale, base_kernels
 from .prediction import SparseGridPredictionStrategy, refuse_nan_policy
+
+_WITH_DERIVATIVES = (Matern52KernelGrad, PolynomialKernelGrad, RBFKernelGrad, RBFKernelGradGrad)
 
 
 class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
@@ -158,6 +160,12 @@ def _check_base_kernel(kernel: Any, dim: int) -> bool:
             raise ValueError("A base kernel sees one dimension at a time. Give active_dims to the SparseGridKernel.")
         if isinstance(module, Kernel) and module.ard_num_dims not in (None, 1, dim):
             raise ValueError(f"A base kernel has ard_num_dims={module.ard_num_dims} but serves {dim} dimensions.")
+        if isinstance(module, _WITH_DERIVATIVES):
+            raise ValueError(
+                f"{type(module).__name__} is unusable as a base kernel: observed derivatives have no place on a sparse "
+                "grid. Train on the values alone with the plain kernel, and get derivatives of the prediction with "
+                "torch.autograd.grad(model(x).mean.sum(), x)."
+            )
     component, tensors = describe(kernel, dim, paired=False)
     device = tensors[0].device if tensors else "cpu"
     probe = torch.tensor([[0.1, 0.4, 0.7, 0.3], [0.2, 0.4, 0.1, 0.9]], dtype=torch.float64, device=device)
@@ -171,7 +179,7 @@ def _check_base_kernel(kernel: Any, dim: int) -> bool:
             raise ValueError(
                 f"{type(kernel).__name__} is unusable as a base kernel, which must take batches of "
                 f"one-dimensional points and give one value per pair ({error}). Try a list of one-dimensional "
-                "kernels, and put a MultitaskKernel outside the SparseGridKernel."
+                "kernels. For several tasks, use ComposedKernel(MultitaskKernel(SparseGridKernel(...)))."
             ) from error
         try:
             found = evaluate(component._replace(paired=True), tensors, first, second)

@@ -42,11 +42,6 @@ def announce_dense(shape: torch.Size, noisy: bool) -> None:
         warnings.warn(message, PerformanceWarning, stacklevel=3)
 
 
-def refuse_eigenvalues(rows: int) -> None:
-    cause = "GPyTorch asks for eigenvalues, as it does for a MultitaskKernel with noise"
-    check_fallback(rows, cause, COMPOSE)
-
-
 def dense_remedy() -> str:
     if operator_settings.fast_computations.log_prob.off():
         return (

@@ -72,7 +72,8 @@ class ProductOperator(PointwiseOperator):
             warnings.warn(
                 f"The {len(rows):,} rows hold only {len(rows.index_set) - rows.num_missing:,} of the design's "
                 f"{len(rows.index_set):,} points, so they are solved by dense Cholesky. Check that the inputs "
-                "are in the units of the kernel's design.",
+                "are in the units of the kernel's design. A learned input transform moves them off it, and so do "
+                "batches whose rows differ.",
                 PerformanceWarning,
                 stacklevel=2,
             )

@@ -12,6 +12,7 @@ from linear_operator.operators import (
     LinearOperator,
     RootLinearOperator,
 )
+from linear_operator.operators.linear_operator_representation_tree import LinearOperatorRepresentationTree
 from linear_operator.utils.getitem import _is_noop_index
 from torch import Tensor
 
@@ -21,7 +22,7 @@ from ..solvers.base import System
 from ..solvers.covariance import Covariance
 from .base import SelfSolving, as_columns, like_rhs
 from .design import DesignOperator
-from .fallbacks import COMPOSE, announce_dense, dense_remedy, refuse_eigenvalues
+from .fallbacks import COMPOSE, announce_dense, dense_remedy
 from .root import SweepOperator
 from .sums import DesignSum, is_summand
 
@@ -83,9 +84,9 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
             return super().root_inv_decomposition()
         return RootLinearOperator(SweepOperator(*self._args, **self._kwargs, inverse=True, transposed=True))
 
-    def _symeig(self, eigenvectors: bool = False, return_evals_as_lazy: bool = False) -> Any:
-        refuse_eigenvalues(self.shape[-1])
-        return super()._symeig(eigenvectors, return_evals_as_lazy)
+    def representation_tree(self) -> Any:
+        # linear_operator rebuilds the parts of a wrapper before it solves with it. Such copies are marked.
+        return LinearOperatorRepresentationTree(type(self)(*self._args, **{**self._kwargs, "rebuilt": True}))
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         """``num_samples x ... x N`` exact draws."""
@@ -126,6 +127,9 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
 
     def to_dense(self) -> Tensor:
         """The matrix itself. Refused past :class:`~gpytorch_sparsegrid.settings.max_dense_entries`."""
+        if self._kwargs.get("rebuilt") and self._noise is None:
+            cause = "a stock wrapper, such as a MultitaskKernel with noise, would solve with the dense matrix"
+            check_fallback(self.shape[-1], cause, COMPOSE)
         announce_dense(self.shape, self._noise is not None)
         everything = torch.arange(self.shape[-1], device=self.device)
         return self._block(everything, everything)

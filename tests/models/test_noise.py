@@ -1,7 +1,5 @@
 """Stock Gaussian likelihoods: dense Cholesky for few rows, preconditioned CG for many."""
 
-import copy
-import operator
 from unittest import mock
 
 import gpytorch
@@ -298,15 +296,3 @@ def test_bypassing_the_solver_is_announced():
     hidden = model.likelihood(model(GRID.points)).lazy_covariance_matrix
     with gpytorch.settings.min_preconditioning_size(10), pytest.warns(PerformanceWarning, match="approximate solver"):
         hidden.solve(model.train_targets)
-
-
-@pytest.mark.parametrize(
-    ("combine", "both_ours"),
-    [(operator.add, False), (operator.add, True), (lambda ours, other: other + ours, False), (operator.mul, False)],
-)
-def test_training_a_sum_or_product_with_another_kernel_is_announced(combine, both_ours):
-    grid = SparseGrid.regular(2, 3)
-    model, other = noisy_model(grid, 1e-1), gpytorch.kernels.RBFKernel().double()
-    model.covar_module = combine(model.covar_module, copy.deepcopy(model.covar_module) if both_ours else other)
-    with gpytorch.settings.max_cholesky_size(10), pytest.warns(PerformanceWarning, match="approximate solver"):
-        log_likelihood(model).backward()

@@ -3,10 +3,12 @@
 import copy
 
 import gpytorch
+import pyro
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, metrics
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.priors import UniformPrior
 from linear_operator.utils.warnings import PerformanceWarning
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridKernel
@@ -118,3 +120,32 @@ def test_batch_independent_outputs_are_exact_while_small_and_announced_beyond():
     _, ours = pair(grid.points[:, :2].sin(), ours.likelihood, [2], grid.points, grid, model=BatchIndependent)
     with gpytorch.settings.fast_pred_var(), pytest.warns(PerformanceWarning, match="approximate solver"):
         ours.eval()(rand(3, 4))
+
+
+def test_fully_bayesian_hyperparameters_by_nuts():
+    """Both models have the same potential, so one seed gives the same chain."""
+    chains = []
+    for model in pair(response(X) + 0.1 * torch.randn(len(X)), likelihoods.GaussianLikelihood()):
+        model.covar_module.base_kernel.register_prior("lengthscale_prior", UniformPrior(0.1, 2), "lengthscale")
+        model.covar_module.register_prior("outputscale_prior", UniformPrior(0.5, 2), "outputscale")
+        model.likelihood.register_prior("noise_prior", UniformPrior(0.005, 0.1), "noise")
+
+        def generate(model=model):
+            sampled = model.double().pyro_sample_from_prior()
+            pyro.sample("y", sampled.likelihood(sampled(X)), obs=model.train_targets)
+
+        pyro.set_rng_seed(0)
+        chain = pyro.infer.MCMC(pyro.infer.NUTS(generate, max_tree_depth=3), 5, 3, disable_progbar=True)
+        with gpytorch.settings.fast_computations(False, False, False):  # as in the notebook
+            chain.run()
+        chains.append(torch.cat([draws.reshape(5, -1) for _, draws in sorted(chain.get_samples().items())], 1))
+    assert_close(*chains, 1e-5)
+    assert chains[0].std(0).min() > 0
+
+
+def test_derivative_observations_are_refused_with_advice_that_works():
+    with pytest.raises(ValueError, match=r"values alone.*torch.autograd.grad\(model\(x\).mean.sum\(\), x\)"):
+        SparseGridKernel(kernels.RBFKernelGrad(), GRID)
+    x = rand(5, 4).requires_grad_()
+    models = pair(response(X), likelihoods.GaussianLikelihood())
+    assert_close(*(torch.autograd.grad(model.eval()(x).mean.sum(), x)[0] for model in models), 1e-7)

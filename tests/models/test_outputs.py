@@ -73,7 +73,7 @@ def test_multitask_kernel_on_a_hundred_thousand_rows(no_dense):
 
 def test_multitask_kernel_with_noise_is_refused_at_size():
     model = MultitaskModel(SparseGrid.regular(10, 5), gpytorch.likelihoods.MultitaskGaussianLikelihood(2))
-    with pytest.raises(RuntimeError, match="Refusing to form a dense 36,365 x 36,365"):
+    with pytest.raises(RuntimeError, match="Refusing 36,365 rows.*ComposedKernel"):
         log_likelihood(model)
 
 

@@ -1,13 +1,13 @@
-"""Our kernel first, in a sum with a low-rank kernel or a product with another of ours."""
+"""Stock sums and products around our kernel, without the wrapper."""
 
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import ConstantKernel, LinearKernel, ScaleKernel
+from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKernel
 from linear_operator import to_linear_operator
 from linear_operator.utils.warnings import PerformanceWarning
 
-from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, fit
+from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, fit, settings
 
 from ..helpers import (
     TutorialModel,
@@ -20,6 +20,7 @@ from ..helpers import (
     rand,
     response,
 )
+from .reference import Dense, Model, assert_predicts_like, assert_trains_like, twins
 
 GRID = SparseGrid.regular(3, 4)
 OTHERS = {
@@ -74,6 +75,38 @@ def test_noisy_variances_of_a_composed_kernel_are_announced_as_approximate():
     model, _ = composed(SparseGrid.regular(6, 4), [LinearKernel()], 1e-2)
     with pytest.warns(PerformanceWarning, match="approximate solver"):
         model.eval()(rand(5, 6))
+    with settings.max_fallback_rows(1000), pytest.raises(RuntimeError, match="approximate solver.*ComposedKernel"):
+        model(rand(5, 6))
+
+
+@pytest.mark.parametrize("noise", [None, 1e-2])
+@pytest.mark.parametrize(
+    "tree",
+    [lambda ours: ours(1.0) + ours(0.3, 0.2), lambda ours: ours() + RBFKernel(), lambda ours: ours() * RBFKernel()],
+    ids=["plus ours", "plus RBF", "times RBF"],
+)
+def test_a_scaled_kernel_in_front_trains_exactly_whatever_the_settings(tree, noise):
+    kernel, twin = twins(tree, GRID)
+    model = Model(
+        GRID.points, response(GRID.points), gaussian_likelihood(noise) if noise else NoiselessLikelihood(), kernel
+    )
+    with gpytorch.settings.max_cholesky_size(0):
+        assert_trains_like(model, Dense(model, twin))
+    assert_predicts_like(model, Dense(model, twin), rand(3, 3))
+
+
+@pytest.mark.parametrize("tree", [lambda ours: ours() + RBFKernel(), lambda ours: ours() * RBFKernel()])
+def test_a_part_that_was_evaluated_densely_is_refused_at_size(tree):
+    model = Model(GRID.points, response(GRID.points), gaussian_likelihood(0.1), twins(tree, GRID)[0])
+    with settings.max_fallback_rows(100), pytest.raises(RuntimeError, match="Refusing 129 rows.*ComposedKernel"):
+        log_likelihood(model)
+
+
+def test_a_stock_kernel_in_front_is_announced():
+    kernel, _ = twins(lambda ours: RBFKernel() + ours(), GRID)
+    model = Model(GRID.points, response(GRID.points), gaussian_likelihood(0.1), kernel)
+    with gpytorch.settings.max_cholesky_size(10), pytest.warns(PerformanceWarning, match="approximate solver"):
+        log_likelihood(model).backward()
 
 
 @pytest.mark.parametrize("others", OTHERS.values(), ids=OTHERS)
