@@ -131,20 +131,20 @@ class TermSum:
             inputs += [covariance.variance, covariance.kernel.factors.lower.flatten(-2), covariance.kernel.corner]
         self._like = total(part[..., :1, :1].sum((-2, -1)) for part in inputs if part is not None)
         self.batch_shape = self._like.shape
-        self._base = -1
+        self._dominant = -1
         if noise is None:
-            self._base = int(torch.stack([s.covariance.logdet().detach().sum() for s in summands]).argmax())
+            self._dominant = int(torch.stack([s.covariance.logdet().detach().sum() for s in summands]).argmax())
 
     @cached_part
     def solver(self) -> RootsSolver:
         if self._noise is not None:
             factors = self._noise.rsqrt().expand(*self.batch_shape, -1, -1)
             return RootsSolver([summand.root(factors) for summand in self.summands], self.rank, self._like)
-        others = [summand.covariance for number, summand in enumerate(self.summands) if number != self._base]
+        others = [summand.covariance for number, summand in enumerate(self.summands) if number != self._dominant]
         return RootsSolver([self._relative_root(other) for other in others], self.rank, self._like)
 
     def _relative_root(self, other: Covariance) -> Root:
-        base = self.summands[self._base].covariance
+        base = self.summands[self._dominant].covariance
         sweep = Sweep(base.rows.index_set, base.kernel.factors.inverse @ other.kernel.factors.lower)
         ratio = (other.variance / base.variance).sqrt().expand(*self.batch_shape, 1, 1)
         return Root(self.rank, lambda part: ratio * sweep(part), lambda vectors: ratio * sweep.transposed(vectors))
@@ -153,7 +153,7 @@ class TermSum:
         checked_size(vectors)
         if self._noise is not None:
             return _Solved(self, vectors * self._noise.rsqrt(), for_likelihood)
-        base = self.summands[self._base].covariance
+        base = self.summands[self._dominant].covariance
         if are_data:
             base.solve(vectors.detach())  # for its warnings about rounding
         whitened = base.kernel.factors.whiten(base.sum_into_slots(vectors))
@@ -162,17 +162,21 @@ class TermSum:
     def row_weights(self, solution: Tensor) -> Tensor:
         if self._noise is not None:
             return solution * self._noise.rsqrt()
-        base = self.summands[self._base].covariance
+        base = self.summands[self._dominant].covariance
         return base.to_rows(base.kernel.factors.whiten.transposed(solution)) * base.variance.rsqrt()
 
     def logdet(self) -> Tensor:
-        base = self.summands[self._base].covariance.logdet() if self._noise is None else self._noise.log().sum((-2, -1))
+        base = (
+            self.summands[self._dominant].covariance.logdet()
+            if self._noise is None
+            else self._noise.log().sum((-2, -1))
+        )
         return base + self.solver.logdet()
 
     def coefficients(self, solution: Tensor) -> list[Tensor]:
         """The posterior mean of each summand's."""
         parts = self.solver.transposed(solution)
-        return parts if self._noise is not None else [*parts[: self._base], solution, *parts[self._base :]]
+        return parts if self._noise is not None else [*parts[: self._dominant], solution, *parts[self._dominant :]]
 
     def predicted(self, solved: "_Solved", probes: Sequence[Probe]) -> Tensor:
         """``... x P x columns``: the posterior means for the solved values."""
@@ -183,7 +187,7 @@ class TermSum:
         """How the values at the probes depend on the coefficients that the data leaves free."""
         loadings = [summand.basis(probe) for summand, probe in zip(self.summands, probes, strict=True)]
         if self._noise is None:
-            fixed = self.solver.transposed(loadings.pop(self._base))
+            fixed = self.solver.transposed(loadings.pop(self._dominant))
             loadings = [own - part for own, part in zip(loadings, fixed, strict=True)]
         batch = broadcast(self.batch_shape, *(part.shape[:-2] for part in loadings))
         return [part.expand(*batch, -1, -1) for part in loadings]
@@ -211,7 +215,7 @@ class TermSum:
             known = self.solver.transposed(self.solver.solve(self.solver.product(loadings)))
             free = [whole - part for whole, part in zip(loadings, known, strict=True)]
             if self._noise is None:
-                free.insert(self._base, -self.solver.product(free))
+                free.insert(self._dominant, -self.solver.product(free))
             return total(s.evaluate(c, probe) for s, c, probe in zip(self.summands, free, left, strict=True))
 
         spanned = total(summand.spanned(*pair) for summand, *pair in zip(self.summands, left, right, strict=True))

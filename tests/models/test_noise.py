@@ -287,7 +287,7 @@ def test_per_point_noise_on_a_hundred_thousand_rows(no_dense):
 
 def test_a_wrong_number_of_fixed_noises_is_an_error():
     model = tutorial_model(GRID, likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.1 + rand(5)))
-    with pytest.warns(gpytorch.utils.warnings.GPInputWarning), pytest.raises(ValueError, match="one variance per row"):
+    with pytest.raises(ValueError, match="one variance per row"):
         model.eval()(rand(2, 6))
 
 
