@@ -12,6 +12,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from .. import settings
 from .._limits import check_dense, check_fallback
 from .._views import distinct_batches
 from ..operators.conditioned import Conditioned
@@ -20,7 +21,7 @@ from ..solvers.nested import NestedTasks
 from ..solvers.sums import Summand, TermSum, sums_without_noise
 from .multitask import Multitask, has_derivatives
 from .structures import NoStructure, OneProduct, SeveralProducts, Structure, WithLowRank
-from .terms import Term
+from .terms import TASK_COLUMN, Term
 
 
 class Training(NamedTuple):
@@ -41,8 +42,10 @@ def choose_structure(terms: Sequence[Term], training: Training) -> Structure:
     products = [term for term in terms if term.product is not None]
     low_rank = [term for term in terms if term.product is None]
     if names := sorted({other.name for term in terms for other in term.others}):
-        cause = f"{', '.join(names)} is neither a product over the inputs of the design nor of low rank"
-        return _dense(terms, training, cause, "Put it inside a SparseGridKernel, where it acts on each input in turn.")
+        cause = f"{', '.join(names)} is neither of low rank nor a factor on the inputs of one design"
+        return _dense(
+            terms, training, cause, "Use one SparseGridKernel for all the inputs, with a base kernel for each."
+        )
     if training.noise is not None and not isinstance(training.noise, DiagLinearOperator):
         return _dense(terms, training, "the noise is correlated", "Use independent noise (rank=0).")
     if (structure := _products(products, training)) is None:
@@ -103,7 +106,7 @@ def _task_noise(noise: LinearOperator, count: int) -> Tensor | None:
 
 def _multitask(terms: Sequence[Term], training: Training) -> Structure | None:
     x, count, tasks = training.x, training.num_tasks, terms[0].tasks
-    if count == 1 or tasks is None or any(term.tasks is not tasks for term in terms):
+    if count == 1 or tasks is None or tasks.column != TASK_COLUMN or any(term.tasks is not tasks for term in terms):
         return None
     noise = None if training.noise is None else _task_noise(training.noise, count)
     if (noise is None) != (training.noise is None):
@@ -116,9 +119,12 @@ def _multitask(terms: Sequence[Term], training: Training) -> Structure | None:
         or (noise is not None and noise.dim() > 2)
     ):
         return None
-    if not (training.for_likelihood or has_derivatives(tasks.matrix, noise)):
-        return None
     points, first = x[::count], training.first_fantasy
+    is_loose = training.for_likelihood and len(points) > settings.max_dense_noisy_size.value()
+    if not (is_loose or has_derivatives(tasks.matrix, noise)):
+        is_loose = training.for_likelihood  # which needs no gaps
+        if not is_loose:
+            return None
 
     def build(scales: Tensor, variances: Tensor | None) -> Structure:
         noise = None if variances is None else ConstantDiagLinearOperator(variances[:, None], len(points))
@@ -127,4 +133,4 @@ def _multitask(terms: Sequence[Term], training: Training) -> Structure | None:
             training._replace(x=points, noise=noise, num_tasks=1, first_fantasy=first and first // count),
         )
 
-    return Multitask(tasks, noise, build, training.for_likelihood)
+    return Multitask(tasks, noise, build, is_loose)

@@ -82,6 +82,19 @@ class ComposedOperator(SelfSolving, PointwiseOperator):
         x = (self.x1 + self.x2) / 2 if self.x1 is not self.x2 and is_tracked(self.x1, self.x2) else self.x1
         return Training(x, noise, **{"precision": self.dtype, "num_tasks": self._tasks_in_turn(x), **options})
 
+    def observed(
+        self, noise: LinearOperator | None, present: Tensor
+    ) -> tuple["ComposedOperator", LinearOperator | None, Tensor]:
+        """The covariance and the noise of the ``... x rows`` that are present, and which those are."""
+        kept = present.reshape(-1, present.shape[-1])
+        if not (kept == kept[0]).all() or (noise is not None and not isinstance(noise, DiagLinearOperator)):
+            raise ValueError(
+                "A composed kernel can leave out only the same rows in every batch, and only with independent "
+                'noise. Use observation_nan_policy("mask"), or drop the rows of failed runs.'
+            )
+        x = self.x1[..., kept[0], :]
+        return self.at(x, x), None if noise is None else DiagLinearOperator(noise.diagonal()[..., kept[0]]), kept[0]
+
     def _tasks_in_turn(self, x: Tensor) -> int:
         """The number of tasks if the rows still run through them all at each point, which indexing may undo."""
         count = self.composition.num_tasks
@@ -113,16 +126,9 @@ class ComposedPosterior(PosteriorCovariance):
         **options: Any,
     ) -> None:
         if present is not None:
-            kept = present.reshape(-1, present.shape[-1])
-            if not (kept == kept[0]).all() or (noise is not None and not isinstance(noise, DiagLinearOperator)):
-                raise ValueError(
-                    "A composed kernel can leave out only the same rows in every batch, and only with independent "
-                    'noise. Use observation_nan_policy("mask"), or drop the rows of failed runs.'
-                )
-            x, residuals = kernel.x1[..., kept[0], :], residuals[..., kept[0]]
-            noise = None if noise is None else DiagLinearOperator(noise.diagonal()[..., kept[0]])
-            kernel = kernel.at(x, x)
-            options["first_fantasy"] = options["first_fantasy"] and int(kept[0, : options["first_fantasy"]].sum())
+            kernel, noise, kept = kernel.observed(noise, present)
+            residuals, first = residuals[..., kept], options["first_fantasy"]
+            options["first_fantasy"] = first and int(kept[:first].sum())
         self._terms = kernel.terms()
         self._structure = choose_structure(self._terms, kernel.training(noise, **options))
         self.batch_shape = self._structure.system.batch_shape

@@ -106,7 +106,7 @@ class WithLowRank(Structure):
         self.system = self._woodbury = Woodbury(inner.system, self._features(x))
 
     def _features(self, x: Tensor) -> Tensor:
-        return side_by_side(*(term.weights(x) for term in self._terms))
+        return side_by_side(*(term.weights(x) * term.scale.sqrt()[..., None, None] for term in self._terms))
 
     def _errors(self, solved: Any, x: Tensor) -> tuple[Tensor, Tensor]:
         """The errors of interpolating the features, and the interpolants of the values."""
@@ -145,7 +145,7 @@ class NoStructure(Structure):
         self.system = self._dense = DenseSystem(prior_matrix(terms, x, x) + noise)
 
     def _whitened(self, x: Tensor) -> Tensor:
-        return solve_lower(self._dense.lower, prior_matrix(self._terms, self._x, x))
+        return self._dense.whiten(prior_matrix(self._terms, self._x, x))
 
     def predicted(self, solved: Any, x: Tensor) -> Tensor:
         return prior_matrix(self._terms, x, self._x) @ solved.weights()

@@ -11,6 +11,8 @@ from ..linalg.batching import broadcast, total
 from ..linalg.dense import cholesky
 from ..operators.product import ProductOperator
 
+TASK_COLUMN = -1  # the one that with_tasks adds
+
 
 def take_columns(x: Tensor, columns: Sequence[int]) -> Tensor:
     """A view where that is possible, by which the rows of an earlier call are recognised."""
@@ -67,14 +69,13 @@ class Term(NamedTuple):
         return bool(self.features) or self.tasks is not None
 
     def weights(self, x: Tensor) -> Tensor:
-        """``... x n x q``: the features of all low-rank factors together, and of the scale if no product has it."""
+        """``... x n x q``: the features of all low-rank factors together."""
         maps = [*self.features, *([] if self.tasks is None else [self.tasks.features])]
-        weights = reduce(
+        return reduce(
             lambda left, right: (left.unsqueeze(-1) * right.unsqueeze(-2)).flatten(-2),
             (features(x) for features in maps),
             x.new_ones(x.shape[-2], 1, dtype=torch.float64),
         )
-        return weights if self.product is not None else weights * self.scale.sqrt()[..., None, None]
 
     def kernel(self, x1: Tensor, x2: Tensor) -> ProductOperator:
         """The scaled product."""
@@ -85,14 +86,16 @@ class Term(NamedTuple):
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
         matrix = self.weights(x1) @ self.weights(x2).mT
-        if self.product is not None:
-            matrix = matrix * self.kernel(x1.double(), x2.double()).to_dense()
+        is_plain = self.product is None
+        matrix = matrix * (
+            self.scale[..., None, None] if is_plain else self.kernel(x1.double(), x2.double()).to_dense()
+        )
         return reduce(torch.mul, (other.evaluate(x1, x2, False) for other in self.others), matrix)
 
     def pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
         pairs = (self.weights(x1) * self.weights(x2)).sum(-1)
-        if self.product is not None:
-            pairs = pairs * self.kernel(x1.double(), x2.double()).diagonal()
+        is_plain = self.product is None
+        pairs = pairs * (self.scale[..., None] if is_plain else self.kernel(x1.double(), x2.double()).diagonal())
         return reduce(torch.mul, (other.evaluate(x1, x2, True) for other in self.others), pairs)
 
     def matmul(self, x1: Tensor, x2: Tensor, vectors: Tensor) -> Tensor:
@@ -100,7 +103,7 @@ class Term(NamedTuple):
             return self.matrix(x1, x2) @ vectors
         left, right = self.weights(x1), self.weights(x2)
         if self.product is None:
-            return left @ (right.mT @ vectors)
+            return left @ (right.mT @ vectors * self.scale[..., None, None])
         product = self.kernel(x1, x2) @ (right.unsqueeze(-1) * vectors.unsqueeze(-2)).flatten(-2)
         return (left.unsqueeze(-1) * product.unflatten(-1, (left.shape[-1], -1))).sum(-2)
 

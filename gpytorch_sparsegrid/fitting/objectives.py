@@ -28,13 +28,12 @@ class MarginalLikelihood:
 
     def __init__(self, process: Process) -> None:
         self._process, self._model = process, process.model
-        self._mll = gpytorch.mlls.ExactMarginalLogLikelihood(process.model.likelihood, process.model)
         self.profiled: list[nn.Parameter] = []
         self.estimated = not isinstance(process.model.likelihood, NoiselessLikelihood)
 
     def __call__(self) -> Tensor:
         with gpytorch.settings.fast_computations(log_prob=True), gpytorch.settings.debug(False):
-            return -self._mll(self._process.training_distribution(), self._model.train_targets).mean()
+            return -self._process.marginal_likelihood().mean()
 
     @torch.no_grad()
     def log_likelihood(self) -> float:

@@ -9,17 +9,16 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RFFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._workflows import eager
 from ..composed.operator import ComposedOperator, Composition
-from ..composed.terms import with_tasks
+from ..composed.terms import take_columns, with_tasks
 from ..operators.components import describe
-from ..operators.standins import shallow_copy
-from .expansion import DesignKernel, Expanded, expand
+from .expansion import DesignKernel, Expanded, draw_features, expand
 from .prediction import ComposedPredictionStrategy, refuse_nan_policy
 
 
@@ -54,8 +53,7 @@ class _LazyKernel(LazyEvaluatedKernelTensor):
 
         width, x1 = self.x1.shape[-1], joined(self.x1, other.x1)
         x2 = x1 if self.x1 is self.x2 and other.x1 is other.x2 else joined(self.x2, other.x2)
-        columns = torch.arange(x1.shape[-1], device=x1.device)
-        kernel = combine(_on_columns(self.kernel, columns[:width]), _on_columns(other.kernel, columns[width:]))
+        kernel = combine(_OnColumns(self.kernel, range(width)), _OnColumns(other.kernel, range(width, x1.shape[-1])))
         kernel.training = self.kernel.training
         return _LazyKernel(x1, x2, kernel)
 
@@ -68,20 +66,19 @@ class _LazyKernel(LazyEvaluatedKernelTensor):
         return super().__add__(other) if joined is None else joined
 
 
-def _on_columns(kernel: Kernel, columns: Tensor) -> Kernel:
-    """The same kernel, sharing its parameters, with other ``active_dims``."""
-    return shallow_copy(kernel, {"active_dims": columns})
-
-
 class _Composed(Composing, Expanded):
+    def _stock_forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor | LinearOperator:
+        return super().forward(x1, x2, **params)
+
     @eager
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        if last_dim_is_batch or params:
-            raise NotImplementedError(f"A composed kernel takes no {min(params, default='last_dim_is_batch')}.")
-        if any(isinstance(part, RFFKernel) and not hasattr(part, "randn_weights") for part in self.modules()):
-            raise ValueError("In a composed kernel an RFFKernel needs num_dims, so that its features are drawn once.")
+        if last_dim_is_batch or params:  # only the parts know what to do with these
+            return self._stock_forward(
+                x1, x2, diag=diag, **params, **({"last_dim_is_batch": True} if last_dim_is_batch else {})
+            )
+        draw_features(self, x1.shape[-1])
         refuse_nan_policy(self)
         (component, tensors), one = describe(self, 1, paired=False), x1.new_ones((), dtype=torch.float64)
         count = self.num_outputs_per_input(x1, x2)
@@ -96,6 +93,8 @@ class _Composed(Composing, Expanded):
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
     ) -> Any:
+        if train_prior_dist.lazy_covariance_matrix.params:
+            return super().prediction_strategy(train_inputs, train_prior_dist, train_labels, likelihood)
         return ComposedPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
 
@@ -107,7 +106,33 @@ class _Product(_Composed, ProductKernel):
     """What ``ours * other`` gives."""
 
 
-class ComposedKernel(_Composed):
+class _OnColumns(_Composed):
+    """A kernel on those ``columns``, in place of its own ``active_dims``. By default it keeps those."""
+
+    def __init__(self, base_kernel: Kernel, columns: range | None = None) -> None:
+        super().__init__()
+        self.base_kernel, self.columns, self.training = base_kernel, columns, base_kernel.training
+
+    def _stock_forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor | LinearOperator:
+        if self.columns is None:
+            return self.base_kernel(x1, x2, **params)
+        return self.base_kernel.forward(take_columns(x1, self.columns), take_columns(x2, self.columns), **params)
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.base_kernel.is_stationary
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return self.base_kernel.num_outputs_per_input(x1, x2)
+
+    def __getitem__(self, index: Any) -> Kernel:
+        return _OnColumns(self.base_kernel[index], self.columns) if self.batch_shape else self
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        return _OnColumns(self.base_kernel.expand_batch(*sizes), self.columns)
+
+
+class ComposedKernel(_OnColumns):
     """Any sum, product, ``ScaleKernel``, ``MultitaskKernel`` or ``LCMKernel`` that holds a :class:`SparseGridKernel`.
 
     It is the same covariance function as ``base_kernel``, solved by its structure whatever the order of its parts.
@@ -128,21 +153,7 @@ class ComposedKernel(_Composed):
     def __init__(self, base_kernel: Kernel) -> None:
         if not isinstance(base_kernel, Kernel) or not _has_design(base_kernel):
             raise TypeError("ComposedKernel needs a kernel that holds a SparseGridKernel.")
-        super().__init__()
-        self.base_kernel = base_kernel
-
-    @property
-    def is_stationary(self) -> bool:
-        return self.base_kernel.is_stationary
-
-    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        return self.base_kernel.num_outputs_per_input(x1, x2)
-
-    def __getitem__(self, index: Any) -> "ComposedKernel":
-        return ComposedKernel(self.base_kernel[index]) if self.batch_shape else self
-
-    def expand_batch(self, *sizes: Any) -> "ComposedKernel":
-        return ComposedKernel(self.base_kernel.expand_batch(*sizes))
+        super().__init__(base_kernel)
 
 
 def _has_design(kernel: Kernel) -> bool:
@@ -158,6 +169,4 @@ def composed(covariance: LinearOperator) -> LinearOperator:
         outermost = outermost.base_kernel
     if isinstance(outermost, Composing) or not _has_design(kernel):
         return covariance
-    wrapper = ComposedKernel(_on_columns(kernel, torch.arange(covariance.x1.shape[-1], device=covariance.device)))
-    wrapper.training = kernel.training
-    return _LazyKernel(covariance.x1, covariance.x2, wrapper)
+    return _LazyKernel(covariance.x1, covariance.x2, _OnColumns(kernel, range(covariance.x1.shape[-1])))

@@ -14,7 +14,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..composed.multiplied import multiplied
-from ..composed.terms import Tasks, Term, Unstructured, take_columns
+from ..composed.terms import TASK_COLUMN, Tasks, Term, Unstructured, take_columns
 from ..linalg.batching import side_by_side
 from ..operators.components import Components, describe
 from ..operators.product import ProductOperator
@@ -23,7 +23,6 @@ from .base_kernels import GeneralMaternKernel, PowerExponentialKernel
 
 _SEPARABLE = (kernels.RBFKernel, GeneralMaternKernel, PowerExponentialKernel)
 _MOST_FEATURES = 1000  # of a polynomial kernel that counts as of low rank
-_TASK_COLUMN = (-1,)
 
 
 class DesignKernel(Kernel):
@@ -61,7 +60,10 @@ def _selected(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
 def _monomials(kernel: Any, columns: tuple[int, ...]) -> list[_Monomial]:
     """As in GPyTorch, sums and products apply their children's ``active_dims``, and other parents do not."""
     if isinstance(kernel, Expanded) and hasattr(kernel, "base_kernel"):
-        return _monomials(kernel.base_kernel, _selected(kernel.base_kernel, columns))
+        own = kernel.columns
+        return _monomials(
+            kernel.base_kernel, tuple(columns[i] for i in own) if own else _selected(kernel.base_kernel, columns)
+        )
     if _is(kernel, kernels.ScaleKernel):
         return [_Monomial((kernel.outputscale, *s), leaves) for s, leaves in _monomials(kernel.base_kernel, columns)]
     if _is(kernel, kernels.ConstantKernel):
@@ -69,8 +71,10 @@ def _monomials(kernel: Any, columns: tuple[int, ...]) -> list[_Monomial]:
     if _is(kernel, kernels.LCMKernel):
         return [monomial for part in kernel.covar_module_list for monomial in _monomials(part, columns)]
     if _is(kernel, kernels.MultitaskKernel):
-        tasks = _Leaf(kernel.task_covar_module, _TASK_COLUMN)
-        return [_Monomial(s, (tasks, *leaves)) for s, leaves in _monomials(kernel.data_covar_module, columns)]
+        tasks, data = kernel.task_covar_module, _monomials(kernel.data_covar_module, columns)
+        if kernel.num_tasks == 1:  # which gets no column
+            return [_Monomial((tasks._eval_covar_matrix()[..., 0, 0], *scales), leaves) for scales, leaves in data]
+        return [_Monomial(scales, (_Leaf(tasks, (TASK_COLUMN,)), *leaves)) for scales, leaves in data]
     if not _is(kernel, kernels.AdditiveKernel, kernels.ProductKernel) or _is_one_dimensional(kernel, columns):
         return [_Monomial((), (_Leaf(kernel, columns),))]
     parts = [_monomials(part, _selected(part, columns)) for part in kernel.kernels]
@@ -136,6 +140,9 @@ class _Expansion:
         }
 
     def _is_separable(self, leaf: _Leaf) -> bool:
+        # As a factor, a kernel of low rank would be singular on the nodes.
+        if leaf in self._tasks or _features(leaf) or len(set(leaf.columns)) < len(leaf.columns):
+            return False
         return leaf in self._products or len(leaf.columns) == 1 or _is(leaf.kernel, *_SEPARABLE)
 
     def _as_product(self, leaf: _Leaf, host: Components) -> ProductOperator:
@@ -148,8 +155,8 @@ class _Expansion:
 
     def _factors(self, leaves: Sequence[_Leaf]) -> tuple[_Leaf | None, list[_Leaf]]:
         """The design that holds the most of the leaves as factors, and those leaves."""
-        candidates = [leaf for leaf in leaves if self._is_separable(leaf) and leaf not in self._tasks]
-        if all(_features(leaf) for leaf in candidates):  # a term of low rank needs no design
+        candidates = [leaf for leaf in leaves if self._is_separable(leaf)]
+        if not candidates:
             return None, []
         hosts = sorted(self._products, key=lambda host: host not in leaves)
         options = [(host, [leaf for leaf in candidates if set(leaf.columns) <= set(host.columns)]) for host in hosts]
@@ -169,11 +176,21 @@ class _Expansion:
                 continue
             if leaf in self._tasks and term.tasks is None:
                 term = term._replace(tasks=self._tasks[leaf])
+            elif leaf in self._tasks and term.tasks is not None and term.tasks.column == leaf.columns[0]:
+                term = term._replace(tasks=Tasks(term.tasks.column, term.tasks.matrix * self._tasks[leaf].matrix))
             elif features := self._tasks[leaf].features if leaf in self._tasks else _features(leaf):
                 term = term._replace(features=(*term.features, features))
             else:
                 term = term._replace(others=(*term.others, _unstructured(leaf)))
         return term
+
+
+def draw_features(kernel: Kernel, dim: int) -> None:
+    """An ``RFFKernel`` may draw its own on its first call, which a frozen copy would not keep."""
+    if any(isinstance(part, kernels.RFFKernel) and not hasattr(part, "randn_weights") for part in kernel.modules()):
+        for monomial in _monomials(kernel, tuple(range(dim))):
+            for part, columns in monomial.leaves:
+                part.forward(*[next(kernel.parameters()).new_zeros(1, len(columns))] * 2)
 
 
 def expand(kernel: Kernel, names: Sequence[str], dim: int, like: Tensor, tensors: Sequence[Tensor]) -> list[Term]:

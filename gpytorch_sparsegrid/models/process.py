@@ -9,20 +9,21 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import BlockInterleavedLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._views import distinct_batches, same_points
+from ..composed.operator import ComposedOperator
 from ..designs.design import Design
 from ..operators.observations import Observations
-from ..operators.outputs import IndependentOutputsOperator
+from ..operators.outputs import IndependentOutputsOperator, log_density
 from ..operators.posterior import Posterior
 from ..operators.product import ProductOperator
 from .composed import composed
 from .kernel import SparseGridKernel
-from .outputs import Outputs, present_by_policy
+from .outputs import Outputs, noise_operator, present_by_policy
 
 
 class Prior(NamedTuple):
@@ -93,11 +94,22 @@ class Process:
         """At the training rows, by default."""
         return self._as_prior(self._forward(*(self.model.train_inputs if x is None else (x,))))
 
-    def training_distribution(self) -> Any:
-        """What the model gives at its training rows, with a stock composition of kernels put on the fast path."""
-        prior = self._forward(*self.model.train_inputs)
+    def marginal_likelihood(self) -> Tensor:
+        """GPyTorch's own, with a stock composition of kernels put on the fast path, and without the failed runs."""
+        model, prior = self.model, self._forward(*self.model.train_inputs)
         covariance = composed(prior.lazy_covariance_matrix)
-        return prior if covariance is prior.lazy_covariance_matrix else type(prior)(prior.mean, covariance)
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        if self.present is not None and isinstance(kernel := covariance.evaluate_kernel(), ComposedOperator):
+            residuals = (model.train_targets - prior.mean).flatten(-len(prior.event_shape))
+            noise = noise_operator(model.likelihood, prior.mean.shape, model.train_inputs)
+            kernel, noise, kept = kernel.observed(noise, ~residuals.isnan())
+            density = log_density(kernel if noise is None else kernel + noise, residuals[..., kept])
+            return mll._add_other_terms(density, ()) / len(kept)
+        if covariance is not prior.lazy_covariance_matrix:
+            prior = type(prior)(prior.mean, covariance)
+        return mll(
+            prior, model.train_targets, *[model.train_inputs] * isinstance(model.likelihood, HadamardGaussianLikelihood)
+        )
 
     def observations(self) -> Observations:
         if not self.is_plain:

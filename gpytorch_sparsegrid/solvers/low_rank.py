@@ -7,6 +7,8 @@ from ..linalg.batching import broadcast, side_by_side
 from ..linalg.caching import cached_part
 from ..linalg.dense import cholesky, lower_logdet, solve_lower
 from .base import Solved, System
+from .covariance import Covariance
+from .diagnostics import check_rounding, checked_size
 
 
 class Woodbury:
@@ -22,10 +24,13 @@ class Woodbury:
         return self.inner.rank
 
     def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> "WoodburySolved":
-        # What the root leaves of the values is unknown as yet, so rounding cannot be judged.
         solved = self.inner.solve(side_by_side(self.root, vectors), are_data=False, for_likelihood=for_likelihood)
-        self._last = WoodburySolved(solved, self.root.shape[-1])
-        return self._last
+        self._last = result = WoodburySolved(solved, self.root.shape[-1])
+        if are_data and vectors.shape[-1] and isinstance(inner := self.inner, Covariance) and inner.noise is None:
+            with torch.no_grad():  # rounding is judged on what the root leaves to be interpolated
+                left = inner.solve(vectors - self.root @ result.coefficients(), are_data=False)
+                check_rounding(inner.solver, left, checked_size(vectors), torch.float64)
+        return result
 
     def logdet(self) -> Tensor:
         solved = self._last or self.solve(self.root[..., :0], for_likelihood=True)
