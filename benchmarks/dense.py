@@ -1,7 +1,8 @@
-"""A plain dense GP with the product Matérn 5/2, for designs that are no sparse grids and as a reference."""
+"""A plain dense GP, by default with the product Matérn 5/2, for designs that are no sparse grids and as a reference."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -43,31 +44,58 @@ def lengthscale_gradient(x: Tensor, lengthscales: Tensor, weighted: Tensor) -> T
     return gradient
 
 
-class DenseEmulator:
-    """The maximum-likelihood predictor with a constant mean, and the least nugget that Cholesky needs."""
+class DenseKernel(NamedTuple):
+    """Two functions with the signatures of :func:`correlation` and :func:`lengthscale_gradient`."""
 
-    def __init__(self, x: Tensor, y: Tensor, ard: bool) -> None:
-        self.x, self.y = x, y
+    correlation: Callable[[Tensor, Tensor, Tensor], Tensor]
+    gradient: Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+PRODUCT_MATERN = DenseKernel(correlation, lengthscale_gradient)
+
+
+class DenseEmulator:
+    """The maximum-likelihood predictor with a constant mean, and the least nugget that Cholesky needs.
+
+    The search is over the logarithms of the lengthscales. It begins at ``start`` and keeps them below
+    ``log_limit``. ``stopping`` holds options of SciPy's L-BFGS-B.
+    """
+
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        ard: bool,
+        kernel: DenseKernel = PRODUCT_MATERN,
+        start: float | np.ndarray = 0.0,
+        log_limit: float = 4.6,
+        **stopping: float,
+    ) -> None:
+        self.x, self.y, self.kernel = x, y, kernel
         size = x.shape[1] if ard else 1
         with threadpool_limits(1, "blas"):
-            options = {"maxfun": 40, "ftol": 1e-6}
-            result = scipy.optimize.minimize(
-                self._loss, np.zeros(size), jac=True, method="L-BFGS-B", bounds=[(-4, 4.6)] * size, options=options
+            self.search = scipy.optimize.minimize(
+                self._loss,
+                np.full(size, start),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=[(-4, log_limit)] * size,
+                options={"maxfun": 40, "ftol": 1e-6} | stopping,
             )
-        self._loss(result.x)
+        self._loss(self.search.x)
 
     def _loss(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         count = len(self.y)
         self.lengthscales = torch.from_numpy(np.exp(logs)).expand(self.x.shape[1])
-        matrix = correlation(self.x, self.x, self.lengthscales)
+        matrix = self.kernel.correlation(self.x, self.x, self.lengthscales)
         lower = torch.linalg.cholesky(matrix + 4e-15 * count * torch.eye(count, dtype=matrix.dtype))
         ones, values = torch.cholesky_solve(torch.stack([torch.ones_like(self.y), self.y], 1), lower).T
         self.constant = values.sum() / ones.sum()
         self.weights = torch.cholesky_solve((self.y - self.constant)[:, None], lower)[:, 0]
         variance = (self.y - self.constant) @ self.weights / count
         weighted = (torch.cholesky_inverse(lower) - torch.outer(self.weights, self.weights) / variance) * matrix
-        gradient = lengthscale_gradient(self.x, self.lengthscales, weighted).sum_to_size(logs.shape) / (2 * count)
+        gradient = self.kernel.gradient(self.x, self.lengthscales, weighted).sum_to_size(logs.shape) / (2 * count)
         return (variance.log() / 2 + lower.diagonal().log().mean()).item(), gradient.numpy()
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.constant + correlation(x, self.x, self.lengthscales) @ self.weights
+        return self.constant + self.kernel.correlation(x, self.x, self.lengthscales) @ self.weights

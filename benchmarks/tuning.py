@@ -27,7 +27,7 @@ def _coffee_at_the_end(x: np.ndarray) -> np.ndarray:
 
 
 CASES = {
-    "borehole": uqtestfuns_case(Kind.SMOOTH, "Borehole")._replace(problem=PROBLEMS["borehole"]),
+    "borehole": Case(Kind.SMOOTH, PROBLEMS["borehole"], _PAPER),
     "wing weight": uqtestfuns_case(Kind.SMOOTH, "WingWeight"),
     "piston": uqtestfuns_case(Kind.SMOOTH, "Piston"),
     "OTL circuit": uqtestfuns_case(Kind.SMOOTH, "OTLCircuit"),
@@ -45,7 +45,7 @@ CASES = {
     "Dette 8": uqtestfuns_case(Kind.RIDGE, "Dette8D"),
     # The default has nearly five waves along the diagonal, far too many to resolve in six inputs.
     "Genz oscillatory": uqtestfuns_case(Kind.RIDGE, "GenzOscillatory", 6, aa=np.full(6, 1.5), b=0.3),
-    "Franke": uqtestfuns_case(Kind.PEAK, "Franke1"),
+    "Franke": Case(Kind.PEAK, PROBLEMS["Franke"], _PAPER),
     "product peak": Case(Kind.PEAK, PROBLEMS["product peak"], _PAPER),
     "Ishigami": uqtestfuns_case(Kind.OSCILLATION, "Ishigami"),
     "damped oscillator": uqtestfuns_case(Kind.OSCILLATION, "DampedOscillator"),

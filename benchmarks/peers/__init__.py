@@ -1,0 +1,1 @@
+"""``emulate`` beside other methods that are given as many runs, on published test functions."""
