@@ -12,6 +12,9 @@ from torch import Tensor
 from ..functions import Problem
 
 _BATCH_SHARE = 0.1  # of the runs so far
+# Where every surplus is zero, refinement runs away along one input, until it yields points outside the cube.
+_MOST_DEGREE = 80
+_MOST_HALVINGS = 20
 _Simulator = Callable[[np.ndarray], np.ndarray]
 _Grid = Tasmanian.SparseGrid
 
@@ -46,14 +49,14 @@ def _by_surplus(grid: _Grid, run: _Simulator, budget: int) -> None:
 
 
 def _variants(dim: int, depth: int) -> Iterator[tuple[str, _Grid, Callable[[_Grid, _Simulator, int], None]]]:
-    sequence = partial(Tasmanian.makeSequenceGrid, dim, 1, depth, "level", "leja")
+    sequence = partial(Tasmanian.makeSequenceGrid, dim, 1, depth, "level", "leja", liLevelLimits=[_MOST_DEGREE] * dim)
     yield "Leja by surplus", sequence(), _by_surplus
     for decay in ("iptotal", "ipcurved"):
         candidates = methodcaller("getCandidateConstructionPoints", decay, 0)
         yield f"Leja by {decay}", sequence(), partial(_by_priority, candidates=candidates)
     candidates = methodcaller("getCandidateConstructionPointsSurplus", 1e-14, "fds", 0)
     for order, rule in ((1, "localp"), (2, "localp"), (2, "semi-localp"), (3, "semi-localp")):
-        grid = Tasmanian.makeLocalPolynomialGrid(dim, 1, depth, order, rule)
+        grid = Tasmanian.makeLocalPolynomialGrid(dim, 1, depth, order, rule, liLevelLimits=[_MOST_HALVINGS] * dim)
         yield f"{rule} of order {order}", grid, partial(_by_priority, candidates=candidates)
 
 
