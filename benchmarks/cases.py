@@ -39,7 +39,12 @@ class Case(NamedTuple):
 def on_box(function: Callable[[np.ndarray], np.ndarray], ranges: Sequence[Sequence[float]]) -> Problem:
     """A NumPy function of ``n x d`` points, with the unit cube mapped linearly to its ranges."""
     low, high = np.transpose(ranges)
-    return Problem(lambda x: torch.from_numpy(function(low + (high - low) * x.numpy())), len(low))
+
+    def on_unit_cube(x: torch.Tensor) -> torch.Tensor:
+        with np.errstate(divide="ignore"):  # exp(-1 / x) is right at 0, and a warning would be blamed on the model
+            return torch.from_numpy(function(low + (high - low) * x.numpy()))
+
+    return Problem(on_unit_cube, len(low))
 
 
 def _range(marginal: uqtestfuns.Marginal) -> np.ndarray:

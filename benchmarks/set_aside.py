@@ -21,9 +21,9 @@ def _voltage_at_time_twenty(x: np.ndarray) -> np.ndarray:
 CASES = {
     "flood": uqtestfuns_case(Kind.SMOOTH, "Flood"),
     "speed reducer shaft": uqtestfuns_case(Kind.SMOOTH, "RSSpeedReducerShaft"),
+    "undamped oscillator": uqtestfuns_case(Kind.SMOOTH, "UndampedOscillator"),  # its kink lies outside the ranges
     "sulfur": uqtestfuns_case(Kind.POLYNOMIAL, "Sulfur"),
     "four branch": uqtestfuns_case(Kind.KINK, "FourBranch"),
-    "undamped oscillator": uqtestfuns_case(Kind.KINK, "UndampedOscillator"),
     "Powell": botorch_case(Kind.PAIRWISE, Powell(12)),
     "McLain narrow hill": uqtestfuns_case(Kind.RIDGE, "McLainS4"),
     "Hartmann": botorch_case(Kind.PEAK, Hartmann(6)),

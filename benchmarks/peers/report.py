@@ -68,10 +68,9 @@ def _accuracy_figures(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
         ratios = [result.ratio(peer) for result in results if peer in result.peers]
         figure = f"{geometric_mean(ratios):.2f}" if len(ratios) == len(results) else "not run"
         yield f"{peer}'s error over ours, geometric mean", figure
-    # The worst case is not capped, so that it hides nothing.
     worst = min(min(result.peers.values()) / result.adaptive.error for result in results)
     yield "best peer's error over ours, geometric mean", f"{geometric_mean(result.ratio() for result in results):.2f}"
-    yield "best peer's error over ours, worst case", f"{worst:.2g}"
+    yield "best peer's error over ours, worst case, not capped", f"{worst:.2g}"
     if results[0].halved:
         raised = [result.adaptive.error > result.halved.error for result in results]
         yield "doubling the budget raised the error", _count(raised)
