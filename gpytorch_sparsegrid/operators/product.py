@@ -169,7 +169,7 @@ class ProductOperator(PointwiseOperator):
     def _at_nodes(self, x: Tensor) -> Tensor:
         """The kernel at a design point is a product of these, just as a basis function is of ``ψ``."""
         used = self.components.design.index_set.cached(node_occurrences, x.device) > 0
-        return self.function.at_nodes(x) * used[:, :, None]
+        return self.function.at_nodes(x)[..., : used.shape[-1], :] * used[:, :, None]
 
     def _from_design(self, rows: Rows, vectors: Tensor) -> Tensor:
         index_set, extra = rows.index_set, self.mT.extra_points(rows)
