@@ -37,6 +37,9 @@ class Factors:
 
     ``matrices`` is ``... x d x width x width``. Entries past a dimension's last node are ignored, and the
     factors are padded with the identity there. ``jitter`` is added to each diagonal, relative to it.
+
+    A kernel that knows ``ψ_i`` exactly gives it in ``width`` further rows, here and in all covariances with the nodes.
+    Its factors are then taken from those rows, with no jitter.
     """
 
     def __init__(self, index_set: IndexSet, matrices: Tensor, jitter: float) -> None:
@@ -45,6 +48,9 @@ class Factors:
         self.differentiable = torch.is_grad_enabled()
         self.occurrences = index_set.cached(node_occurrences, matrices.device)
         self.used = self.occurrences > 0
+        matrices, self._exact = matrices[..., : index_set.width, :], matrices[..., index_set.width :, :].mT
+        self._is_exact = self._exact.shape[-1] > 0
+        jitter = self._added = 0.0 if self._is_exact else jitter
         self.first = matrices[..., :1, :1] * (1 + jitter)
         self._identity = torch.eye(index_set.width, dtype=matrices.dtype, device=matrices.device)
         jittered = (matrices + matrices.mT) * (0.5 + 0.5 * jitter * self._identity)
@@ -54,6 +60,8 @@ class Factors:
 
     @cached_part
     def lower(self) -> Tensor:
+        if self._is_exact:
+            return torch.where(self.used[:, :, None], self._exact / self._exact[..., :1, :1], self._identity)
         lower, info = torch.linalg.cholesky_ex(self.correlations)
         failed = (info > 0) | ~(lower[..., -1, -1] * self.first[..., 0, 0] > 0)
 
@@ -91,7 +99,7 @@ class Factors:
 
     def correlate(self, covariances: Tensor) -> Tensor:
         """``... x d x width x P`` kernel values at the nodes, in the units of the factors."""
-        return covariances * (self.used[:, :, None] / self.first)
+        return covariances[..., : self.index_set.width, :] * (self.used[:, :, None] / self.first)
 
     @cached_part
     def _to_psi(self) -> Tensor:
@@ -99,6 +107,8 @@ class Factors:
 
     def psi(self, covariances: Tensor) -> Tensor:
         """``ψ_i = L_i⁻¹ k_i(nodes, x_i)``, whose products over the dimensions are the basis functions."""
+        if self._is_exact:
+            return covariances[..., self.index_set.width :, :] / self._exact[..., :1, :1]
         return self._to_psi @ covariances
 
     def _axis_weights(self, whitened: Tensor) -> Tensor:
@@ -109,7 +119,7 @@ class Factors:
     def jitter_misfit(self, whitened: Tensor) -> Tensor:
         """``... x d x columns``: how far the jitter moves the interpolant of ``L @ whitened`` along each axis."""
         variances = self.correlations.diagonal(dim1=-2, dim2=-1)[..., None]
-        return self.jitter * torch.linalg.vector_norm(variances * self._axis_weights(whitened), dim=-2)
+        return self._added * torch.linalg.vector_norm(variances * self._axis_weights(whitened), dim=-2)
 
     def axis_surprise(self, whitened: Tensor) -> Tensor:
         """``... x d x width``: the squared, standardised leave-one-out errors along each axis."""

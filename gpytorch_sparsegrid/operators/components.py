@@ -1,6 +1,7 @@
 """The product kernel as a plain function, with its parameters frozen in float64."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,17 +15,44 @@ from .._chunks import IN_CACHE, ORDINARY, per_chunk
 from .._views import module_state
 from ..designs.design import Design
 from ..designs.rows import RowCache
-from ..linalg.batching import broadcast, map_chunks
+from ..linalg.bases import Axes
+from ..linalg.batching import broadcast, map_chunks, stack_rows
+from ..linalg.caching import cached_part
 from .standins import shallow_copy, stand_in
+
+
+class ExpandedKernel(nn.Module):
+    """A base kernel for all dimensions that may be given by :class:`Axes`, whose factors need no jitter."""
+
+    @property
+    @abstractmethod
+    def is_expanded(self) -> bool:
+        """If not, it is evaluated like any other."""
+
+    @abstractmethod
+    def fitted_axes(self, nodes: Tensor | None = None) -> tuple[Axes, bool]:
+        """The part without derivatives, and whether it has just these ``d x width`` nodes."""
+
+    @abstractmethod
+    def strengths(self) -> Tensor:
+        """The part with derivatives, for :meth:`Axes.strengthened`."""
 
 
 class Component(NamedTuple):
     """A base kernel, and how to call it."""
 
-    kernel: nn.Module  # a copy, which later changes to the user's module do not reach
+    kernel: Any  # a copy, which later changes to the user's module do not reach
     names: list[str]  # of its floating-point parameters and buffers
     per_dimension: list[bool]  # which of those end in one entry for each dimension
     paired: bool  # whether diag=True evaluates pairs of different points
+
+    @property
+    def is_expanded(self) -> bool:
+        return isinstance(self.kernel, ExpandedKernel) and self.kernel.is_expanded
+
+    def strengthened(self, axes: Axes, tensors: Sequence[Tensor]) -> Axes:
+        kernel: Any = shallow_copy(self.kernel, dict(zip(self.names, tensors, strict=True)))
+        return axes.strengthened(kernel.strengths())
 
 
 def describe(kernel: nn.Module, dim: int, paired: bool) -> tuple[Component, list[Tensor]]:
@@ -51,6 +79,9 @@ def describe(kernel: nn.Module, dim: int, paired: bool) -> tuple[Component, list
 
 def evaluate(component: Component, tensors: Sequence[Tensor], first: Tensor, second: Tensor) -> Tensor:
     """The kernel between ``d x ... x P`` pairs of coordinates, with the dimensions as one more batch."""
+    if component.is_expanded:
+        axes = component.strengthened(component.kernel.fitted_axes()[0], tensors)
+        return axes.kernel(*(x.movedim(0, -2).unsqueeze(-2) for x in (first, second))).squeeze(-2).movedim(-2, 0)
     first, second = first.unsqueeze(-1), second.unsqueeze(-1)
     if not component.paired:  # one 1 x 1 matrix for each pair
         first, second = (x.movedim(-2, 0).unsqueeze(-1) for x in (first, second))
@@ -72,10 +103,27 @@ class Components:
     rows: RowCache
     normalize: bool
     jitter: float
+    differentiable = False  # for its cached part
 
     @property
     def design(self) -> Design:
         return self.rows.design
+
+    def scaled(self, x: Tensor) -> Tensor:
+        """``... x d x P1 x P2`` coordinates as the base kernels see them."""
+        if not self.normalize:
+            return x.double()
+        lower, upper = self.design.tables(x.device).frame[..., None, None]
+        return (x.double() - lower) / (upper - lower)
+
+    @cached_part
+    def expansion(self) -> tuple[Axes | None, bool]:
+        """The axes of an expanded base kernel, and whether their nodes are the design's."""
+        if len(self.parts) > 1 or not self.parts[0].is_expanded:
+            return None, False
+        kernel = self.parts[0].kernel
+        nodes = self.design.tables(next(kernel.buffers()).device).nodes
+        return kernel.fitted_axes(self.scaled(nodes[:, None])[:, 0])
 
     def state(self) -> list[Any]:
         """What must stay the same for results to be reused."""
@@ -91,13 +139,12 @@ class ProductFunction(NamedTuple):
 
     def factors(self, first: Tensor, second: Tensor) -> Tensor:
         """``... x d x P1 x P2``: every ``k_i`` between coordinates that broadcast to that shape."""
-        components, first, second = self.components, first.double(), second.double()
-        if components.normalize:
-            lower, upper = components.design.tables(first.device).frame[..., None, None]
-            first, second = (first - lower) / (upper - lower), (second - lower) / (upper - lower)
+        components, first, second = self.components, self.components.scaled(first), self.components.scaled(second)
         shape = broadcast(first.shape, second.shape, (*components.batch_shape, 1, 1, 1))
         if not math.prod(shape):
             return first.new_zeros(shape)
+        if components.expansion[0] is not None:
+            return self._axes().kernel(first, second).expand(shape)
         first, second = (x.expand(shape).movedim(-3, 0).flatten(-2) for x in (first, second))
         values, start, width = [], 0, shape[-3] // len(components.parts)
         for part, one, other in zip(components.parts, first.split(width), second.split(width), strict=True):
@@ -105,19 +152,33 @@ class ProductFunction(NamedTuple):
             start += len(part.names)
         return (torch.cat(values) if len(values) > 1 else values[0]).movedim(0, -2).unflatten(-1, shape[-2:])
 
+    def _axes(self) -> Axes:
+        axes = self.components.expansion[0]
+        assert axes is not None
+        return self.components.parts[0].strengthened(axes, self.tensors)
+
     def _nodes(self, device: torch.device) -> Tensor:
         return self.components.design.tables(device).nodes
 
     def among_nodes(self, device: torch.device) -> Tensor:
-        """``... x d x width x width``."""
+        """``... x d x width x width``. Where ``ψ`` is known exactly, ``width`` more rows hold it."""
+        if self.components.expansion[1]:
+            lower = self._axes().lower()
+            return stack_rows(lower @ lower.mT, lower.mT)
         nodes = self._nodes(device)
         return self.factors(nodes[:, :, None], nodes[:, None])
 
     def at_nodes(self, x: Tensor) -> Tensor:
-        """``... x d x width x n``."""
-        nodes = self._nodes(x.device)[:, :, None]
-        size = self._chunk(x, x, nodes.shape[1])
-        return map_chunks(lambda part: self.factors(nodes, part.mT.unsqueeze(-2)), x, size, -2, -1)
+        """``... x d x width x n``, with the same further rows as :meth:`among_nodes`."""
+        nodes, axes = self._nodes(x.device)[:, :, None], self._axes() if self.components.expansion[1] else None
+
+        def for_chunk(part: Tensor) -> Tensor:
+            if axes is None:
+                return self.factors(nodes, part.mT.unsqueeze(-2))
+            psi = axes.psi(self.components.scaled(part.mT.unsqueeze(-2)))
+            return stack_rows(axes.lower() @ psi, psi)
+
+        return map_chunks(for_chunk, x, self._chunk(x, x, nodes.shape[1]), -2, -1)
 
     def pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
         """``... x n``: the kernel between each row of ``x1`` and the same row of ``x2``."""
@@ -127,7 +188,8 @@ class ProductFunction(NamedTuple):
                 ..., 0, :
             ]
 
-        return map_chunks(for_chunk, torch.arange(x1.shape[-2], device=x1.device), self._chunk(x1, x2, 1), 0, -1)
+        size = self._chunk(x1, x2, self.components.design.index_set.width if self.components.expansion[0] else 1)
+        return map_chunks(for_chunk, torch.arange(x1.shape[-2], device=x1.device), size, 0, -1)
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
         """``... x n1 x n2``."""
@@ -139,4 +201,6 @@ class ProductFunction(NamedTuple):
 
     def _chunk(self, x1: Tensor, x2: Tensor, columns: int) -> int:
         batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.components.batch_shape)
-        return per_chunk(math.prod(batch) * columns * x1.shape[-1], IN_CACHE if x1.is_cpu else ORDINARY)
+        # An expanded kernel would evaluate its basis at the same columns again for each chunk.
+        small = x1.is_cpu and not self.components.expansion[0]
+        return per_chunk(math.prod(batch) * columns * x1.shape[-1], IN_CACHE if small else ORDINARY)
