@@ -16,7 +16,18 @@ import gpytorch_sparsegrid
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "gpytorch_sparsegrid"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["designs", "linalg", "solvers", "operators", "models", "fitting", "emulator", "analysis", "adaptive"]
+LAYERS = [
+    "designs",
+    "linalg",
+    "solvers",
+    "operators",
+    "models",
+    "learning",
+    "fitting",
+    "emulator",
+    "analysis",
+    "adaptive",
+]
 
 
 def code_blocks(page):

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 
 from .._archive import FilePath
-from ..designs.design import Design
-from ..designs.grid import SparseGrid, design_of, grid_of
+from .plan import Plan
 from .runs import Run
 
 _APPLICATION_ID = 0x53475043  # "SGPC"
@@ -48,13 +47,13 @@ def _from_bytes(content: bytes) -> np.ndarray:
 
 
 class Checkpoint:
-    """The design so far, of which the last batch may be unfinished, and the runs. ``None`` keeps no file.
+    """The points so far, of which the last batch may be unfinished, and the runs. ``None`` keeps no file.
 
     The file is locked until :meth:`close`, so that two campaigns cannot share it.
     """
 
     def __init__(self, path: FilePath | None, bounds: np.ndarray, device: torch.device) -> None:
-        self.grid: SparseGrid | None = None
+        self.plan: Plan | None = None
         self.runs: dict[int, Run] = {}
         self.attempts: dict[int, Attempts] = {}
         self._database: sqlite3.Connection | None = None
@@ -79,14 +78,14 @@ class Checkpoint:
 
     def _read(self, database: sqlite3.Connection, path: FilePath, bounds: np.ndarray, device: torch.device) -> None:
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
-            self.grid = grid_of(Design.from_arrays(arrays, device))
+            self.plan = Plan.from_arrays(arrays, device)
             if not np.array_equal(arrays["bounds"], bounds):
                 raise ValueError(
                     f"The checkpoint {path} belongs to the bounds {arrays['bounds'].tolist()}, not {bounds.tolist()}. "
                     "Pass those, or start another checkpoint."
                 )
         for row, content, error in database.execute("SELECT row, npy, error FROM runs ORDER BY row").fetchall():
-            if self.grid is None or not 0 <= row < len(self.grid):
+            if self.plan is None or not 0 <= row < len(self.plan):
                 raise sqlite3.DatabaseError("a run has no point")
             self.runs[row] = Run(row, None if content is None else _from_bytes(content), error)
         for row, fatal, lost in database.execute("SELECT row, fatal, lost FROM attempts"):
@@ -102,10 +101,10 @@ class Checkpoint:
         """Whether any run has worked."""
         return any(run.value is not None for run in self.runs.values())
 
-    def plan(self, grid: SparseGrid) -> None:
-        arrays = design_of(grid).to_arrays()
+    def set_plan(self, plan: Plan) -> None:
+        arrays = plan.to_arrays()
         self._write({"REPLACE INTO design VALUES (?, ?)": ((name, _to_bytes(arrays[name])) for name in arrays)})
-        self.grid = grid
+        self.plan = plan
 
     def record(self, runs: list[Run]) -> None:
         """Store the runs, and forget the earlier attempts at their points."""

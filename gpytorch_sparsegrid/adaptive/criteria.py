@@ -1,32 +1,27 @@
 """What a further point is worth: the two criteria of Section 7 of Plumlee (2014), and what the data adds."""
 
-import math
-
 import numpy as np
 import torch
-from gpytorch.models import ExactGP
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._chunks import per_chunk
-from .._limits import check_design_size, check_node_count
 from ..designs.growth import Frontier
-from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet, lowered
+from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from ..designs.level_sets import bounded_set
 from ..linalg.factors import Factors, default_jitter
+from ..linalg.neighbours import steps
 from ..linalg.quadrature import quadrature
 from ..models.outputs import by_output, moments
 from ..models.process import Process
 from ..operators.posterior import Posterior
-from .placement import next_nodes
+from .placement import next_nodes, padded_nodes, room_for_nodes
 
 _TINY = 1e-300
 # A point's importance blends its squared coefficient, with this weight, and the mean of its predecessors'.
 # One coefficient alone may be zero by symmetry or by chance.
 _OWN_SHARE = 0.5
 _INHERITING_PASSES = 30
-# Nodes go where the function is rough, but no place counts as smoother than this share of the average.
-_LEAST_ROUGHNESS = 1e-3
 
 
 class CandidateScorer:
@@ -36,11 +31,21 @@ class CandidateScorer:
     ``log σ² Π_i L_i[k_i, k_i]²`` to ``log det Σ``.
     """
 
-    def __init__(self, model: ExactGP, count: int, add_nodes: bool, use_data: bool) -> None:
-        process = Process(model)
+    slack = 0.3  # points this close to the best are taken together
+
+    def __init__(
+        self,
+        process: Process,
+        criterion: str,
+        count: int,
+        add_nodes: bool,
+        use_data: bool,
+        reach: np.ndarray,
+        given_nodes: list[np.ndarray] | None = None,
+    ) -> None:
+        self._criterion = criterion
         self.design, posterior = process.design(), process.posterior()
         covariance, index_set = posterior.covariance, posterior.index_set
-        check_design_size(len(index_set) + count, index_set.dim)
         self.device = process.targets.device
         variance = covariance.variance[..., 0, 0].expand(posterior.design_weights.shape[:-2])
         spread = moments(process.targets)[1].expand_as(variance)
@@ -58,25 +63,15 @@ class CandidateScorer:
             self.importance = _importance(index_set, *parts)
             roughness = by_output(covariance.kernel.factors.axis_surprise(whitened), 2).cpu().numpy().mean(0)
 
-        # A level-sum design of this many levels would already hold all the points.
-        levels = next(
-            j for j in range(len(index_set) + count) if math.comb(j + index_set.dim, j) >= len(index_set) + count
-        )
-        extra = np.minimum(count, np.maximum(index_set.node_counts, 2 * levels))
-        extra *= add_nodes & (self.design.bounds[0] < self.design.bounds[1])
-        check_node_count(int((index_set.node_counts + extra).max()), index_set.dim)
-        self.nodes, self._local = [], np.ones((index_set.dim, (index_set.node_counts + extra).max()))
-        for axis, nodes in enumerate(self.design.nodes):
-            rough = roughness[axis, : len(nodes)] + _TINY
-            added, local = next_nodes(
-                nodes, self.design.bounds[:, axis], rough / rough.mean() + _LEAST_ROUGHNESS, extra[axis]
-            )
-            self.nodes.append(np.concatenate([nodes, added]))
-            self._local[axis, len(nodes) : len(nodes) + len(added)] = local / (1 + _LEAST_ROUGHNESS)
+        extra = room_for_nodes(self.design, count, add_nodes)
         self.node_counts = index_set.node_counts + extra
-        self.node_table = np.stack(
-            [np.pad(nodes, (0, self._local.shape[1] - len(nodes)), "edge") for nodes in self.nodes]
-        )
+        self.nodes, self._local = [], np.ones((index_set.dim, self.node_counts.max()))
+        for axis, nodes in enumerate(self.design.nodes):
+            added, local = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis])
+            self.nodes.append(np.concatenate([nodes, added]))
+            self._local[axis, len(nodes) : len(nodes) + len(added)] = local
+        self.nodes = given_nodes or self.nodes
+        self.node_table = padded_nodes(self.nodes)
         self._tabulate(posterior)
 
     def _tabulate(self, posterior: Posterior) -> None:
@@ -108,35 +103,32 @@ class CandidateScorer:
             terms += relative[:, codes >> NODE_BITS, codes & NODE_MASK]
         return terms
 
-    def _combined(self, criterion: str, terms: np.ndarray) -> np.ndarray:
-        return terms.sum(0) if criterion == "entropy" else np.logaddexp.reduce(terms + self._log_weight[:, None])
+    def _combined(self, terms: np.ndarray) -> np.ndarray:
+        return terms.sum(0) if self._criterion == "entropy" else np.logaddexp.reduce(terms + self._log_weight[:, None])
 
-    def gain(self, criterion: str, frontier: Frontier) -> np.ndarray:
-        return self._combined(criterion, self._log_terms(self._tables[criterion], frontier.paths))
+    def promise(self) -> np.ndarray:
+        """The score that each point of the design would have had."""
+        return self.score(Frontier(self.design.index_set.paths(), self.importance))
 
-    def score(self, criterion: str, frontier: Frontier) -> np.ndarray:
+    def gain(self, frontier: Frontier) -> np.ndarray:
+        return self._combined(self._log_terms(self._tables[self._criterion], frontier.paths))
+
+    def score(self, frontier: Frontier) -> np.ndarray:
         """The gain as the data suggests it, with each node worth the best at or after it.
 
         Otherwise a weak node would block a strong successor.
         """
-        table, importance = self._tables[criterion], 0.0
-        if criterion == "variance":
+        table, importance = self._tables[self._criterion], 0.0
+        if self._criterion == "variance":
             table, importance = table + np.log(self._local), np.log(frontier.importance.T + _TINY)
         envelope = np.maximum.accumulate(table[..., ::-1], -1)[..., ::-1]
-        return self._combined(criterion, self._log_terms(envelope, frontier.paths) + importance)
+        return self._combined(self._log_terms(envelope, frontier.paths) + importance)
 
 
 def _predecessor_means(index_set: IndexSet) -> csr_array:
     """The matrix that averages over the points just below each point."""
-    paths, size = index_set.paths(), len(index_set)
-    below = np.zeros(paths.shape, dtype=np.int64)
-    for position in range(index_set.max_depth):
-        deep = slice(index_set.starts[position + 1], None)
-        lower = paths[deep].copy()
-        lower[:, position] = lowered(lower[:, position])
-        below[deep, position] = index_set.find(lower)
-    depth = np.count_nonzero(paths, axis=1)
-    return csr_array((1 / np.repeat(depth, depth), below[paths > 0], np.append(0, depth.cumsum())), (size, size))
+    (below, above), size = index_set.cached(steps), len(index_set)
+    return csr_array((1 / np.bincount(above)[above], (above, below)), (size, size))
 
 
 def _importance(index_set: IndexSet, means: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ import numpy as np
 from ..designs.design import Design
 from ..designs.index_set import NODE_MASK
 
-# A function can vanish by chance on an input's first three nodes, as a cubic does. Two more cost little.
-_SCREENING_NODES = 5
+# A function can vanish by chance on an input's first three nodes, or look linear on them by symmetry.
+_SCREENING_NODES = 4
 
 
 def fineness(paths: np.ndarray) -> np.ndarray:
@@ -19,7 +19,7 @@ def fineness(paths: np.ndarray) -> np.ndarray:
 
 
 def unscreened(design: Design, add_nodes: bool = True) -> int:
-    """How many points are needed until each input has had five values and each pair has moved together."""
+    """How many points are needed until each input has had four values and each pair has moved together."""
     can_grow = add_nodes & (design.bounds[0] < design.bounds[1])
     counts = np.where(can_grow, _SCREENING_NODES, design.index_set.node_counts.clip(max=_SCREENING_NODES))
     needed = 1 + (counts - 1).sum() + math.comb(np.count_nonzero(counts > 1), 2)

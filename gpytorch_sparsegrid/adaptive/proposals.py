@@ -16,12 +16,19 @@ from ..designs.growth import Frontier, GrowingSet
 from ..designs.index_set import IndexSet, expand_indices, expand_paths
 from ..designs.recipes import checked_count
 from ..designs.snapping import stack_paths
+from ..learning.learn import can_learn
+from ..learning.runs import Runs
+from ..linalg.neighbours import successor_counts
+from ..models.process import Process
 from .criteria import CandidateScorer
+from .energies import EnergyScorer
 from .exploration import fineness, unscreened
+from .failures import Failures
 
 Criterion = str | Callable[[Tensor], Any]
 
-_SLACK = 0.3  # points this close to the best are taken together
+_OWN_SLACK = 0.3  # of the best score, for a criterion of the user's
+_SEARCHED = 2**20  # points times dimensions, beyond which only a part of the frontier is searched
 
 
 class Candidates(NamedTuple):
@@ -42,24 +49,68 @@ class Candidates(NamedTuple):
     scores: Tensor
 
 
-def _points(scorer: CandidateScorer, frontier: Frontier) -> Tensor:
-    check_design_size(len(frontier.paths), scorer.design.dim)
-    return table(expand_paths(frontier.paths, scorer.node_table), scorer.device)
+class _Ranking:
+    """The scorer that suits a model and a criterion, with the penalty for likely failures."""
 
-
-def _score_function(scorer: CandidateScorer, criterion: Criterion) -> Callable[[Frontier], np.ndarray]:
-    if not callable(criterion):
-        if criterion not in ("variance", "entropy"):
+    def __init__(self, model: ExactGP, criterion: Criterion, count: int, add_nodes: bool, use_data: bool) -> None:
+        if not callable(criterion) and criterion not in ("variance", "entropy"):
             raise ValueError(f"criterion must be 'variance', 'entropy' or a function of the points, not {criterion!r}.")
-        return partial(scorer.score, criterion)
+        process, self._criterion = Process(model), criterion
+        self.design = design = process.design()
+        check_design_size(len(design) + count, design.dim)
+        runs = Runs(process, process.targets.dtype) if can_learn(process) else None
+        rows = process.observations().rows(thorough=False)
+        # Rows that hold little of the design have not failed, but were never meant to fill it.
+        failed = rows.count[: len(design)] == 0 if rows.index_set is design.index_set else np.zeros(len(design), bool)
+        self._failures = Failures(design, failed)
+        reach, name = self._failures.reach, "variance" if callable(criterion) else criterion
+        self.by_kernel = partial(CandidateScorer, process, name, count, add_nodes, use_data, reach)
+        fitted = runs is not None and runs.is_on_design and process.kernels[0].base_kernel.is_expanded
+        self.scorer: EnergyScorer | CandidateScorer
+        if runs is not None and fitted and use_data and name == "variance":
+            self.scorer = EnergyScorer(runs, count, add_nodes, reach)
+        else:
+            self.scorer = self.by_kernel()
 
-    def own_score(frontier: Frontier) -> np.ndarray:
-        scores = to_numpy(criterion(_points(scorer, frontier)), "The criterion's scores").astype(np.float64)
+    def growing(self, seeds: np.ndarray | None = None) -> GrowingSet:
+        importance = np.column_stack([self.scorer.importance, self._failures.failed])
+        return GrowingSet(self.design.index_set, self.scorer.node_counts, importance, seeds)
+
+    def seeds(self, count: int) -> np.ndarray | None:
+        """Of a large design, the points above which its best and its coarsest successors probably lie."""
+        index_set, count = self.design.index_set, max(count, _SEARCHED // self.design.dim // 8)
+        if callable(self._criterion) or len(index_set) <= 8 * count:
+            return None
+        successors, paths = index_set.cached(successor_counts), index_set.paths()
+        unfinished, promise = np.flatnonzero(successors < index_set.dim), self.scorer.promise()
+        leaves = np.flatnonzero(successors == 0)
+        choices = [(leaves, -promise), (unfinished, -promise), (unfinished, fineness(paths))]
+        best = [rows[np.argsort(key[rows], kind="stable")[:count]] for rows, key in choices]
+        return np.unique(np.concatenate([*best, np.flatnonzero(index_set.parent == 0)]))
+
+    def points(self, frontier: Frontier) -> Tensor:
+        check_design_size(len(frontier.paths), self.design.dim)
+        return table(expand_paths(frontier.paths, self.scorer.node_table), self.scorer.device)
+
+    def _penalty(self, frontier: Frontier) -> np.ndarray:
+        return self._failures.log_chances(frontier.paths, frontier.importance[:, -1])
+
+    def coarseness(self, frontier: Frontier) -> np.ndarray:
+        """Among points that are equally coarse, the more promising go first."""
+        promise = 0 if callable(self._criterion) else np.arctan(self.score(frontier) / 100) / 20
+        return np.ceil(self._penalty(frontier) / 2) - fineness(frontier.paths) + promise
+
+    def score(self, frontier: Frontier) -> np.ndarray:
+        if not callable(self._criterion):
+            return self.scorer.score(Frontier(frontier.paths, frontier.importance[:, :-1])) + self._penalty(frontier)
+        scores = to_numpy(self._criterion(self.points(frontier)), "The criterion's scores").astype(np.float64)
         if scores.shape != (len(frontier.paths),) or not np.isfinite(scores).all():
             raise ValueError(f"The criterion must give one finite score for each of the {len(frontier.paths)} points.")
         return scores
 
-    return own_score
+    def slack(self, best: float) -> float:
+        """Points this close to the best are taken together."""
+        return _OWN_SLACK * abs(best) if callable(self._criterion) else self.scorer.slack
 
 
 @torch.no_grad()
@@ -67,15 +118,15 @@ def candidates(
     model: ExactGP, *, criterion: Criterion = "variance", use_data: bool = True, add_nodes: bool = True
 ) -> Candidates:
     """Every point that could be added to the model's design next. The arguments are those of :func:`propose`."""
-    scorer = CandidateScorer(model, 1, add_nodes, use_data)
-    frontier = GrowingSet(scorer.design.index_set, scorer.node_counts, scorer.importance).frontier
-    scores = _score_function(scorer, criterion)(frontier)
+    ranking = _Ranking(model, criterion, 1, add_nodes, use_data)
+    frontier, scorer = ranking.growing().frontier, ranking.scorer
+    scores = ranking.score(frontier)
     order = np.argsort(-scores, kind="stable")
     frontier, scores = frontier.select(order), scores[order]
-    gains = scores if callable(criterion) else scorer.gain(criterion, frontier)
+    gains = scores if callable(criterion) else ranking.by_kernel(scorer.nodes).gain(frontier)
     values = [np.exp(column) if criterion == "variance" else column for column in (gains, scores)]
-    arrays = (expand_indices(frontier.paths, scorer.design.dim), *values)
-    return Candidates(_points(scorer, frontier), *(table(array, scorer.device) for array in arrays))
+    arrays = (expand_indices(frontier.paths, ranking.design.dim), *values)
+    return Candidates(ranking.points(frontier), *(table(array, scorer.device) for array in arrays))
 
 
 @torch.no_grad()
@@ -102,21 +153,23 @@ def propose(
         add_nodes: Whether a dimension may get new nodes. Turn it off for inputs with fixed values.
         explore: The share of the points that goes to the coarsest absent ones whatever the criterion says, so
             that an input that looked inert is still tried. It counts five times until every input has had
-            five values and every pair of inputs has been moved together.
+            four values and every pair of inputs has been moved together.
     """
     n = checked_count(n, "n", 0)
     if not 0 <= explore <= 1:
         raise ValueError(f"explore must lie between 0 and 1, not {explore}.")
-    scorer = CandidateScorer(model, n, add_nodes, use_data)
-    design, score = scorer.design, _score_function(scorer, criterion)
-    growing = GrowingSet(design.index_set, scorer.node_counts, scorer.importance)
-
+    ranking = _Ranking(model, criterion, n, add_nodes, use_data)
+    design = ranking.design
     explored = min(n, round(max(explore * n, min(5 * explore * n, unscreened(design, add_nodes)))))
-    growing.grow(explored, lambda frontier: -fineness(frontier.paths), lambda best: 0)
-    growing.grow(n - len(growing.added.paths), score, lambda best: _SLACK * (abs(best) if callable(criterion) else 1))
+    for seeds in (ranking.seeds(n), None):  # the whole frontier is searched only if the seeds run out
+        growing = ranking.growing(seeds)
+        growing.grow(explored, ranking.coarseness, lambda best: 0.15)
+        growing.grow(n - len(growing.added.paths), ranking.score, ranking.slack)
+        if seeds is None or len(growing.added.paths) == n:
+            break
     if len(growing.added.paths) < n:
         raise ValueError(
             f"The design's nodes allow only {len(growing.added.paths):,} more points. Pass add_nodes=True."
         )
     index_set, order = IndexSet.from_paths(design.dim, stack_paths([design.paths(), growing.added.paths]))
-    return SparseGrid(scorer.nodes, design.bounds, index_set, order, design.device)
+    return SparseGrid(ranking.scorer.nodes, design.bounds, index_set, order, design.device)

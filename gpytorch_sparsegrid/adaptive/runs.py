@@ -13,7 +13,7 @@ from .._arrays import to_numpy
 class Run(NamedTuple):
     """Either ``value`` or ``error`` is set."""
 
-    row: int  # of the design
+    row: int  # of the plan
     value: np.ndarray | None  # a scalar, or one value for each output with NaN for those that failed
     error: str | None
 

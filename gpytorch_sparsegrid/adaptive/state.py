@@ -6,35 +6,33 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from gpytorch.likelihoods import GaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
 from torch import Tensor
 
 from .._archive import FilePath
 from .._arrays import device_of, table
 from .._limits import check_design_size
-from ..analysis.validation import leave_one_out
 from ..designs.bounds import checked_bounds
-from ..designs.design import Design
-from ..designs.grid import SparseGrid, design_of, grid_of
+from ..designs.grid import SparseGrid, design_of
 from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
-from ..fitting.fit import fit
+from ..fitting.fit import fit_with_evidence
+from ..learning.learn import Evidence
 from ..models.likelihood import NoiselessLikelihood
-from ..models.process import Process
 from .checkpoint import Checkpoint
-from .exploration import unscreened
+from .plan import Plan
 from .proposals import propose
 from .runs import Run, failed_run, usual_shape
+from .stopping import estimated_error
+from .strategy import scattered_points, split
 
-_GROWTH = 0.4  # of the design in each batch
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
 _MISFIT_RUNS = 4  # if this many have the wrong number of outputs before one is right, it is another function
 _OTHER_RUNS = "the campaign's other runs have"
 
 
 class Batch(NamedTuple):
-    rows: list[int]  # of the design
+    rows: list[int]  # of the plan
     points: Tensor
 
 
@@ -75,14 +73,15 @@ class Campaign:
         SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(kernel))  # fails before any run
 
         self._model: SparseGridGP | None = None
+        self._evidence: Evidence | None = None  # of the present model, if its kernel was learned
         self.model_warnings: list[Warning | str] = []  # from making the present model
         self._shape: tuple[int, ...] | None = None  # of one run's value, once that is settled
         self._shape_seen = False  # whether a run told since opening has had that shape
         self._misfits: dict[int, np.ndarray] = {}  # values with another number of outputs; not yet recorded
         self.record = Checkpoint(checkpoint, box, device)
         try:
-            if self.record.grid is None:
-                self.record.plan(first)
+            if self.record.plan is None:
+                self.record.set_plan(Plan(first))
             for row in self._settle_shape():
                 del self.record.runs[row]  # so that it is run again
         except BaseException:
@@ -93,10 +92,10 @@ class Campaign:
         self.record.close()
 
     @property
-    def grid(self) -> SparseGrid:
-        """The design, with the points that are planned and not yet run."""
-        assert self.record.grid is not None
-        return self.record.grid
+    def plan(self) -> Plan:
+        """All points, with those that are not yet run."""
+        assert self.record.plan is not None
+        return self.record.plan
 
     def ask(self) -> Batch:
         """The points still to run, from a new batch if the last is finished. Empty when the campaign is over."""
@@ -105,15 +104,21 @@ class Campaign:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 if self._target_error is None or not self._estimated_error() <= self._target_error:
-                    size = max(round(_GROWTH * len(self.grid)), 4 * self.grid.dim)
-                    self.record.plan(propose(model, left if left < 1.3 * size else size))
+                    self.record.set_plan(self._larger_plan(model, left))
             self.model_warnings += [warning.message for warning in caught]
         rows = [row for row in self._pending() if row not in self._misfits]
-        return Batch(rows, self.grid.points[rows])
+        return Batch(rows, self.plan.points()[rows])
+
+    def _larger_plan(self, model: SparseGridGP, left: int) -> Plan:
+        plan, design = self.plan, design_of(self.plan.grid)
+        on_grid, off_grid = split(design, len(plan.extra_rows), left, self._evidence)
+        failed = np.array([self.record.runs[row].value is None for row in plan.extra_rows], dtype=bool)
+        extra = scattered_points(design.bounds, off_grid, plan.extra_points, failed)
+        return plan.extended(propose(model, on_grid) if on_grid else plan.grid, extra)
 
     def tell(self, runs: list[Run]) -> None:
         """Record runs made by ``checked_runs`` or ``failed_run``. Raises if they show the function to be unusable."""
-        if unknown := [run.row for run in runs if not 0 <= run.row < len(self.grid)]:
+        if unknown := [run.row for run in runs if not 0 <= run.row < len(self.plan)]:
             raise ValueError(f"Row {unknown[0]} is not in the campaign's design. Tell only rows that were asked for.")
         self._model = None
         self.record.record(self._without_misfits(runs))
@@ -121,7 +126,7 @@ class Campaign:
             self._misfits, self._shape_seen = self._settle_shape(), True
         if self._misfits:
             self._judge_misfits()
-        trials = min(_TRIAL_RUNS, len(self.grid), self.budget)
+        trials = min(_TRIAL_RUNS, len(self.plan), self.budget)
         tried = any(run.row < trials for run in runs) and all(row in self.record.runs for row in range(trials))
         if tried and not self.record.has_values():
             raise RuntimeError(
@@ -136,8 +141,10 @@ class Campaign:
             y = y.masked_fill(y.isnan().all(0), 0)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                model = SparseGridGP(x, y, grid=self._used_part(), **copy.deepcopy(self._parts))
-                fit(model, progress=False)
+                # Points that were planned under a larger budget and never run are left out.
+                grid = self.plan.grid_before(max(self.record.runs) + 1)
+                model = SparseGridGP(x, y, grid=grid, **copy.deepcopy(self._parts))
+                self._evidence = fit_with_evidence(model, progress=False)[1]
             self._model, self.model_warnings = model, [warning.message for warning in caught]
         return self._model
 
@@ -147,7 +154,7 @@ class Campaign:
             raise RuntimeError("No run has worked yet, so there is nothing to fit. Run the points that are asked for.")
         shape = usual_shape(list(values.values())) if self._shape is None else self._shape
         values = {row: value.reshape(shape) for row, value in values.items() if value.size == math.prod(shape)}
-        points = self.grid.points
+        points = self.plan.points()
         x = points if len(values) == len(points) else points[list(values)]
         return x, table(np.stack(list(values.values())), points.device)
 
@@ -156,19 +163,11 @@ class Campaign:
 
     def _pending(self) -> list[int]:
         runs = self.record.runs
-        return [row for row in range(len(self.grid)) if row not in runs][: max(0, self.budget - len(runs))]
-
-    def _used_part(self) -> SparseGrid:
-        """The design without the points planned under a larger budget and never run."""
-        size = max(self.record.runs) + 1
-        if size == len(self.grid):
-            return self.grid
-        arrays = design_of(self.grid).to_arrays()
-        return grid_of(Design.from_arrays({**arrays, "paths": arrays["paths"][:size]}, self.grid.bounds.device))
+        return [row for row in range(len(self.plan)) if row not in runs][: max(0, self.budget - len(runs))]
 
     def _estimated_error(self) -> float:
         too_few = (~self.data()[1].isnan()).sum(0).min() <= self._first_size  # for some output to be judged
-        return np.inf if too_few else _estimated_error(self.model())
+        return np.inf if too_few else estimated_error(self.model(), self._evidence)
 
     def _settle_shape(self) -> dict[int, np.ndarray]:
         """Let the first batch vote on the number of outputs, and return the recorded runs that have another."""
@@ -210,22 +209,3 @@ class Campaign:
                 f"{next(iter(problems.values()))} It must return the same number of outputs for every point, with NaN "
                 "for those that fail. These results were not recorded. For another function, start another checkpoint."
             )
-
-
-@torch.no_grad()
-def _estimated_error(model: SparseGridGP) -> float:
-    """The larger of what the model claims and what its newest runs show, since the claim alone can be blind."""
-    grid, y = model.grid, model.train_targets
-    if unscreened(design_of(grid)):
-        return np.inf
-    unit = torch.rand(512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-    lower, upper = grid.bounds
-    claimed = model(lower + (upper - lower) * unit.to(lower)).variance.mean(0)
-    known = ~y.isnan()
-    newest = known.cumsum(0) > 3 * known.sum(0) // 4  # the last quarter of each output's own values
-    shown = (leave_one_out(model).mean - y).square().masked_fill(~newest, torch.nan).nanmean(0)
-    process = Process(model)
-    noise = process.outputs.learned_noise(model.likelihood, process.targets.shape, model.train_inputs)
-    if isinstance(noise, Tensor):  # only errors beyond the noise and its own scatter speak against the claim
-        shown = shown - noise.mean(-1) * (1 + 2 * (2 / newest.sum(0)).sqrt())
-    return torch.maximum(claimed, shown).max().sqrt().item()

@@ -14,7 +14,7 @@ class Frontier(NamedTuple):
     """Admissible points: those outside the set that have all their predecessors in it."""
 
     paths: np.ndarray
-    importance: np.ndarray  # points x outputs: the mean of their predecessors' importance
+    importance: np.ndarray  # points x columns: the mean of their predecessors' importance
 
     def select(self, rows: np.ndarray) -> "Frontier":
         return Frontier(self.paths[rows], self.importance[rows])
@@ -30,15 +30,24 @@ class GrowingSet:
     Args:
         index_set: The points at the start.
         node_counts: The nodes that each dimension has to offer.
-        importance: ``N x outputs``. A new point gets the mean of its predecessors'.
+        importance: ``N x columns``. A new point gets the mean of its predecessors'.
+        seeds: The points of the set from which the frontier is sought. Default: all, which misses nothing.
     """
 
-    def __init__(self, index_set: IndexSet, node_counts: np.ndarray, importance: np.ndarray) -> None:
+    def __init__(
+        self, index_set: IndexSet, node_counts: np.ndarray, importance: np.ndarray, seeds: np.ndarray | None = None
+    ) -> None:
         self._old, self._node_counts, self._old_importance = index_set, node_counts, importance
         self.added = Frontier(np.zeros((0, 0), dtype=np.int32), importance[:0])
         self._index_added()
-        # Raising only the last axis or a later one reaches each admissible point once.
-        self.frontier = self._successors(index_set.paths(), index_set.axis)
+        if seeds is None:  # raising only the last axis or a later one reaches each admissible point once
+            self.frontier = self._successors(index_set.paths(), index_set.axis)
+        else:
+            self.frontier = self._distinct_successors(index_set.paths()[seeds])
+
+    def _distinct_successors(self, paths: np.ndarray) -> Frontier:
+        found = self._successors(paths, np.zeros(len(paths), dtype=np.int64))
+        return found.select(np.unique(IndexSet.from_paths(self._old.dim, found.paths)[1], return_index=True)[1])
 
     def _index_added(self) -> None:
         self._new, point = IndexSet.from_paths(self._old.dim, self.added.paths)
@@ -92,8 +101,7 @@ class GrowingSet:
             chosen = self.frontier.select(order[:taken])
             self.added = _joined([self.added, chosen])
             self._index_added()
-            fresh = self._successors(chosen.paths, np.zeros(taken, dtype=np.int64))
-            fresh = fresh.select(np.unique(IndexSet.from_paths(self._old.dim, fresh.paths)[1], return_index=True)[1])
+            fresh = self._distinct_successors(chosen.paths)
             self.frontier = _joined([self.frontier.select(order[taken:]), fresh])
             scores = np.concatenate([scores[order[taken:]], score(fresh) if len(fresh.paths) else []])
         self.frontier = _joined([self.frontier, *set_aside])

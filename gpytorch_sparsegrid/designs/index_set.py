@@ -98,6 +98,11 @@ class IndexSet(KeepsTables):
         return slice(self.starts[depth], self.starts[depth + 1])
 
     @property
+    def interactions(self) -> slice:
+        """The points with two or more non-zero indices."""
+        return slice(self.starts[min(2, self.max_depth + 1)], len(self))
+
+    @property
     def axis(self) -> np.ndarray:
         return self.code >> NODE_BITS
 
@@ -156,7 +161,7 @@ class IndexSet(KeepsTables):
         return paths
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """For each point, the sum of ``values[axis, node]`` over its non-zero indices."""
+        """For each point, the sum of ``values[axis, node, ...]`` over its non-zero indices."""
         totals = values[self.axis, self.node]
         totals[0] = 0
         for depth in range(2, self.max_depth + 1):

@@ -39,7 +39,8 @@ def _nested_order(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
         tied = np.flatnonzero(counts == count)
         for _ in tied:
             merit = distance[tied] if chosen else -np.abs(values[tied] - (values[0] + values[-1]) / 2)
-            chosen.append(int(tied[np.argmax(merit)]))
+            # Mirror images tie, and rounding must not decide between them, or the order would depend on the units.
+            chosen.append(int(tied[np.argmax(merit >= merit.max() - 1e-9 * np.ptp(values))]))
             distance = np.minimum(distance, np.abs(values - values[chosen[-1]]))
     return np.array(chosen)
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import GreaterThan, Positive
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor, nn
 
 from ..designs.grid import SparseGrid
 from ..models.kernel import SparseGridKernel
+from ..models.learned import LearnedKernel
 from ..models.means import BasisMean
 from ..models.outputs import moments
 
@@ -33,7 +34,7 @@ def own_grid(kernel: Any) -> SparseGrid | None:
 def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bool) -> Kernel:
     batch_shape = targets.shape[:-1]
     if kernel is None:
-        kernel = MaternKernel(nu=2.5, ard_num_dims=grid.dim, batch_shape=torch.Size() if shared else batch_shape)
+        kernel = LearnedKernel(nu=2.5, ard_num_dims=grid.dim, batch_shape=torch.Size() if shared else batch_shape)
     if own_grid(kernel) is None:
         kernel = SparseGridKernel(kernel, grid, normalize=True)
     elif not isinstance(kernel, SparseGridKernel):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._archive import FilePath, read_archive, write_archive
 from ..designs.design import Design
 from ..designs.grid import design_of, grid_of
+from ..models.learned import LearnedKernel
 from . import specs
 from .ties import find_ties, restore_ties, restore_version_1_ties
 
@@ -86,6 +87,9 @@ def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _restore(model: nn.Module, state: dict[str, np.ndarray], given: tuple[str, ...]) -> None:
+    for path, part in model.named_modules():
+        if isinstance(part, LearnedKernel):
+            part.expect(state, f"{path}.")
     different = set(state) ^ set(_tensors(model))
     different |= {
         name

@@ -12,6 +12,7 @@ from torch import nn
 from ..designs.grid import SparseGrid
 from ..models.base_kernels import GeneralMaternKernel, PowerExponentialKernel
 from ..models.kernel import SparseGridKernel
+from ..models.learned import LearnedKernel
 from ..models.likelihood import NoiselessLikelihood
 
 # Each class with the attributes that its constructor takes under the same names.
@@ -28,6 +29,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     kernels.ScaleKernel: ("batch_shape", "base_kernel"),
     kernels.AdditiveKernel: ("kernels",),
     kernels.ProductKernel: ("kernels",),
+    LearnedKernel: (*_KERNEL, "nu"),
     GeneralMaternKernel: _KERNEL,
     PowerExponentialKernel: _KERNEL,
     SparseGridKernel: ("base_kernel", "normalize", "jitter", "batch_shape"),
@@ -174,7 +176,8 @@ def _check_same(module: Any, rebuilt: Any) -> None:
     """Raise if ``rebuilt`` differs from ``module`` in more than the values of its tensors."""
 
     def contents(part: nn.Module) -> tuple:
-        members = (part._parameters, part._buffers, part._modules)
+        # Learned tables come and go with the values.
+        members = (part._parameters, {} if type(part) is LearnedKernel else part._buffers, part._modules)
         names = [{name for name, member in kind.items() if member is not None} for kind in members]
         replaced_methods = {name for name in vars(part) if inspect.isfunction(getattr(type(part), name, None))}
         return type(part), names, replaced_methods, len(part._forward_hooks), len(part._forward_pre_hooks)

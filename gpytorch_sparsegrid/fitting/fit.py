@@ -1,14 +1,21 @@
 """Fitting a model by L-BFGS."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
 import gpytorch
 import torch
 from gpytorch.models import ExactGP
+from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from tqdm.auto import tqdm
 
+from ..learning.learn import Evidence, can_learn, learn, learned_kernel
+from ..learning.runs import Runs
+from ..learning.surpluses import KINDS
+from ..learning.variances import LONGEST_LENGTHSCALE
+from ..models.learned import LearnedKernel
 from ..models.likelihood import NoiselessLikelihood
 from ..models.process import Process, light_copy
 from .calibration import calibrate_scale
@@ -68,37 +75,90 @@ def fit(
         max_evaluations: Stop, with a warning, after this many evaluations of the objective.
         progress: Show a progress bar once the fit has taken two seconds.
     """
-    jitter = Process(model).kernels[0].jitter
+    return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
+
+
+def fit_with_evidence(
+    model: ExactGP,
+    reml: bool = False,
+    predictive: bool | None = None,
+    max_evaluations: int = 1000,
+    progress: bool = True,
+) -> tuple[FitResult, Evidence | None]:
+    """:func:`fit`, and how the default kernel did at the runs off the design if it was learned."""
+    Process(model)  # refuses a model of another kind
     if max_evaluations < 1:
         raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
     if predictive is None:
         predictive = isinstance(model, ReadyMade) and model._default_kernel
         predictive = predictive and isinstance(model.likelihood, NoiselessLikelihood)
-    process = Process(light_copy(model).train().double())
+    process, precision = Process(light_copy(model).train().double()), model.train_targets.dtype
     # The process has read the policy, and GPyTorch's own likelihood must not apply it again.
     with torch.enable_grad(), gpytorch.settings.observation_nan_policy("ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # trial points may be absurd; the result is checked below
         plain = process.is_plain and not list(process.model.added_loss_terms())
         if reml and not plain:
             raise ValueError("REML needs a covariance that is a SparseGridKernel, alone or in a ScaleKernel.")
-        objective = ProfileLikelihood(process, reml) if plain else MarginalLikelihood(process)
-        space = SearchSpace(process, objective.profiled)
-        with tqdm(desc="fit", unit=" evaluations", delay=2, leave=False, disable=not progress) as bar:
-            search = Search(objective, space, max_evaluations, bar)
-            converged = search.run(predictive)
-        space.assign(search.best)
-        objective.store_profiled()
-        if predictive and isinstance(objective, ProfileLikelihood) and objective.scale is not None:
-            calibrate_scale(process, objective.scale)
-        log_likelihood = objective.log_likelihood()
+        learns = predictive and not reml and max_evaluations >= len(KINDS) and can_learn(process)
+        learned = _learn(process, precision, max_evaluations) if learns else None
+        result, evidence = learned or (_maximise(process, plain, reml, predictive, max_evaluations, progress), None)
 
     if plain:
-        check_interpolation(process, model.train_targets.dtype)
-    if not converged:
+        check_interpolation(process, precision)
+    if evidence is not None and evidence.doubt:
+        warnings.warn(evidence.doubt, stacklevel=3)
+    if not result.converged:
         message = f"The fit did not converge in {max_evaluations} evaluations. Raise max_evaluations."
-        warnings.warn(message, NumericalWarning, stacklevel=2)
+        warnings.warn(message, NumericalWarning, stacklevel=3)
     with torch.no_grad():
         for parameter, fitted in zip(model.parameters(), process.model.parameters(), strict=True):
             parameter.data = fitted.to(parameter).clone()
+        for kernel, source in zip(_learned_kernels(model), _learned_kernels(process.model), strict=True):
+            kernel.set_tables(source.tables)
     model.train().eval()  # passing through training mode drops the prediction caches
-    return FitResult(converged, search.evaluations, log_likelihood, space.at_bound(search.best), jitter)
+    return result, evidence
+
+
+def _learned_kernels(model: ExactGP) -> list[LearnedKernel]:
+    return [module for module in model.modules() if isinstance(module, LearnedKernel)]
+
+
+@torch.no_grad()
+def _learn(process: Process, precision: torch.dtype, max_evaluations: int) -> tuple[FitResult, Evidence] | None:
+    """``None`` if the runs do not suit that."""
+    runs, kernel = Runs(process, precision), process.kernels[0]
+    if not runs.is_on_design:
+        return None
+    try:
+        evidence = learn(process, runs, max_evaluations)
+        observations = process.observations()
+        covariance = observations.covariance()
+        deviance = covariance.solve(observations.residuals()).quadratic()[..., 0] + covariance.logdet()
+    except NotPSDError:  # the gaps or the rows off the design need a kernel with a narrower range of variances
+        kernel.base_kernel.lengthscale = 1.0
+        return None
+    log_likelihood = -0.5 * (deviance + covariance.rank * math.log(2 * math.pi)).sum().item()
+    name = next(path for path, module in process.model.named_modules() if module is kernel.base_kernel)
+    lengthscales = kernel.base_kernel.lengthscale.flatten()
+    longest = (lengthscales > 0.9999 * LONGEST_LENGTHSCALE).nonzero()[:, 0].tolist()
+    at_bound = tuple(f"{name}.lengthscale" + f"[{position}]" * (len(lengthscales) > 1) for position in longest)
+    return FitResult(True, evidence.evaluations, log_likelihood, at_bound, kernel.jitter), evidence
+
+
+def _maximise(
+    process: Process, plain: bool, reml: bool, predictive: bool, max_evaluations: int, progress: bool
+) -> FitResult:
+    for kernel in _learned_kernels(process.model):
+        if kernel.raw_lengthscale.requires_grad and learned_kernel(process) is kernel:
+            kernel.set_tables(None)
+    objective = ProfileLikelihood(process, reml) if plain else MarginalLikelihood(process)
+    space = SearchSpace(process, objective.profiled)
+    with tqdm(desc="fit", unit=" evaluations", delay=2, leave=False, disable=not progress) as bar:
+        search = Search(objective, space, max_evaluations, bar)
+        converged = search.run(predictive)
+    space.assign(search.best)
+    objective.store_profiled()
+    if predictive and isinstance(objective, ProfileLikelihood) and objective.scale is not None:
+        calibrate_scale(process, objective.scale)
+    at_bound, jitter = space.at_bound(search.best), process.kernels[0].jitter
+    return FitResult(converged, search.evaluations, objective.log_likelihood(), at_bound, jitter)

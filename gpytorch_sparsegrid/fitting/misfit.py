@@ -50,5 +50,5 @@ def _warn_small_runs(ratios: Tensor, shares: Tensor) -> None:
         f"{-shares.min().log10():.0f} decades, and its accuracy is relative to the largest. If the small values "
         "matter, model the logarithm of the targets.",
         NumericalWarning,
-        stacklevel=5,
+        stacklevel=6,
     )

@@ -45,7 +45,7 @@ def reference():
 @pytest.mark.parametrize("budget", [1, 4, 61])
 def test_the_budget_is_spent_exactly_and_no_point_runs_twice(budget):
     model = emulate(function := Counted(), BOUNDS, budget)
-    assert function.points == model.grid.points.tolist() and len(set(map(tuple, function.points))) == budget
+    assert function.points == model.train_inputs[0].tolist() and len(set(map(tuple, function.points))) == budget
 
 
 def test_it_stops_at_the_target_and_meets_it():

@@ -15,7 +15,7 @@ import torch
 from torch.distributions import Normal
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, emulate
-from gpytorch_sparsegrid.adaptive import state
+from gpytorch_sparsegrid.adaptive import stopping
 from gpytorch_sparsegrid.adaptive.runs import checked_runs
 from gpytorch_sparsegrid.adaptive.state import Campaign
 
@@ -197,8 +197,8 @@ def test_the_estimated_error_uses_each_outputs_newest_values(monkeypatch):
     errors[:12, 1], errors[12:16, 1], errors[16:, 1] = 900, 50, 700
     model.train_targets = y.masked_fill(errors == 700, torch.nan)
     monkeypatch.setattr(SparseGridGP, "__call__", lambda self, x: prediction)
-    monkeypatch.setattr(state, "leave_one_out", lambda model: Normal(y + errors, 1))
-    assert state._estimated_error(model) == pytest.approx(50)
+    monkeypatch.setattr(stopping, "leave_one_out", lambda model: Normal(y + errors, 1))
+    assert stopping.estimated_error(model, None) == pytest.approx(50)
 
 
 def test_bounds_that_look_like_pairs_warn_once_before_any_run():

@@ -96,7 +96,7 @@ def test_single_failures_survive_a_file_and_a_campaign(tmp_path):
         model.save(tmp_path / "model")
         loaded = SparseGridGP.load(tmp_path / "model")
     x = 0.7 * rand(50, 2)
-    assert len(model.train_targets) == len(model.grid) < 300 and loaded.train_targets[:, 1].isnan().any()
+    assert len(model.grid) <= len(model.train_targets) < 300 and loaded.train_targets[:, 1].isnan().any()
     assert torch.equal(loaded(x).mean, model(x).mean) and (sg.validate(loaded, x, simulator(x)).rmse < 1e-2).all()
 
 

@@ -1,5 +1,6 @@
 """Mistakes that would otherwise give a plausible wrong number."""
 
+import itertools
 import warnings
 
 import gpytorch
@@ -40,8 +41,9 @@ def test_plausible_bounds_do_not(bounds):
 
 def test_a_fit_warns_if_and_only_if_it_misses_its_small_runs():
     x, outcomes = SparseGrid.regular(3, 6).points, set()
-    for y in (10 ** (2 * x[:, 0]), 10 ** (7 * x[:, 0]) * (1 + x[:, 1]), (x[:, 0] + 0.01) ** 4 * (1 + x[:, 1])):
-        model = SparseGridGP(x, torch.stack([response(x), y], 1))
+    columns = (10 ** (2 * x[:, 0]), 10 ** (7 * x[:, 0]) * (1 + x[:, 1]), (x[:, 0] + 0.01) ** 4 * (1 + x[:, 1]))
+    for y, kernel in itertools.product(columns, (None, gpytorch.kernels.MaternKernel(ard_num_dims=3))):
+        model = SparseGridGP(x, torch.stack([response(x), y], 1), kernel=kernel)
         with warnings.catch_warnings(record=True, action="always", category=NumericalWarning) as record:
             fit(model)
         missed = bool(((model(x).mean[:, 1] - y).abs() > 0.1 * y).any())

@@ -1,0 +1,29 @@
+"""Telling when nothing in the runs supports the intervals."""
+
+import math
+
+import numpy as np
+
+from ..designs.index_set import NODE_MASK
+from .held_out import FEWEST_HELD_OUT
+from .runs import Runs
+
+_FEWEST_NODES = 4  # three surpluses, the least from which a decay can be told from an accident of symmetry
+
+
+def missing_ground(runs: Runs) -> str:
+    """Why the intervals are a guess and which runs would help, or nothing if they are not."""
+    index_set, varies = runs.design.index_set, runs.design.bounds[0] < runs.design.bounds[1]
+    coarse = np.flatnonzero(varies & (index_set.node_counts < _FEWEST_NODES))
+    pairs = index_set.paths()[index_set.layer(2)] if index_set.max_depth > 1 else np.zeros((0, 2), dtype=int)
+    if unseen := math.comb(np.count_nonzero(varies), 2) - np.count_nonzero((pairs[:, :2] & NODE_MASK).sum(1) == 2):
+        cause, remedy = f"the inputs have not all been moved in pairs ({unseen:,} to go)", "runs that do so"
+    elif len(coarse):
+        cause = f"the inputs {coarse[:10].tolist()} have under {_FEWEST_NODES} values each"
+        remedy = "runs at more values of those"
+    else:
+        return ""
+    return (
+        f"The intervals have no ground in the runs, since {cause}. Add {remedy}, as propose(model, n) does, or "
+        f"about {2 * FEWEST_HELD_OUT} runs at random points, and fit again."
+    )

@@ -1,0 +1,70 @@
+"""Judging a process by the runs off the design, which played no part in learning its bases or variances."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import table
+from ..linalg.bases import mixing_matrices
+from ..linalg.basis import basis_gram, basis_sum
+from ..linalg.dense import restricted
+from ..linalg.factors import default_jitter
+from .mixing import Mixed
+from .runs import Runs
+from .surpluses import Surpluses, host
+from .variances import Prior
+
+FEWEST_HELD_OUT = 6
+_EPSILON = torch.finfo(torch.float64).eps
+_INTERVAL = 1.96
+_COVERED = 0.9  # the share of the held-out runs that the 95% intervals must hold
+_SAMPLING_MARGIN = 3.0  # a mean of n heavy-tailed squares is mostly too low, so it is raised by this over √n
+
+
+def squared_miss(runs: Runs, surpluses: Surpluses, expansion: Mixed) -> np.ndarray:
+    """``outputs``: the mean square by which the design's interpolant misses the runs off it, or NaN for too few."""
+    psi = mixing_matrices(table(expansion.mixing, runs.device)).mT @ surpluses.bases(runs.extra.T[:, None])
+    found = basis_sum(surpluses.index_set, table(expansion.coefficients[..., None], runs.device), psi)[..., 0]
+    squares = (found + table(expansion.level[:, None], runs.device) - runs.extra_values).square()
+    return host(squares.nanmean(-1).masked_fill((~squares.isnan()).sum(-1) < FEWEST_HELD_OUT, torch.nan))
+
+
+class Checked(NamedTuple):
+    prior: Prior  # with the scale that the errors call for
+    squared_error: np.ndarray  # of each output; infinite if it has too few such runs or cannot be solved
+
+
+def checked(runs: Runs, surpluses: Surpluses, prior: Prior) -> Checked:
+    """Predict each run off the design from all the other runs."""
+    index_set, axes, x = surpluses.index_set, prior.tables.axes(surpluses.nodes), runs.extra.T[:, None]
+    lower, psi = axes.lower(), axes.psi(x)
+    pivots, level = lower.diagonal(dim1=-2, dim2=-1), table(prior.level[:, None], runs.device)
+    coefficients = surpluses.solve(lower / pivots[..., None, :], (surpluses.values - level).unsqueeze(-1))
+    mean = level + basis_sum(index_set, coefficients.unsqueeze(-1), psi / pivots[..., None])[..., 0]
+
+    covariance = axes.product(runs.extra, runs.extra)
+    variances, present = covariance.diagonal(dim1=-2, dim2=-1), ~runs.extra_values.isnan()
+    nugget = default_jitter(index_set) * (index_set.dim + math.sqrt(len(runs.extra))) * variances  # as the solver has
+    covariance = covariance - basis_gram(index_set, psi, psi) + torch.diag_embed(nugget)
+    root, failed = torch.linalg.cholesky_ex(restricted(covariance, present.unsqueeze(-1)))
+    identity = torch.eye(len(runs.extra), dtype=root.dtype, device=root.device)
+    precision = torch.cholesky_inverse(torch.where(failed[:, None, None] > 0, identity, root))
+    claimed = 1 / precision.diagonal(dim1=-2, dim2=-1)
+    errors = (precision @ (runs.extra_values - mean).nan_to_num().unsqueeze(-1))[..., 0] * claimed
+    squares = errors.square().masked_fill(~present, torch.nan)
+    claimed = torch.maximum(claimed - 1.01 * nugget, _EPSILON * variances).masked_fill(~present, torch.nan)
+
+    scale = np.maximum(host(_scale(squares, claimed)), runs.rounding / _EPSILON)
+    unusable = host((failed > 0) | (present.sum(-1) < FEWEST_HELD_OUT))
+    error = np.where(unusable, np.inf, host(squares.nanmean(-1).nan_to_num(torch.inf, torch.inf)))
+    return Checked(prior._replace(scale=np.where(np.isfinite(error), scale, prior.scale)), error)
+
+
+def _scale(squares: Tensor, claimed: Tensor) -> Tensor:
+    """The least that gives both the size of the errors and their coverage."""
+    by_size = squares.nanmean(-1) / claimed.nanmean(-1)
+    by_coverage = (squares / claimed).nanquantile(_COVERED, -1) / _INTERVAL**2
+    return torch.maximum(by_size, by_coverage) * (1 + _SAMPLING_MARGIN / (~squares.isnan()).sum(-1).double().sqrt())

@@ -1,0 +1,109 @@
+"""Fitting the default kernel: which models qualify, and the choice among the candidates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import ScaleKernel
+from gpytorch.means import ConstantMean
+
+from .._arrays import table
+from ..models.learned import LearnedKernel, Tables
+from ..models.likelihood import NoiselessLikelihood
+from ..models.process import Process
+from .ground import missing_ground
+from .held_out import FEWEST_HELD_OUT, checked, squared_miss
+from .mixing import MOST_RANK, Mixed, mixed
+from .runs import Runs
+from .stationary import MOST_EVALUATIONS, stationary_prior
+from .surpluses import KINDS, Surpluses
+from .variances import Prior, hierarchical_prior
+
+_IMPUTATIONS = 3
+POOR_ERROR = 0.01  # of the spread. Below it a stationary kernel is not worth its time.
+_DENSE_RUNS = 240
+
+
+class Evidence(NamedTuple):
+    """Each output's RMSE at the runs off the design, in units of its spread. Infinite where it is not known."""
+
+    grid_alone: np.ndarray  # from the runs on the design
+    on_grid: np.ndarray  # from all other runs, by the hierarchical process
+    stationary: np.ndarray  # the same by the stationary one
+    held_out: int  # the number of those runs
+    evaluations: int  # of bases and of stationary likelihoods
+    doubt: str = ""  # why the intervals have no ground, if so
+
+    @property
+    def is_checked(self) -> bool:
+        return bool(np.isfinite(np.minimum(self.on_grid, self.stationary)).all())
+
+
+def learned_kernel(process: Process) -> LearnedKernel | None:
+    base = process.kernels[0].base_kernel
+    return base if process.is_plain and isinstance(base, LearnedKernel) else None
+
+
+def can_learn(process: Process) -> bool:
+    """Whether the model is the default one, with no parameter that its user has tied down."""
+    base, scale, mean = learned_kernel(process), process.kernel, getattr(process.model, "mean_module", None)
+    if base is None or not isinstance(scale, ScaleKernel) or type(mean) is not ConstantMean:
+        return False
+    constraints = [constraint for _, constraint in process.model.named_constraints()]
+    return (
+        isinstance(process.model.likelihood, NoiselessLikelihood)
+        and process.kernels[0].normalize
+        and base.nu == 2.5
+        and base.batch_shape == scale.batch_shape == mean.batch_shape == process.targets.shape[:-1]
+        and all(parameter.requires_grad for parameter in process.model.parameters())
+        and not list(process.model.named_priors())
+        and not list(process.model.added_loss_terms())
+        and all((each.lower_bound == 0).all() and each.upper_bound.isinf().all() for each in constraints)
+    )
+
+
+def best_expansion(runs: Runs, surpluses: Surpluses) -> tuple[Mixed, np.ndarray]:
+    """With the mixing that best predicts the runs off the design, and its :func:`squared_miss`."""
+    if len(runs.extra) < FEWEST_HELD_OUT:  # higher ranks gain more, but can also fail unnoticed
+        return mixed(surpluses, 1), np.full(len(runs.values), np.nan)
+    best = mixed(surpluses, MOST_RANK)
+    least = squared_miss(runs, surpluses, best)
+    for rank in (1, 0) if best.mixing.any() else ():
+        other = mixed(surpluses, rank)
+        error = squared_miss(runs, surpluses, other)
+        best, least = other.where((error < least) | (np.isnan(least) & (rank == 1)), best), np.fmin(error, least)
+    return best, least
+
+
+@torch.no_grad()
+def learn(process: Process, runs: Runs, max_evaluations: int) -> Evidence:
+    """Set the parameters and tables of a model that :func:`can_learn` accepts."""
+    if not runs.known.all():  # the first values for the gaps come from a Matérn kernel
+        process.kernels[0].base_kernel.set_tables(None)
+        process.kernels[0].base_kernel.lengthscale = 1.0
+        process.model.mean_module.constant = runs.shift.view_as(process.model.mean_module.constant)
+    for _ in range(1 if runs.known.all() else _IMPUTATIONS):
+        surpluses = runs.surpluses()
+        expansion, seen = best_expansion(runs, surpluses)
+        prior = hierarchical_prior(surpluses, expansion, runs.known, seen)
+        _assign(process, runs, prior)
+    on_grid = stationary = np.full(len(runs.values), np.inf)
+    if len(runs.extra) < FEWEST_HELD_OUT:
+        return Evidence(on_grid, on_grid, stationary, len(runs.extra), len(KINDS), missing_ground(runs))
+    prior, on_grid = checked(runs, surpluses, prior)
+    evaluations = len(KINDS)
+    if (on_grid > POOR_ERROR**2).any() and max_evaluations >= evaluations + MOST_EVALUATIONS:
+        other, count = stationary_prior(surpluses, *runs.sample(_DENSE_RUNS))
+        (other, stationary), evaluations = checked(runs, surpluses, other), evaluations + count
+        prior = other.where(stationary < on_grid, prior)
+    _assign(process, runs, prior)
+    return Evidence(np.sqrt(seen), np.sqrt(on_grid), np.sqrt(stationary), len(runs.extra), evaluations)
+
+
+def _assign(process: Process, runs: Runs, prior: Prior) -> None:
+    base, batch = process.kernels[0].base_kernel, process.targets.shape[:-1]
+    tables = Tables(*(part.reshape(*batch, *part.shape[1:]) for part in prior.tables))
+    base.lengthscale = tables.fitted_lengthscale
+    base.set_tables(tables._replace(fitted_lengthscale=base.lengthscale))
+    process.kernel.outputscale = (table(prior.scale, runs.device) * runs.spread.square()).view(batch)
+    process.model.mean_module.constant = (runs.shift + table(prior.level, runs.device) * runs.spread).view(batch)

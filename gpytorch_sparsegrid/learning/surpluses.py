@@ -1,0 +1,128 @@
+"""Choosing each input's basis, and expanding the runs in those bases.
+
+A point's *surplus* is its value less what the points below it predict, and so the coefficient of its basis
+function. Its *energy* is the mean square of that term. Arrays start with the outputs.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import table
+from .._chunks import IN_CACHE, per_chunk
+from ..designs.design import Design
+from ..designs.index_set import IndexSet
+from ..linalg.bases import POLYNOMIAL, Bases, Kind
+from ..linalg.neighbours import longest_fibres
+from ..linalg.quadrature import quadrature
+from ..linalg.sweep import Sweep
+
+_PLAIN, _CUBIC, _BROKEN_LINE = Kind(POLYNOMIAL, 0.04), Kind(2, 2.0), Kind(1, 1e6)
+KINDS = (
+    _PLAIN,
+    *(_PLAIN._replace(warp=sign * warp) for warp in (1.0, 2.5, 5.0) for sign in (1, -1)),
+    *(Kind(5, 1.0), Kind(5, 0.25), Kind(3, 2.0), Kind(3, 0.3), _CUBIC, Kind(2, 0.2), _BROKEN_LINE, Kind(1, 0.3)),
+)
+# What a basis must gain over plain polynomials in log energy, and further for each unit of warp.
+_KIND_COST, _WARP_COST = 1.5, 0.3
+_RECENCY = 3  # a node counts as this power of its place
+_FIBRES = 96  # of each input are enough to judge it
+
+
+def host(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def totals(index_set: IndexSet, terms: np.ndarray) -> np.ndarray:
+    """``outputs x N``: each point's sum of the ``outputs x d x width`` terms of its non-zero indices."""
+    return index_set.total(np.moveaxis(terms, 0, -1)).T
+
+
+class Surpluses:
+    """The expansion of ``outputs x N`` values, given in the order of the index set and in units of their spread.
+
+    Attributes:
+        kinds: ``outputs x d x 4``.
+        norms: ``outputs x d x width``: the mean squares of the basis functions.
+        coefficients: ``outputs x N``, with zero at the centre.
+        node_energies: ``outputs x d x width``: of the points that have each node.
+        rounding: ``outputs``: the energy that rounding errors in the values would give a point.
+    """
+
+    def __init__(self, design: Design, values: Tensor, rounding: np.ndarray, kinds: Tensor | None = None) -> None:
+        self.index_set, self.rounding, self.device = design.index_set, rounding, values.device
+        lower, upper = design.frame
+        nodes = (design.node_table - lower[:, None]) / (upper - lower)[:, None]
+        self.nodes, self.used = table(nodes, self.device), table(self.index_set.occurrences > 0, self.device)
+        columns = [column[:count] for column, count in zip(nodes, self.index_set.node_counts, strict=True)]
+        bounds = (design.bounds - lower) / (upper - lower)
+        self.points, self.weights = quadrature(columns, bounds, [None] * design.dim, self.device, order=3)
+        count = min(_FIBRES, max(8, per_chunk(design.dim * self.index_set.width)))
+        self.fibres = self.index_set.cached(longest_fibres, count)
+        self.values, self.centre_values = values, host(values[:, 0])
+        self._values = (values - values[:, :1]).unsqueeze(-1)
+
+        if kinds is None:
+            kinds = self._best_kinds(*quadrature(columns, bounds, [None] * design.dim, self.device, order=1))
+        self.kinds = kinds
+        self.bases = Bases(self.nodes, self.used, self.kinds)
+        self.norms = host(self.mean_squares(self.tabulated))
+        self.coefficients = host(self.solve(self.bases.lower, self._values))
+        self.node_energies = np.square(self.along_fibres(self.coefficients, self.norms)).sum(-2) * self.norms
+        self.node_energies += rounding[:, None, None]
+
+    @cached_property
+    def tabulated(self) -> Tensor:
+        """The basis at the quadrature points."""
+        return self.bases(self.points[:, None])
+
+    def mean_squares(self, functions: Tensor, weights: Tensor | None = None) -> Tensor:
+        squares = (functions.square() @ (self.weights if weights is None else weights)[:, :, None])[..., 0]
+        return torch.where(self.used, squares, 1).clamp_min(1e-100)
+
+    def solve(self, lower: Tensor, vectors: Tensor) -> Tensor:
+        """``outputs x N``: the coefficients of ``outputs x N x 1`` vectors under unit triangular factors."""
+        return Sweep(self.index_set, _inverse(lower))(vectors)[..., 0]
+
+    def along_fibres(self, coefficients: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        """``outputs x d x fibres x width``, each fibre weighted by the size of its function of the other inputs."""
+        sizes = np.exp(totals(self.index_set, np.log(norms))[:, self.fibres[..., :1]] / 2)
+        return coefficients[:, self.fibres] * (self.fibres >= 0) * sizes
+
+    def _best_kinds(self, points: Tensor, point_weights: Tensor) -> Tensor:
+        """For each input, the basis that best predicts each node's values from those at the nodes before it."""
+
+        def bases_of(*kinds: Kind) -> tuple[Bases, Tensor]:
+            bases = Bases(self.nodes, self.used, self.nodes.new_tensor(kinds)[:, None].expand(-1, len(self.nodes), -1))
+            return bases, self.mean_squares(bases(points[:, None]), point_weights)
+
+        # The other inputs are expanded in a basis that suits any nodes, so that their fibres are near independent.
+        neutral, norms = bases_of(_CUBIC, _BROKEN_LINE)
+        usable = neutral.is_usable[0, :, None]
+        lower, neutral_norms = torch.where(usable[..., None], *neutral.lower), torch.where(usable, *norms)
+        fibres = self.along_fibres(host(self.solve(lower, self._values)), host(neutral_norms)[None])
+        values, present = table(fibres, self.device) @ lower.mT, table(self.fibres >= 0, self.device)
+        # The last nodes say most about the next. Nodes 0 and 1 are not predicted, but only define a slope.
+        number = torch.arange(self.index_set.width, device=self.device)
+        weights = ((number + 1).double() / self.used.sum(-1, keepdim=True)) ** _RECENCY * (self.used & (number > 1))
+        rounding, scores = table(self.rounding, self.device)[:, None, None], []
+        step = per_chunk(max(values.numel(), points.numel() * self.index_set.width), IN_CACHE)
+        for start in range(0, len(KINDS), step):
+            bases, norms = bases_of(*KINDS[start : start + step])
+            surpluses = torch.einsum("odfm,kdnm->kodfn", values, _inverse(bases.lower)) * present
+            # A large norm reveals a basis that swings between the nodes. A small one is no merit.
+            own = surpluses.square().sum(-2) * torch.maximum(norms, neutral_norms)[:, None] + rounding
+            energies = own.clone()  # one surplus may be small by chance, so its neighbours count a little
+            energies[..., 2:-1] += 0.02 * own[..., 3:] * self.used[:, 3:]
+            energies[..., 3:] += 0.002 * own[..., 2:-1]
+            score = (energies.log() * weights).sum(-1).nan_to_num(torch.inf, torch.inf)
+            scores.append(score.masked_fill(~bases.is_usable[:, None], torch.inf))
+        costs = self.nodes.new_tensor([_KIND_COST * (kind != _PLAIN) + _WARP_COST * abs(kind.warp) for kind in KINDS])
+        return self.nodes.new_tensor(KINDS)[(torch.cat(scores) + costs[:, None, None]).argmin(0)]
+
+
+def _inverse(lower: Tensor) -> Tensor:
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False, unitriangular=True)

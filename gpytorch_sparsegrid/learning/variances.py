@@ -1,0 +1,93 @@
+"""Turning the decay of the energies into the variances of a product kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._arrays import table
+from ..models.learned import UNUSED_NODE, Tables
+from .absent import absent_share, with_absent_share
+from .decay import Decay
+from .forecast import absent_energy
+from .mixing import Mixed
+from .surpluses import Surpluses, host, totals
+
+LONGEST_LENGTHSCALE = 100.0
+# The prior variance is that of the values, but within these multiples of the squared error. Posterior variances are
+# differences, and would be lost in the rounding of a larger one.
+_LEAST_PRIOR, _MOST_PRIOR = 10.0, 1e10
+_LEAST_LOG_VARIANCE = -45.0  # relative to function 0
+# Imputing solves a system whose conditioning is the range of the variances, which this limits in logarithms.
+_RANGE_WITH_GAPS = 28.0
+_MARGIN = 3.0  # on a foretold squared error, since intervals that are too narrow do more harm than wide ones
+_LARGEST_ABSENT = 3.0  # that is foretold, in units of the values' variance
+# This share of the error is spread over all remainders. No shape is sure enough to promise that any region is safe,
+# or to let a run off the design correct the mean far from itself.
+_SHAPELESS = 0.5
+
+
+class Prior(NamedTuple):
+    """A process for values in units of their spread. Arrays start with the outputs."""
+
+    level: np.ndarray
+    scale: np.ndarray
+    tables: Tables
+
+    def where(self, condition: np.ndarray, other: "Prior") -> "Prior":
+        """This for the outputs that meet the condition, and ``other`` for the rest."""
+        mask = table(condition, self.tables.nodes.device)
+        pairs = zip(self.tables, other.tables, strict=True)
+        tables = Tables(*(torch.where(mask.view(-1, *[1] * (one.dim() - 1)), one, two) for one, two in pairs))
+        return Prior(np.where(condition, self.level, other.level), np.where(condition, self.scale, other.scale), tables)
+
+
+def stored_nodes(surpluses: Surpluses) -> torch.Tensor:
+    return surpluses.nodes.masked_fill(~surpluses.used, UNUSED_NODE).expand(len(surpluses.kinds), -1, -1)
+
+
+def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray, seen: np.ndarray) -> Prior:
+    """The decay gives the variances their shape, and the expected error gives them their size.
+
+    Args:
+        surpluses: The plain expansion.
+        expansion: The mixed one.
+        known: ``N``, false for points whose values were imputed.
+        seen: ``outputs``: the mean squared error at held-out runs, or NaN if it must be foretold.
+    """
+    index_set, norms, decay = surpluses.index_set, expansion.norms, Decay(surpluses, expansion, known)
+    logs, used, remainders = decay.shape(), index_set.occurrences > 0, _remainder_norms(surpluses)
+    # The error has two parts: what lies past each input's last node, and the absent combinations of the nodes.
+    tails, error = decay.axes.tails(remainders), seen + surpluses.rounding
+    if np.isnan(seen).any():
+        absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
+        error = np.where(np.isnan(seen), absent + _MARGIN * tails.sum(1) + surpluses.rounding, error)
+    effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
+    tails = tails * ((1 - _SHAPELESS) * error / tails.sum(1)).clip(max=_MARGIN)[:, None]
+    tails += _SHAPELESS * error[:, None] * np.sqrt(effects) / np.sqrt(effects).sum(1, keepdims=True)
+    absent = np.maximum(error - tails.sum(1), 0.1 * error)
+
+    variance = np.clip(1, _LEAST_PRIOR * error, _MOST_PRIOR * error)
+    logs = np.where(used, with_absent_share(index_set, logs, absent / variance).clip(_LEAST_LOG_VARIANCE), -np.inf)
+    if not known.all():
+        logs *= (_RANGE_WITH_GAPS / np.abs(totals(index_set, logs)).max(1).clip(_RANGE_WITH_GAPS))[:, None, None]
+    variance = np.minimum(variance, 2 * absent / absent_share(index_set, logs).clip(1e-200))
+    variance = np.maximum(variance, _LEAST_PRIOR * tails.sum(1))  # or the products of tails would outweigh all else
+
+    # A tail also multiplies the other inputs' whole variances.
+    sums = np.exp(logs).sum(-1)
+    log_tails = np.log(tails * norms[..., 0] * sums / variance[:, None]) - np.log(sums).sum(1, keepdims=True)
+    log_tails = np.where(remainders > 0, log_tails - np.log(remainders.clip(1e-200)), 0)
+    log_deviations = np.where(used, logs - np.log(norms / norms[..., :1]), 0) / 2
+    # A line of that energy has the mean slope of a Matérn 5/2 process with this lengthscale.
+    lengthscales = (0.37 / np.sqrt(effects)).clip(0.01, LONGEST_LENGTHSCALE)[:, None]
+    learned = (table(part, surpluses.device) for part in (expansion.mixing, log_deviations, log_tails, lengthscales))
+    tables = Tables(stored_nodes(surpluses), surpluses.kinds, *learned)
+    return Prior(expansion.level, variance / norms[..., 0].prod(1), tables)
+
+
+def _remainder_norms(surpluses: Surpluses) -> np.ndarray:
+    """``outputs x d``: the mean variance of each remainder at unit weight."""
+    points, nothing = surpluses.points[:, None], surpluses.bases.lower * 0
+    variances = surpluses.bases.kernel(points, points, nothing, nothing[..., :1, :1] + 1).abs()
+    return host((variances @ surpluses.weights[:, :, None])[..., 0, 0])
