@@ -23,6 +23,7 @@ LAYERS = [
     "operators",
     "composed",
     "models",
+    "learning",
     "fitting",
     "emulator",
     "analysis",
