@@ -1,0 +1,40 @@
+"""Runs a command, and ends its whole process group once it finishes, times out or loses the campaign.
+
+It is a script, so that it outlives a campaign that is killed: ``supervisor.py SECONDS COMMAND...``, in a new session.
+Its standard input is a pipe from the campaign, on which nothing is sent. The outcome goes to the file ``status``.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+
+def end() -> None:
+    os.killpg(0, signal.SIGKILL)
+
+
+def watch_campaign() -> None:
+    os.read(0, 1)
+    end()
+
+
+def main() -> None:
+    seconds, *command = sys.argv[1:]
+    threading.Thread(target=watch_campaign, daemon=True).start()
+    try:
+        try:
+            status = str(subprocess.Popen(command, stdin=subprocess.DEVNULL).wait(float(seconds) or None))
+        except subprocess.TimeoutExpired:
+            status = "timeout"
+        except OSError as error:
+            status = f"it could not be started ({error})"
+        with open("status", "w", encoding="utf-8") as file:
+            file.write(status)
+    finally:
+        end()
+
+
+if __name__ == "__main__":
+    main()
