@@ -49,6 +49,8 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
 
         ``observation_noise=True`` adds the learned noise and the mean of any fixed noise.
         """
+        if hasattr(self, "response"):
+            raise ValueError("BoTorch would see the transformed outputs. Use its outcome_transform, or predict().")
         chosen = kwargs.pop("output_indices", None)
         if kwargs:
             raise TypeError(f"SparseGridModel.posterior takes no {min(kwargs)}.")

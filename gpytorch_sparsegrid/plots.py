@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from gpytorch.models import ExactGP
 from scipy.stats import norm
 from torch import Tensor
@@ -17,13 +16,16 @@ from torch import Tensor
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError("gpytorch_sparsegrid.plots needs matplotlib: install this package's 'plot' extra.") from error
 
-from ._arrays import to_numpy, to_tensor
+from ._arrays import to_numpy
 from .analysis import integrals, validation
-from .analysis.expansion import Distributions
+from .analysis.distributions import Distributions
 from .analysis.sobol import SobolIndices
+from .designs.axes import Integers, Labels, LogUniform
+from .designs.design import Design
 from .designs.grid import SparseGrid, design_of
 from .designs.index_set import NODE_BITS, NODE_MASK
 from .models.outputs import by_output
@@ -35,10 +37,34 @@ _MOST_DEFAULT_INPUTS = 12
 _MOST_DOTS = 5000
 
 
-def _names(names: Sequence[str] | None, dim: int) -> list[str]:
-    if names is not None and len(names) != dim:
-        raise ValueError(f"names must have one entry for each of the {dim} inputs, not {len(names)}.")
-    return [f"x{axis}" for axis in range(dim)] if names is None else list(names)
+def _names(names: Sequence[str] | None, own: Sequence[str]) -> list[str]:
+    if names is not None and len(names) != len(own):
+        raise ValueError(f"names must have one entry for each of the {len(own)} inputs, not {len(names)}.")
+    return [literal(name) for name in own] if names is None else list(names)
+
+
+def literal(text: Any) -> str:
+    """Matplotlib would read what stands between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _mark(side: Any, design: Design, axis: int, name: str) -> None:
+    """Give a panel's x or y axis an input's name, and its labels or its logarithmic scale."""
+    kind = None if design.inputs is None else design.inputs.axes[axis]
+    side.set_label_text(name)
+    if isinstance(kind, Labels):
+        side.set_ticks(range(kind.count), [literal(label) for label in kind.labels])
+    elif isinstance(kind, LogUniform):
+        side.axes.set(**{f"{side.axis_name}scale": "log"})
+    else:
+        side.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=isinstance(kind, Integers)))
+
+
+def _curve(panel: Axes, design: Design, axis: int, name: str, along: np.ndarray, values: np.ndarray) -> None:
+    is_discrete = design.most_nodes[axis] < len(along)
+    panel.plot(along, values, "o" if is_discrete else "-")
+    panel.margins(x=0.15 if is_discrete else 0.05)
+    _mark(panel.xaxis, design, axis, name)
 
 
 def _panels(axes: Any, count: int, columns: int = 4, **options: Any) -> list[Axes]:
@@ -63,7 +89,7 @@ def design(
     grid: SparseGrid, *, inputs: Sequence[int] | None = None, names: Sequence[str] | None = None, axes: Any = None
 ) -> Any:
     """The design's projection on each pair of ``inputs`` (default: the first four). Larger dots hold more points."""
-    labels, paths = _names(names, grid.dim), design_of(grid).paths()
+    labels, paths = _names(names, design_of(grid).names), design_of(grid).paths()
     chosen = list(range(min(grid.dim, 4)) if inputs is None else inputs)
     pairs = list(itertools.combinations(chosen, 2)) or [(chosen[0], chosen[0])]
     nodes = {axis: ((paths & NODE_MASK) * (paths >> NODE_BITS == axis)).sum(1) for axis in chosen}
@@ -76,7 +102,8 @@ def design(
             s=6 + 6 * np.log(counts),
             linewidths=0,
         )
-        panel.set(xlabel=labels[i], ylabel=labels[j])
+        _mark(panel.xaxis, design_of(grid), i, labels[i])
+        _mark(panel.yaxis, design_of(grid), j, labels[j])
     return panels[0].figure
 
 
@@ -95,21 +122,21 @@ def slices(
     """
     process = Process(model)
     grid, x = process.design(), process.x
-    labels, bounds = _names(names, grid.dim), x.new_tensor(grid.bounds)
+    labels, across = _names(names, process.input_names), x.new_tensor(grid.across(201))
     chosen = list(range(min(grid.dim, _MOST_DEFAULT_INPUTS)) if inputs is None else inputs)
-    point = bounds.mean(0) if through is None else to_tensor(through, "through").to(x)
+    point = across[:, 100] if through is None else process.points(through, "through").to(x)
     panels = _panels(axes, len(chosen), sharey=True)
     for panel, axis in zip(panels, chosen, strict=True):
         line = point.repeat(201, 1)
-        line[:, axis] = torch.lerp(
-            bounds[0, axis], bounds[1, axis], torch.linspace(0, 1, 201, dtype=x.dtype, device=x.device)
-        )
-        mean, variance = (_array(values, 1, output) for values in process.predict(line))
-        along, half_width = to_numpy(line[:, axis], "inputs"), norm.ppf(0.975) * np.sqrt(variance)
-        panel.plot(along, mean)
-        panel.fill_between(along, mean - half_width, mean + half_width, alpha=0.3, linewidth=0)
-        panel.set(xlabel=labels[axis])
-        panel.locator_params(axis="x", nbins=4)
+        line[:, axis] = across[axis]
+        centre, variance = map(process.outputs.from_batch, process.predict(line))
+        found = process.response.prediction(centre, variance, 0.95)
+        mean, _, lower, upper = (_array(process.outputs.to_batch(values), 1, output) for values in found)
+        _curve(panel, grid, axis, labels[axis], along := to_numpy(line[:, axis], "inputs"), mean)
+        if grid.most_nodes[axis] < len(along):
+            panel.vlines(along, lower, upper)
+        else:
+            panel.fill_between(along, lower, upper, alpha=0.3, linewidth=0)
     panels[0].set(ylabel="mean and 95% interval")
     return panels[0].figure
 
@@ -122,15 +149,30 @@ def main_effects(
     output: int = 0,
     ax: Axes | None = None,
 ) -> Any:
-    """The curves of :func:`~gpytorch_sparsegrid.main_effects`. The ten largest are named."""
-    effects = _array(integrals.main_effects(model, distributions).effects, 2, output)
-    labels, (panel,) = _names(names, len(effects)), _panels(ax, 1)
+    """The curves of :func:`~gpytorch_sparsegrid.main_effects`. The ten largest are named.
+
+    Without ``ax``, named inputs get a panel each in their own units, for the twelve largest.
+    """
+    found, process = integrals.main_effects(model, distributions), Process(model)
+    effects = _array(found.effects, 2, output)
+    if ax is None and process.inputs is not None:
+        largest = np.argsort(-np.ptp(effects, axis=1), kind="stable")[:_MOST_DEFAULT_INPUTS]
+        return effect_panels(found, process.design(), _names(names, process.input_names), output, largest)
+    labels, (panel,) = _names(names, process.input_names), _panels(ax, 1)
     for rank, axis in enumerate(np.argsort(-np.ptp(effects, axis=1), kind="stable")):
         style: dict[str, Any] = {"label": labels[axis]} if rank < 10 else {"color": "0.8", "zorder": 1}
         panel.plot(np.linspace(0, 1, effects.shape[1]), effects[axis], **style)
     panel.set(xlabel="position in the input's range", ylabel="main effect")
     panel.legend(ncols=2, fontsize="small")
     return panel.figure
+
+
+def effect_panels(found: integrals.MainEffects, design: Design, labels: list[str], output: int, shown: Any) -> Any:
+    effects, panels = _array(found.effects, 2, output), _panels(None, len(shown), sharey=True)
+    for panel, axis in zip(panels, shown, strict=True):
+        _curve(panel, design, axis, labels[axis], to_numpy(found.inputs[axis], "inputs"), effects[axis])
+    panels[0].set(ylabel="main effect")
+    return panels[0].figure
 
 
 def _slant_if_crowded(panel: Axes) -> None:
@@ -151,7 +193,7 @@ def sobol(
 ) -> Any:
     """Bars for the result of :func:`~gpytorch_sparsegrid.sobol_indices`: the ``most`` largest, in order."""
     first, total = (_array(values, 1, output) for values in (indices.first, indices.total))
-    labels, (panel,) = _names(names, len(first)), _panels(ax, 1)
+    labels, (panel,) = _names(names, indices.names or [f"x{axis}" for axis in range(len(first))]), _panels(ax, 1)
     order = np.argsort(-total, kind="stable")[:most]
     places = np.arange(len(order))
     panel.bar(places - 0.2, first[order], 0.4, label="first order")

@@ -1,26 +1,26 @@
 """The whole loop: design, run, fit, propose."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
 from typing import Any
 
 from gpytorch.likelihoods import Likelihood
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._archive import FilePath
-from ..designs.bounds import checked_bounds, warn_if_pairs
+from ..designs.bounds import warn_if_pairs
 from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
 from .runs import Run
 from .simulator import Simulator
 from .state import Campaign
+from .worker import Function, can_fork
 
 
 def emulate(
-    function: Callable[[Tensor], Any],
+    function: Callable[[Any], Any],
     bounds: Any,
     budget: int,
     *,
@@ -32,6 +32,10 @@ def emulate(
     kernel: Any = None,
     likelihood: Likelihood | None = None,
     progress: bool = True,
+    transform: str | None = None,
+    components: float | None = None,
+    outputs: Sequence[str] | None = None,
+    timeout: float | None = None,
 ) -> SparseGridGP:
     """Run ``function`` on an adaptive design of at most ``budget`` points and return the fitted model.
 
@@ -41,8 +45,9 @@ def emulate(
     its attribute ``runs``, a pair of points and values.
 
     Args:
-        function: From an ``n x d`` float64 tensor to ``n`` values, or ``n x m`` for several outputs.
-        bounds: ``2 x d``, lower and upper.
+        function: From an ``n x d`` float64 tensor to ``n`` values, or ``n x m`` for several outputs. If
+            it fails on a tensor as NumPy code does, it gets arrays. With named inputs it gets a mapping of arrays.
+        bounds: ``2 x d``, lower and upper, or the :doc:`named inputs <problems>`.
         budget: The most runs, those in a checkpoint included.
         target_error: Stop early once the estimated RMSE of every output is below this, in its own units.
         vectorized: If false, ``function`` takes one point of length ``d``.
@@ -54,16 +59,26 @@ def emulate(
         likelihood: For a stochastic simulator, one whose noise is learned, such as ``GaussianLikelihood()``. The
             model gets a copy of it. ``target_error`` then concerns the simulator's mean.
         progress: Show a progress bar once the campaign has taken two seconds.
+        transform: As for :class:`SparseGridGP`.
+        components: Likewise.
+        outputs: Their names, by which the function may then return them.
+        timeout: The seconds after which a run is ended, with all its processes, as a failed one. Each call then
+            takes one point by default, and is made in a fork of the process. It needs Linux.
     """
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r}.")
     chunk_size = None if chunk_size is None else checked_count(chunk_size, "chunk_size", 1)
-    warn_if_pairs(checked_bounds(bounds))
+    if timeout is not None and not (0 < timeout < 1e6 and can_fork()):
+        raise ValueError(f"timeout must be from 0 to 1e6 seconds, and needs Linux without CUDA. It is {timeout}.")
+    warn_if_pairs(bounds)
     options: dict[str, Any] = {
         "target_error": target_error,
         "checkpoint": checkpoint,
         "kernel": kernel,
         "likelihood": likelihood,
+        "transform": transform,
+        "components": components,
+        "outputs": outputs,
     }
     with closing(Campaign(bounds, budget, **options)) as campaign:
         record = campaign.record
@@ -78,7 +93,8 @@ def emulate(
                     campaign.tell(runs)
                     bar.update(len(runs))
 
-                simulator = Simulator(function, vectorized, executor, chunk_size, record, tell)
+                called = Function(function, vectorized, campaign.inputs, record.outputs, timeout)
+                simulator = Simulator(called, executor, chunk_size, record, tell)
                 while (batch := campaign.ask()).rows:
                     simulator.run(*batch)
                 model = campaign.model()
@@ -92,9 +108,7 @@ def emulate(
                 error.runs = campaign.data()  # type: ignore[attr-defined]
                 error.add_note("The finished runs are in this exception's attribute `runs`, as (points, values).")
             raise
-    # Only the last model's warnings concern the user.
-    for message in {str(message): message for message in campaign.model_warnings}.values():
-        warnings.warn(message, stacklevel=2)
+    campaign.repeat_warnings()
     if report := _failure_report(campaign):
         warnings.warn(report, stacklevel=2)
     return model
@@ -109,7 +123,7 @@ def _failure_report(campaign: Campaign) -> str:
             f"{missing.any(0).nonzero()[:, 0].tolist()}, and count only for their other outputs."
         )
     if empty := missing.all(0).nonzero()[:, 0].tolist():
-        sentences.append(f"The outputs {empty} were never finite: the model holds zeros for them, so do not use them.")
+        sentences.append(f"The outputs {empty} were never finite: the model holds a constant for them, of no use.")
     if errors := [run.error for _, run in sorted(runs.items()) if run.error is not None]:
         sentences.append(f"{len(errors):,} of {len(runs):,} runs failed and were left out. The first: {errors[0]}")
     return " ".join(sentences)

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from .._archive import FilePath
+from ..designs.design import Design
+from ..designs.grid import design_of
 from .plan import Plan
 from .runs import Run
 
@@ -52,7 +53,8 @@ class Checkpoint:
     The file is locked until :meth:`close`, so that two campaigns cannot share it.
     """
 
-    def __init__(self, path: FilePath | None, bounds: np.ndarray, device: torch.device) -> None:
+    def __init__(self, path: FilePath | None, first: Design, outputs: list[str] | None = None) -> None:
+        self.outputs = outputs
         self.plan: Plan | None = None
         self.runs: dict[int, Run] = {}
         self.attempts: dict[int, Attempts] = {}
@@ -66,7 +68,7 @@ class Checkpoint:
             # One transaction, so that a file that is refused is not migrated either.
             database.execute("BEGIN EXCLUSIVE")
             _migrate(database, path)
-            self._read(database, path, bounds, device)
+            self._read(database, path, first)
             # This keeps the lock after the commit. Set any earlier, two campaigns could shut each other out.
             database.execute("PRAGMA locking_mode = EXCLUSIVE")
             database.commit()
@@ -76,14 +78,22 @@ class Checkpoint:
                 raise _refusal(path, error) from error
             raise
 
-    def _read(self, database: sqlite3.Connection, path: FilePath, bounds: np.ndarray, device: torch.device) -> None:
+    def _read(self, database: sqlite3.Connection, path: FilePath, first: Design) -> None:
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
-            self.plan = Plan.from_arrays(arrays, device)
-            if not np.array_equal(arrays["bounds"], bounds):
+            self.plan = Plan.from_arrays(arrays, first.device)
+            stored, given = _problem(design_of(self.plan.grid)), _problem(first)
+            if stored != given:
                 raise ValueError(
-                    f"The checkpoint {path} belongs to the bounds {arrays['bounds'].tolist()}, not {bounds.tolist()}. "
-                    "Pass those, or start another checkpoint."
+                    f"The checkpoint {path} belongs to the {stored}, not the {given}. Pass those, or start another "
+                    "checkpoint."
                 )
+            names = arrays["outputs"].tolist() if "outputs" in arrays else None
+            if names and self.outputs and names != self.outputs:
+                raise ValueError(
+                    f"The checkpoint {path} belongs to the outputs {str(names)[:200]}, not {str(self.outputs)[:200]}. "
+                    "Pass those in that order, or start another checkpoint."
+                )
+            self.outputs = self.outputs or names
         for row, content, error in database.execute("SELECT row, npy, error FROM runs ORDER BY row").fetchall():
             if self.plan is None or not 0 <= row < len(self.plan):
                 raise sqlite3.DatabaseError("a run has no point")
@@ -102,7 +112,7 @@ class Checkpoint:
         return any(run.value is not None for run in self.runs.values())
 
     def set_plan(self, plan: Plan) -> None:
-        arrays = plan.to_arrays()
+        arrays = plan.to_arrays() | ({"outputs": np.array(self.outputs)} if self.outputs else {})
         self._write({"REPLACE INTO design VALUES (?, ?)": ((name, _to_bytes(arrays[name])) for name in arrays)})
         self.plan = plan
 
@@ -136,6 +146,10 @@ class Checkpoint:
     def close(self) -> None:
         if self._database is not None:
             self._database.close()
+
+
+def _problem(design: Design) -> str:
+    return f"bounds {(design.bounds + 0.0).tolist()}" if design.inputs is None else f"inputs {design.inputs.to_json()}"
 
 
 def _migrate(database: sqlite3.Connection, path: FilePath) -> None:

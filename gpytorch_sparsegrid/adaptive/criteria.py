@@ -52,7 +52,7 @@ class CandidateScorer:
         self._log_variance = np.log(by_output(variance, 0).cpu().numpy() + _TINY)
         # Several outputs count by their error relative to their spread.
         self._log_weight = -np.log(by_output(torch.where(spread > 0, spread, 1), 0).cpu().numpy()) * (
-            variance.numel() > 1
+            variance.numel() > 1 and process.response.loadings is None
         )
 
         self.importance = np.ones((len(index_set), variance.numel()))
@@ -68,7 +68,7 @@ class CandidateScorer:
         self.nodes, self._local = [], np.ones((index_set.dim, self.node_counts.max()))
         for axis, nodes in enumerate(self.design.nodes):
             added, local = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis])
-            self.nodes.append(np.concatenate([nodes, added]))
+            self.nodes.append(self.design.with_added_nodes(axis, added))
             self._local[axis, len(nodes) : len(nodes) + len(added)] = local
         self.nodes = given_nodes or self.nodes
         self.node_table = padded_nodes(self.nodes)

@@ -33,7 +33,7 @@ class EnergyScorer:
         self._decay = Decay(surpluses, expansion, runs.known, joint=True, width=self.node_counts.max())
         self.importance = self._decay.residuals().T
         self._log_rounding = np.log(1e4 * runs.rounding)[:, None]
-        self._log_units = 2 * np.log(host(runs.spread)) * (len(runs.spread) == 1)
+        self._log_units = 2 * np.log(host(runs.spread)) * (len(runs.spread) == 1 or runs.share_units)
         # Each input's nodes suit the output that has most left to learn of it.
         outputs, axes = self._decay.axes.beyond().argmax(0), np.arange(len(counts))
         kinds, roughness = host(surpluses.kinds)[outputs, axes], _roughness(surpluses)[outputs, axes]
@@ -44,7 +44,7 @@ class EnergyScorer:
                 added = leja_nodes(nodes, reach[:, axis], warp, extra[axis])
             else:
                 added = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis])[0]
-            self.nodes.append(np.concatenate([nodes, added]))
+            self.nodes.append(self.design.with_added_nodes(axis, added))
         self.node_table = padded_nodes(self.nodes)
 
     def promise(self) -> np.ndarray:

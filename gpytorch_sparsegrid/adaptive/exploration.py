@@ -20,7 +20,6 @@ def fineness(paths: np.ndarray) -> np.ndarray:
 
 def unscreened(design: Design, add_nodes: bool = True) -> int:
     """How many points are needed until each input has had four values and each pair has moved together."""
-    can_grow = add_nodes & (design.bounds[0] < design.bounds[1])
-    counts = np.where(can_grow, _SCREENING_NODES, design.index_set.node_counts.clip(max=_SCREENING_NODES))
+    counts = np.minimum(design.most_nodes if add_nodes else design.index_set.node_counts, _SCREENING_NODES)
     needed = 1 + (counts - 1).sum() + math.comb(np.count_nonzero(counts > 1), 2)
     return int(needed - np.count_nonzero(fineness(design.paths()) <= 2))

@@ -27,7 +27,8 @@ def room_for_nodes(design: Design, count: int, add_nodes: bool) -> np.ndarray:
     counts, size = design.index_set.node_counts, len(design) + count
     # A level-sum design of this many levels would already hold all the points.
     levels = next(j for j in range(size) if math.comb(j + design.dim, j) >= size)
-    extra = np.minimum(count, np.maximum(counts, 2 * levels)) * (add_nodes & (design.bounds[0] < design.bounds[1]))
+    extra = np.minimum(count, np.maximum(counts, 2 * levels))
+    extra = np.minimum(extra, (design.most_nodes - counts).clip(0)).astype(np.int64) * add_nodes
     check_node_count(int((counts + extra).max()), design.dim)
     return extra
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._arrays import table, to_numpy
 from .._limits import check_design_size
-from ..designs.grid import SparseGrid
+from ..designs.grid import SparseGrid, grid_of
 from ..designs.growth import Frontier, GrowingSet
 from ..designs.index_set import IndexSet, expand_indices, expand_paths
 from ..designs.recipes import checked_count
@@ -90,7 +90,7 @@ class _Ranking:
 
     def points(self, frontier: Frontier) -> Tensor:
         check_design_size(len(frontier.paths), self.design.dim)
-        return table(expand_paths(frontier.paths, self.scorer.node_table), self.scorer.device)
+        return self.design.values(table(expand_paths(frontier.paths, self.scorer.node_table), self.scorer.device))
 
     def _penalty(self, frontier: Frontier) -> np.ndarray:
         return self._failures.log_chances(frontier.paths, frontier.importance[:, -1])
@@ -168,8 +168,7 @@ def propose(
         if seeds is None or len(growing.added.paths) == n:
             break
     if len(growing.added.paths) < n:
-        raise ValueError(
-            f"The design's nodes allow only {len(growing.added.paths):,} more points. Pass add_nodes=True."
-        )
+        remedy = "Its inputs have no other values." if add_nodes else "Pass add_nodes=True."
+        raise ValueError(f"The design's nodes allow only {len(growing.added.paths):,} more points. {remedy}")
     index_set, order = IndexSet.from_paths(design.dim, stack_paths([design.paths(), growing.added.paths]))
-    return SparseGrid(ranking.scorer.nodes, design.bounds, index_set, order, design.device)
+    return grid_of(design.extended(ranking.scorer.nodes, index_set, order))

@@ -1,13 +1,15 @@
 """The outcome of one point, and the checks that a result passes before it is recorded."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from .._arrays import to_numpy
+from ..designs.inputs import is_table
+from ..emulator.naming import output_columns
 
 
 class Run(NamedTuple):
@@ -18,13 +20,24 @@ class Run(NamedTuple):
     error: str | None
 
 
+class RunFailed(Exception):
+    """Raised by a function whose message says all there is to say, so that no traceback is recorded."""
+
+
 def failed_run(row: int, error: str) -> Run:
     # Undecodable bytes in a message become lone surrogates, which can be neither stored nor printed.
     return Run(row, None, error.encode("utf-8", "backslashreplace").decode("utf-8"))
 
 
-def checked_runs(rows: Sequence[int], result: Any, vectorized: bool = True) -> list[Run]:
+def checked_runs(
+    rows: Sequence[int], result: Any, vectorized: bool = True, outputs: list[str] | None = None
+) -> list[Run]:
     """The runs of one call. They share no memory with ``result``, which the function may go on using."""
+    if outputs is not None and is_table(result):
+        result = output_columns(result, outputs)[0]
+        result = to_numpy(result, "The function's result")[..., 0] if len(outputs) == 1 else result
+    elif isinstance(result, Mapping):
+        raise TypeError(f"The function returned a mapping. Say which of {list(result)} to emulate, with outputs=.")
     if not _is_real(result):
         raise TypeError(
             "The function must return real numbers, not complex numbers, times or records. "
@@ -37,6 +50,8 @@ def checked_runs(rows: Sequence[int], result: Any, vectorized: bool = True) -> l
             f"The function must map n x d points to n or n x m values, but {len(rows)} points gave the shape "
             f"{values.shape}. For a function of one point, pass vectorized=False."
         )
+    if outputs is not None and values[0].size != len(outputs):
+        raise ValueError(f"The function returned {values[0].size} outputs for a point, but {len(outputs)} are named.")
     cleaned = values.copy()
     cleaned[np.isinf(cleaned)] = np.nan
     usable = ~np.isnan(cleaned).reshape(len(rows), -1).all(1)

@@ -11,16 +11,15 @@ import uuid
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from queue import SimpleQueue
-from typing import Any
 
 from torch import Tensor
 
 from .._arrays import to_numpy
 from .checkpoint import Attempts, Checkpoint
 from .runs import Run, failed_run
-from .worker import Task, call, call_in_child, can_fork
+from .worker import FromArrays, Function, Task, call, call_in_child, can_fork
 
 # A vectorised call that raises takes all its points with it, so a batch is cut into this many calls.
 _LOCAL_CALLS, _EXECUTOR_CALLS = 16, 256
@@ -29,12 +28,11 @@ _FATAL_ATTEMPTS = 2
 _FATAL = "The process running this point died each time, as from a segmentation fault, os._exit or lack of memory."
 
 
-@dataclass(frozen=True)
+@dataclass
 class Simulator:
     """Hands each finished call's runs to ``tell``, and counts the attempts that did not finish in ``record``."""
 
-    function: Callable[[Tensor], Any]
-    vectorized: bool
+    function: Function
     executor: Executor | None
     chunk_size: int | None
     record: Checkpoint
@@ -47,7 +45,7 @@ class Simulator:
 
         def task(chunk: list[int]) -> Task:
             x = array[[position[row] for row in chunk]]
-            return Task(self.function, self.vectorized, chunk, x, str(points.device), os.getpid(), uuid.uuid4().hex)
+            return Task(self.function, chunk, x, str(points.device), os.getpid(), uuid.uuid4().hex)
 
         suspects = sorted((row for row in rows if row in attempts), key=attempts.__getitem__)
         others = [row for row in rows if row not in attempts]
@@ -61,12 +59,17 @@ class Simulator:
             self._run_suspect(task(suspects[:1]))
         else:
             calls = _LOCAL_CALLS if self.executor is None else _EXECUTOR_CALLS
-            size = self.chunk_size or max(1, -(-len(rows) // calls)) if self.vectorized else 1
+            calls = calls if self.function.timeout is None else len(rows)  # so that a hang costs one run
+            size = self.chunk_size or max(1, -(-len(rows) // calls)) if self.function.vectorized else 1
             self._run_tasks([task(others[start : start + size]) for start in range(0, len(others), size)], call, False)
 
     @property
     def _in_process(self) -> bool:
         return self.executor is None or isinstance(self.executor, ThreadPoolExecutor)
+
+    def _learn_form(self, runs: list[Run]) -> None:
+        if self.function.takes_arrays is None and any(run.value is not None for run in runs):
+            self.function = replace(self.function, takes_arrays=isinstance(runs, FromArrays))
 
     def _run_suspect(self, task: Task) -> None:
         if not self._in_process:
@@ -105,7 +108,7 @@ class Simulator:
         try:
             while waiting or running:
                 if waiting and len(running) < limit and finished.empty():
-                    task = waiting.popleft()
+                    task = replace(waiting.popleft(), function=self.function)
                     if in_advance:
                         counted += task.rows
                         count_death(task.rows)
@@ -118,6 +121,7 @@ class Simulator:
                     continue
                 error = _error_of(future := finished.get())
                 if error is None:
+                    self._learn_form(future.result())
                     try:
                         self.tell(future.result())
                     except Exception:  # after an interrupt, in contrast, the runs are told again below

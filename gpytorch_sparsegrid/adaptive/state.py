@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,13 @@ from .._arrays import device_of, table
 from .._limits import check_design_size
 from ..designs.bounds import checked_bounds
 from ..designs.grid import SparseGrid, design_of
+from ..designs.inputs import Inputs, inputs_of
 from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
 from ..fitting.fit import fit_with_evidence
 from ..learning.learn import Evidence
 from ..models.likelihood import NoiselessLikelihood
+from ..models.response import check_options
 from .checkpoint import Checkpoint
 from .plan import Plan
 from .proposals import propose
@@ -29,6 +32,15 @@ from .strategy import scattered_points, split
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
 _MISFIT_RUNS = 4  # if this many have the wrong number of outputs before one is right, it is another function
 _OTHER_RUNS = "the campaign's other runs have"
+
+
+def _checked_names(outputs: Sequence[str] | None, inputs: Inputs | None) -> list[str] | None:
+    if outputs is None:
+        return None
+    names = [outputs] if isinstance(outputs, str) else list(outputs)
+    if not names or not all(isinstance(name, str) for name in names) or len({*names} - {*(inputs or ())}) < len(names):
+        raise ValueError(f"outputs must be names that differ from each other and the inputs', not {str(names)[:200]}.")
+    return names
 
 
 class Batch(NamedTuple):
@@ -52,9 +64,19 @@ class Campaign:
         checkpoint: FilePath | None = None,
         kernel: Any = None,
         likelihood: Likelihood | None = None,
+        transform: str | None = None,
+        components: float | None = None,
+        outputs: Sequence[str] | None = None,
     ) -> None:
-        box, self.budget = checked_bounds(bounds), checked_count(budget, "budget", 1)
-        dim, device = box.shape[1], device_of(bounds)
+        self.inputs = inputs_of(bounds)
+        box = self.inputs or table(checked_bounds(bounds), device_of(bounds))
+        dim, names = box.shape[1] if isinstance(box, Tensor) else len(box), _checked_names(outputs, self.inputs)
+        check_options(transform, components)
+        if components is not None and (len(names or "..") < 2 or isinstance(likelihood, MultitaskGaussianLikelihood)):
+            raise ValueError("components needs several outputs, and for noise a GaussianLikelihood.")
+        # Where every input is discrete the points can run out, and one off the grid could repeat another.
+        self._most_points = np.inf if self.inputs is None else self.inputs.counts.prod()
+        self.budget = int(min(checked_count(budget, "budget", 1), self._most_points))
         check_design_size(self.budget, dim)
         if target_error is not None and not target_error > 0:
             raise ValueError(f"target_error must be positive, not {target_error}.")
@@ -65,11 +87,11 @@ class Campaign:
             )
         if getattr(likelihood, "rank", 0):
             raise ValueError("The noise of the outputs must be independent. Give the likelihood rank=0.")
-        self._target_error, self._first_size = target_error, 2 * dim + 1
-        self._parts = {"kernel": kernel, "likelihood": likelihood}
+        self._target_error, self._first_size = target_error, SparseGrid.regular_size(self.inputs or dim, 1)
+        self._parts = {"kernel": kernel, "likelihood": likelihood, "transform": transform, "components": components}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "bounds is read as")  # the caller warns, at its user's line
-            first = SparseGrid.with_size(dim, min(self.budget, self._first_size), bounds=table(box, device))
+            first = SparseGrid.with_size(dim, min(self.budget, self._first_size), bounds=box)
         SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(kernel))  # fails before any run
 
         self._model: SparseGridGP | None = None
@@ -78,7 +100,7 @@ class Campaign:
         self._shape: tuple[int, ...] | None = None  # of one run's value, once that is settled
         self._shape_seen = False  # whether a run told since opening has had that shape
         self._misfits: dict[int, np.ndarray] = {}  # values with another number of outputs; not yet recorded
-        self.record = Checkpoint(checkpoint, box, device)
+        self.record = Checkpoint(checkpoint, design_of(first), names)
         try:
             if self.record.plan is None:
                 self.record.set_plan(Plan(first))
@@ -113,7 +135,7 @@ class Campaign:
         plan, design = self.plan, design_of(self.plan.grid)
         on_grid, off_grid = split(design, len(plan.extra_rows), left, self._evidence)
         failed = np.array([self.record.runs[row].value is None for row in plan.extra_rows], dtype=bool)
-        extra = scattered_points(design.bounds, off_grid, plan.extra_points, failed)
+        extra = scattered_points(design, off_grid, plan.extra_points, failed)
         return plan.extended(propose(model, on_grid) if on_grid else plan.grid, extra)
 
     def tell(self, runs: list[Run]) -> None:
@@ -137,16 +159,23 @@ class Campaign:
         """The model of the runs so far. Each fit starts afresh, so that a resumed campaign takes the same course."""
         if self._model is None:
             x, y = self.data()
-            # An output with no value cannot be fitted. Zeros keep its place, so that the others keep their columns.
-            y = y.masked_fill(y.isnan().all(0), 0)
+            # An output with no value cannot be fitted. A constant keeps its place, so that the others keep their columns.
+            y = y.masked_fill(y.isnan().all(0), self._parts["transform"] is not None)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 # Points that were planned under a larger budget and never run are left out.
                 grid = self.plan.grid_before(max(self.record.runs) + 1)
                 model = SparseGridGP(x, y, grid=grid, **copy.deepcopy(self._parts))
-                self._evidence = fit_with_evidence(model, progress=False)[1]
+                model.output_names = self.record.outputs
+                evidence = fit_with_evidence(model, progress=False)[1]
+                self._evidence = evidence if self._most_points == np.inf else None
             self._model, self.model_warnings = model, [warning.message for warning in caught]
         return self._model
+
+    def repeat_warnings(self) -> None:
+        """Those of the present model, which are the only ones that concern the user."""
+        for message in {str(message): message for message in self.model_warnings}.values():
+            warnings.warn(message, stacklevel=3)
 
     def data(self) -> tuple[Tensor, Tensor]:
         """The points and values of the runs that worked, with NaN for single outputs that failed."""

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import table
 from ..analysis.validation import leave_one_out
 from ..designs.grid import design_of
 from ..emulator.gp import SparseGridGP
@@ -23,8 +24,7 @@ def estimated_error(model: SparseGridGP, evidence: Evidence | None) -> float:
     if unscreened(design_of(grid)):
         return np.inf
     unit = torch.rand(512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-    lower, upper = grid.bounds
-    claimed = model(lower + (upper - lower) * unit.to(lower)).variance.mean(0)
+    claimed = model.predict(table(design_of(grid).at(unit.numpy()), grid.bounds.device)).sd.square().mean(0)
     if evidence is not None:  # the runs off the design have set the claim
         return _MARGIN * claimed.max().sqrt().item()
     return torch.maximum(claimed, _newest_squared_errors(model)).max().sqrt().item()
@@ -32,12 +32,13 @@ def estimated_error(model: SparseGridGP, evidence: Evidence | None) -> float:
 
 def _newest_squared_errors(model: SparseGridGP) -> Tensor:
     """By leave-one-out, over the last quarter of each output's own values."""
-    y = model.train_targets
+    process = Process(model)
+    y, left_out = (process.response.values(part) for part in (model.train_targets, leave_one_out(model).mean))
     known = ~y.isnan()
     newest = known.cumsum(0) > 3 * known.sum(0) // 4
-    shown = (leave_one_out(model).mean - y).square().masked_fill(~newest, torch.nan).nanmean(0)
-    process = Process(model)
+    shown = (left_out - y).square().masked_fill(~newest, torch.nan).nanmean(0)
     noise = process.outputs.learned_noise(model.likelihood, process.targets.shape, model.train_inputs)
-    if isinstance(noise, Tensor):  # only errors beyond the noise and its own scatter speak against the claim
+    if isinstance(noise, Tensor) and process.response.is_identity:
+        # Only errors beyond the noise and its own scatter speak against the claim.
         shown = shown - noise.mean(-1) * (1 + 2 * (2 / newest.sum(0)).sqrt())
     return shown

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
@@ -54,17 +55,18 @@ def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -
     return Split(size - checks, checks)
 
 
-def scattered_points(bounds: np.ndarray, count: int, tried: np.ndarray, failed: np.ndarray) -> np.ndarray:
+def scattered_points(design: Design, count: int, tried: np.ndarray, failed: np.ndarray) -> np.ndarray:
     """``count x d``: the first points of a Sobol sequence that are not among the ``tried``, and lie near no failures.
 
     ``failed`` says which of the ``tried`` points, all off the grid, have failed.
     """
-    lower, upper = bounds
     if not count:
-        return np.zeros((0, len(lower)))
-    unit = qmc.Sobol(len(lower), seed=1729).random_base2((2 * (len(tried) + count)).bit_length())
+        return np.zeros((0, design.dim))
+    points = design.at(qmc.Sobol(design.dim, seed=1729).random_base2((2 * (len(tried) + count)).bit_length()))
     if len(tried) > 0:
-        distances, nearest = KDTree((tried - lower) / (upper - lower)).query(unit, range(1, _NEIGHBOURS + 1))
+        seen = design.in_coordinates()
+        old, new = (seen.coordinates(torch.from_numpy(x)).numpy() / np.ptp(seen.bounds, axis=0) for x in (tried, points))
+        distances, nearest = KDTree(old).query(new, range(1, _NEIGHBOURS + 1))
         risky = np.append(failed, False)[nearest].mean(1) > 0.5
-        unit = unit[np.lexsort([risky, distances[:, 0] < 1e-6])]
-    return lower + (upper - lower) * unit[:count]
+        points = points[np.lexsort([risky, distances[:, 0] < 1e-6])]
+    return points[:count]

@@ -1,12 +1,10 @@
 """A posterior mean as a sum of products of one-dimensional functions, tabulated for quadrature."""
 
 import warnings
-from collections.abc import Sequence
 
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
-from torch.distributions import Distribution
 
 from .._chunks import per_chunk
 from .._limits import check_dense
@@ -14,8 +12,7 @@ from ..linalg.batching import map_chunks
 from ..linalg.quadrature import quadrature
 from ..models.process import Process
 from ..solvers.kernel_matrix import Features
-
-Distributions = Distribution | Sequence[Distribution | None] | None
+from .distributions import Distributions, listed_distributions
 
 _NEGLIGIBLE_MASS = 0.01
 
@@ -31,14 +28,10 @@ class Expansion:
         self.design, self.posterior = self.process.design(), self.process.posterior()
         self.shift, self.scale = self.process.outputs.units(self.process.targets)
         self._factors = self.posterior.covariance.kernel.factors
-        listed = list(distributions) if isinstance(distributions, Sequence) else [distributions] * self.design.dim
-        if len(listed) != self.design.dim:
-            raise ValueError(
-                f"Pass one distribution, or one for each of the {self.design.dim} inputs, not {len(listed)}."
-            )
-        self.points, self.weights = quadrature(
-            self.design.nodes, self.design.bounds, listed, self.process.targets.device
-        )
+        user = self.design.original or self.design
+        listed = listed_distributions(distributions, self.process.input_names, self.design.inputs)
+        points, self.weights = quadrature(user.nodes, user.bounds, listed, self.process.targets.device)
+        self.points = self.design.coordinates(points.T).T.contiguous()
         self._warn_of_extrapolation()
         self.input_means = (self.points * self.weights).sum(-1)
         self.centre_value, self.slopes = self._linear_mean()
@@ -48,17 +41,17 @@ class Expansion:
         outside = (self.weights * ((self.points < lower) | (self.points > upper))).sum(-1)
         if (outside > _NEGLIGIBLE_MASS).any():
             axis = int(outside.argmax())
+            name, bounds = self.design.mention(axis), (self.design.original or self.design).bounds[:, axis].tolist()
             warnings.warn(
-                f"{outside[axis]:.0%} of the distribution of input {axis} lies outside the design's bounds "
-                f"{self.design.bounds[:, axis].tolist()}, where the model only extrapolates. Run a wider design, or "
-                "narrow the distribution.",
+                f"{outside[axis]:.0%} of the distribution of input {name} lies outside the design's bounds {bounds}, "
+                "where the model only extrapolates. Run a wider design, or narrow the distribution.",
                 stacklevel=5,
             )
         unmoved = (self.design.index_set.node_counts == 1) & (self.design.bounds[0] < self.design.bounds[1])
         if unmoved.any() and not self.posterior.extra.numel():
             warnings.warn(
-                f"Input {unmoved.argmax()} has a range but the same value in every run, so its effect comes from "
-                "the prior alone. Run a larger design, or give it equal bounds.",
+                f"Input {self.design.mention(unmoved.argmax())} has a range but the same value in every run, so its "
+                "effect comes from the prior alone. Run a larger design, or give it equal bounds.",
                 stacklevel=5,
             )
 

@@ -7,11 +7,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.distributions import Normal
 
+from .._arrays import table
 from .._chunks import per_chunk
 from ..designs.recipes import checked_count
 from ..linalg.batching import map_chunks
 from ..solvers.kernel_matrix import Features
-from .expansion import Distributions, Expansion
+from .distributions import Distributions
+from .expansion import Expansion
+from .sampling import Sampler
 
 
 @torch.no_grad()
@@ -20,10 +23,17 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
 
     Args:
         model: A model with a constant or linear mean, whose fitted parameters are taken as known.
-        distributions: Of the independent inputs, in the user's units: one scalar distribution from
-            ``torch.distributions`` for all, or one for each. ``None`` is uniform over the design's bounds.
+        distributions: Of the independent inputs, in the user's units: one for all, a list, or a mapping from names.
+            Each is a SciPy or torch distribution, a ``range``, or a mapping from values to their probabilities.
+            ``None`` is a named input's own, and otherwise uniform over the design's bounds.
+
+    For a logged output the mean comes from sampling the emulator, and the deviation is an upper estimate.
     """
     expansion = Expansion(model, distributions)
+    response = expansion.process.response
+    if response.signs is not None:
+        mean, sd = (part.view(response.signs.shape) for part in Sampler(expansion).integral())
+        return Normal(mean, sd)
     points, weights, function = expansion.points, expansion.weights, expansion.posterior.function
     psi, extra = map(expansion.average, expansion.tables(points))
     mean = expansion.centre_value + expansion.deviation(psi, extra)[..., 0]
@@ -36,35 +46,52 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
     posterior, features = expansion.posterior, Features(psi, extra.prod(-3))
     variance = posterior.unexplained(twice.prod(-3)[..., 0], features, posterior.covariance.solver)[..., 0]
     shift, scale, dtype = expansion.shift[..., 0], expansion.scale[..., 0], expansion.process.targets.dtype
-    return Normal((shift + scale * mean).to(dtype), (scale.abs() * variance.sqrt()).to(dtype))
+    mean, variance = response.logged_moments(shift + scale * mean, scale.square() * variance)
+    return Normal(mean.to(dtype), variance.sqrt().clamp_min(torch.finfo(dtype).tiny).to(dtype))
 
 
-class MainEffects(NamedTuple):
+class _Effects(NamedTuple):
+    inputs: Tensor
+    effects: Tensor
+
+
+class MainEffects(_Effects):
     """The result of :func:`main_effects`.
 
     Attributes:
-        inputs: ``d x count`` values across each input's bounds.
+        inputs: ``d x count`` values across each input's bounds. Those of a discrete input repeat.
         effects: ``d x count``, after a first dimension for the outputs if there are several.
+        names: Of the inputs.
     """
 
-    inputs: Tensor
-    effects: Tensor
+    names: list[str] | None = None
 
 
 @torch.no_grad()
 def main_effects(model: ExactGP, distributions: Distributions = None, *, count: int = 101) -> MainEffects:
     """The curves ``E[f | x_i] - E[f]`` of the posterior mean. The arguments are those of :func:`integrate`."""
     expansion = Expansion(model, distributions)
-    lower, upper = expansion.points.new_tensor(expansion.design.bounds)[..., None]
-    steps = torch.linspace(0, 1, checked_count(count, "count", 2), dtype=lower.dtype, device=lower.device)
-    inputs = lower + (upper - lower) * steps
+    design, response = expansion.design, expansion.process.response
+    values = table(design.across(checked_count(count, "count", 2)), expansion.points.device)
+    inputs = design.coordinates(values.T).T
+    if response.signs is not None:
+        effects = Sampler(expansion).effects(inputs).view(*response.signs.shape, *inputs.shape)
+    else:
+        effects = _closed_effects(expansion, inputs)
+        effects = effects if response.loadings is None else torch.tensordot(response.loadings, effects, 1)
+    result = MainEffects(values, effects)
+    result.names = expansion.process.input_names
+    return result
+
+
+def _closed_effects(expansion: Expansion, inputs: Tensor) -> Tensor:
     averages, tables = (list(map(expansion.average, expansion.tables(expansion.points))), expansion.tables(inputs))
     axes = torch.arange(len(inputs), device=inputs.device)[:, None, None]
     curves = [
         expansion.deviation(
-            *(torch.where(axes == axis, table - mean, mean) for table, mean in zip(tables, averages, strict=True))
+            *(torch.where(axes == axis, part - mean, mean) for part, mean in zip(tables, averages, strict=True))
         )
         for axis in range(len(inputs))
     ]
     linear = expansion.slopes[..., None] * (inputs - expansion.input_means[:, None])
-    return MainEffects(inputs, expansion.scale[..., None] * (torch.stack(curves, -2) + linear))
+    return expansion.scale[..., None] * (torch.stack(curves, -2) + linear)

@@ -1,40 +1,66 @@
 """Sobol indices of the posterior mean."""
 
-import itertools
 import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.models import ExactGP
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._arrays import table
 from .._limits import check_dense
 from ..linalg.basis import basis_sum
 from ..linalg.batching import stack_rows
 from ..linalg.sweep import Sweep
 from ..models.outputs import magnitude
-from .expansion import Distributions, Expansion
+from .distributions import Distributions, input_groups
+from .expansion import Expansion
+from .sampling import Sampler
 
 # What is done to an input before squaring: nothing, its mean taken away, or only its mean kept.
 _KEPT, _CENTRED, _AVERAGED = range(3)
 _EPSILON = torch.finfo(torch.float64).eps
 
 
-class SobolIndices(NamedTuple):
-    """The result of :func:`sobol_indices`. With several outputs each tensor has a first dimension for them.
+class _Indices(NamedTuple):
+    first: Tensor
+    total: Tensor
+    variance: Tensor
+    pairs: Tensor | None
+
+
+class SobolIndices(_Indices):
+    """The result of :func:`sobol_indices`, which unpacks into its first four attributes.
+
+    With several outputs each tensor has a first dimension for them.
 
     Attributes:
         first: ``d`` shares of the variance due to each input alone.
         total: ``d`` shares due to each input with all its interactions.
         variance: Of the posterior mean over the inputs.
         pairs: ``d x d`` shares due to the interaction of just two inputs, zero on the diagonal; or ``None``.
+        names: Of the inputs, or of their groups.
     """
 
-    first: Tensor
-    total: Tensor
-    variance: Tensor
-    pairs: Tensor | None
+    names: list[str] | None = None
+
+    def _named(self, names: list[str] | None) -> "SobolIndices":
+        self.names = names
+        return self
+
+    @property
+    def whole(self) -> "SobolIndices":
+        """The indices of all outputs together, such as a field: shares of the sum of their variances."""
+        if not self.variance.dim():
+            return self
+        weights = self.variance / self.variance.sum()
+        first, total, pairs = (
+            None if part is None else torch.tensordot(weights, part.nan_to_num(0.0), weights.dim())
+            for part in (self.first, self.total, self.pairs)
+        )
+        return SobolIndices._make((first, total, self.variance.sum(), pairs))._named(self.names)
 
 
 class _MeanSquares:
@@ -56,9 +82,9 @@ class _MeanSquares:
             terms = stack_rows(terms, torch.where((self._axes[:, None] == self._axes)[..., None], centred[:, None], 1))
             self._weights = stack_rows(self._weights, expansion.slopes[..., None])
 
-        def treated(table: Tensor) -> Tensor:
-            mean = expansion.average(table).expand_as(table)
-            return torch.stack([table, table - mean, mean], -4) * expansion.weights.sqrt()[:, None]
+        def treated(values: Tensor) -> Tensor:
+            mean = expansion.average(values).expand_as(values)
+            return torch.stack([values, values - mean, mean], -4) * expansion.weights.sqrt()[:, None]
 
         psi, terms = treated(psi), treated(terms)
         # The Gram matrices are often singular to rounding, so their roots come from a QR.
@@ -69,7 +95,7 @@ class _MeanSquares:
     def __call__(self, treatments: Tensor) -> Tensor:
         index_set, z = self._posterior.index_set, self._posterior.design_weights
         roots, cross, among = (
-            table[..., treatments, self._axes, :, :] for table in (self._roots, self._cross, self._among)
+            part[..., treatments, self._axes, :, :] for part in (self._roots, self._cross, self._among)
         )
         first = roots[..., :1, :1]
         first = torch.where(first.abs() < 1e-30, 1e-30, first)
@@ -82,43 +108,68 @@ class _MeanSquares:
         return square + (self._weights * (2 * basis_sum(index_set, z, cross) + among @ self._weights)).sum((-2, -1))
 
 
-@torch.no_grad()
-def sobol_indices(model: ExactGP, distributions: Distributions = None, *, pairs: bool = False) -> SobolIndices:
-    """The variance-based sensitivity indices of the posterior mean, in closed form.
+def _closed_forms(expansion: Expansion, members: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """As :meth:`Sampler.variances`, with totals only for the first ``count`` groups."""
+    mean_square, axes = _MeanSquares(expansion), torch.arange(expansion.design.dim, device=members.device)
 
-    Args:
-        model: As for :func:`integrate`.
-        distributions: As for :func:`integrate`.
-        pairs: Also compute the second-order indices, at the cost of one sweep for each pair.
-    """
-    expansion = Expansion(model, distributions)
-    mean_square, dim = _MeanSquares(expansion), expansion.design.dim
-    axes = torch.arange(dim, device=expansion.points.device)
+    def due_to(group: Tensor, others: int) -> Tensor:
+        """What a group changes telescopes into an orthogonal term for each of its members."""
+        within = torch.where(axes < axes[:, None], _KEPT, _AVERAGED).fill_diagonal_(_CENTRED)
+        return torch.stack([mean_square(row) for row in torch.where(group, within, others)[group]]).sum(0)
 
-    def for_each_input(before: int, after: int) -> Tensor:
-        treatments = torch.where(axes < axes[:, None], before, after).fill_diagonal_(_CENTRED)
-        return torch.stack([mean_square(row) for row in treatments], -1)
-
-    first, total = for_each_input(_AVERAGED, _AVERAGED), for_each_input(_KEPT, _KEPT)
-    variance = for_each_input(_KEPT, _AVERAGED).sum(-1)  # f - E f telescopes into orthogonal terms
+    first = torch.stack([due_to(group, _AVERAGED) for group in members], -1)
+    total = torch.stack([due_to(group, _KEPT) for group in members[:count]], -1)
+    variance = due_to(axes >= 0, _KEPT)
     if (mean_square.rounding > 1e-3 * variance.abs()).any():
         raise ValueError(
             "The rows off the design have weights too large for the closed form to keep three digits. "
             "Analyse a model of the rows on the design alone."
         )
-    constant = variance.sqrt() <= 1e3 * _EPSILON * magnitude(expansion.process.targets)
+    return first, total, variance
+
+
+@torch.no_grad()
+def sobol_indices(
+    model: ExactGP, distributions: Distributions = None, *, pairs: bool = False, groups: Mapping[str, Any] | None = None
+) -> SobolIndices:
+    """The variance-based sensitivity indices of the posterior mean.
+
+    They are in closed form, except that with a transform or components they come from sampling the emulator.
+
+    Args:
+        model: As for :func:`integrate`.
+        distributions: As for :func:`integrate`.
+        pairs: Also compute the second-order indices, at the cost of two sweeps for each pair.
+        groups: From a name to a list of inputs, by name or number, that are to count as one. The groups come first
+            in the result, and then the other inputs.
+    """
+    expansion = Expansion(model, distributions)
+    process, (names, mask) = expansion.process, input_groups(groups, expansion.process.input_names)
+    members, count = table(mask, expansion.points.device), len(names)
+    one, other = torch.triu_indices(count, count * pairs, 1, device=members.device)
+    asked, size = torch.cat([members, members[one] | members[other]]), magnitude(process.targets)
+    if process.response.is_identity:
+        first, total, variance = _closed_forms(expansion, asked, count)
+    else:
+        size = magnitude(
+            process.response.values(process.outputs.from_batch(process.targets)[:64].nan_to_num()).movedim(0, -1)
+        )
+        first, total, variance = (
+            part.view(*size.shape, *part.shape[1:]) for part in Sampler(expansion).variances(asked)
+        )
+    constant = variance.sqrt() <= 1e3 * _EPSILON * size
     if constant.any():
         warnings.warn(
             "An output is constant to rounding, so its Sobol indices are NaN.", NumericalWarning, stacklevel=3
         )
-    varies = expansion.points.amax(-1) > expansion.points.amin(-1)
+    varies = (members & (expansion.points.amax(-1) > expansion.points.amin(-1))).any(-1)
     share = varies / torch.where(constant, torch.nan, variance)[..., None]
     second = None
     if pairs:
-        second = first.new_zeros(*first.shape, dim)
-        for i, j in itertools.combinations(range(dim), 2):
-            second[..., i, j] = second[..., j, i] = mean_square(
-                torch.where((axes == i) | (axes == j), _CENTRED, _AVERAGED)
-            )
-        second = second * share[..., None] * varies
-    return SobolIndices(first * share, total * share, variance * expansion.scale[..., 0].square(), second)
+        second = first.new_zeros(*share.shape, count)
+        second[..., one, other] = (first[..., count:] - first[..., one] - first[..., other]).clamp_min(0)
+        second = (second + second.mT) * share[..., None] * varies
+    variance = variance * expansion.scale[..., 0].square() if process.response.is_identity else variance
+    return SobolIndices(first[..., :count].clamp_min(0) * share, total[..., :count] * share, variance, second)._named(
+        names
+    )

@@ -8,8 +8,10 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.distributions import Normal
+from torch.special import ndtr
 
 from .._arrays import to_tensor
+from ..emulator.naming import output_columns
 from ..models.outputs import by_output
 from ..models.process import Process
 from ..operators.posterior import Posterior
@@ -21,7 +23,7 @@ def leave_one_out(model: ExactGP) -> Normal:
 
     The parameters stay as fitted. With noise the variance includes it, and past the size of a dense matrix
     the result is an estimate, as a warning says. Without noise a row's repeats are left out with it. An output's
-    failed runs are predicted too.
+    failed runs are predicted too. With a transform or components it concerns what is modelled.
     """
     process = Process(model)
     shift, scale = process.outputs.units(process.targets)
@@ -57,6 +59,17 @@ class Scores(NamedTuple):
     crps: Tensor
 
 
+def _normal_crps(y: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+    z = (y - mean) / deviation
+    return deviation * (z * (2 * ndtr(z) - 1) + (math.sqrt(2) * (-z.square() / 2).exp() - 1) / math.sqrt(math.pi))
+
+
+def _lognormal_crps(y: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+    z = (y.clamp_min(0).log() - mean) / deviation
+    spread = ndtr(z - deviation) + ndtr(deviation / math.sqrt(2)) - 1
+    return y * (2 * ndtr(z) - 1) - 2 * (mean + deviation.square() / 2).exp() * spread
+
+
 @torch.no_grad()
 def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
     """Score the predictions at held-out points ``x`` against ``y``, with intervals of probability ``level``.
@@ -66,24 +79,28 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
     process = Process(model)
-    x, y = (to_tensor(values, name).to(process.targets.device) for values, name in ((x, "x"), (y, "y")))
-    mean, variance = process.predict(x, noisy=True)
-    y = process.like_targets(y, mean.shape[-1])
-    if y.shape != (shape := process.outputs.from_batch(mean).shape):
-        raise ValueError(f"y must be of shape {tuple(shape)}, but its shape is {tuple(y.shape)}.")
+    x, response, outputs = process.points(x, "x"), process.response, process.outputs
+    y, names = output_columns(y, getattr(model, "output_names", None))
+    y = to_tensor(y, "y").to(x.device)
+    mean, variance = map(outputs.from_batch, process.predict(x, noisy=True))
+    y = y.squeeze(-1) if names is not None and mean.dim() == 1 and y.dim() == 2 else y
+    found, (mean, variance) = response.prediction(mean, variance, level), response.logged_moments(mean, variance)
+    y = process.like_targets(y, outputs.to_batch(mean).shape[-1])
+    if y.shape != mean.shape:
+        raise ValueError(f"y must be of shape {tuple(mean.shape)}, but its shape is {tuple(y.shape)}.")
     if y.isinf().any():
         raise ValueError(f"y is infinite at {y.isinf().nonzero()[0].tolist()}. Mark a failed run with NaN.")
-    y = process.outputs.to_batch(y)
-    if (failed := y.isnan()).all(-1).any():
+    if (failed := outputs.to_batch(y).isnan()).all(-1).any():
         raise ValueError("Every value of an output in y is NaN, so there is nothing to score.")
     if failed.any():
         message = f"{int(failed.sum()):,} of {y.numel():,} held-out values are NaN and are left out as failed runs."
         warnings.warn(message, stacklevel=3)
-    errors, deviation = (y - mean).masked_fill(failed, 0), variance.sqrt()
-    z, standard = errors / deviation, Normal(errors.new_zeros(()), errors.new_ones(()))
-    crps = deviation * (z * (2 * standard.cdf(z) - 1) + 2 * standard.log_prob(z).exp() - 1 / math.sqrt(math.pi))
-    covered = z.abs() <= standard.icdf(z.new_tensor((1 + level) / 2))
+    crps = _normal_crps(y, mean, variance.sqrt())
+    if response.signs is not None:
+        crps = torch.where(response.signs != 0, _lognormal_crps(response.signs * y, mean, variance.sqrt()), crps)
+    covered = (found.lower <= y) & (y <= found.upper)
     square, coverage, crps = (
-        part.masked_fill(failed, torch.nan).nanmean(-1) for part in (errors.square(), covered.to(z), crps)
+        outputs.to_batch(part).masked_fill(failed, torch.nan).nanmean(-1)
+        for part in ((y - found.mean).square(), covered.to(crps), crps)
     )
     return Scores(square.sqrt(), coverage, crps)

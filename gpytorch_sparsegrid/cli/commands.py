@@ -100,7 +100,9 @@ def tell(**options: Any) -> None:
 @click.option("--problem", type=_EXISTING, help="Take the inputs and outputs from this problem file.")
 @click.option("--save", type=_NEW, required=True, help="The model file to write.")
 @click.option("--transform", type=click.Choice(["auto", "log", "none"]), help="Of the outputs.  [default: auto]")
-@click.option("--components", callback=_count_or_share, metavar="N", help="For a field: a count, or a share like 0.999.")
+@click.option(
+    "--components", callback=_count_or_share, metavar="N", help="For a field: a count, or a share like 0.999."
+)
 @click.option("--noisy", is_flag=True, help="Learn the noise of a stochastic simulator.")
 @_reads_tables
 def fit(**options: Any) -> None:

@@ -87,7 +87,11 @@ class Unbounded(Axis):
     is_mapped = True
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
-        below, above, (first, last) = self.distribution.cdf(values), self.distribution.sf(values), self.distribution.support()
+        below, above, (first, last) = (
+            self.distribution.cdf(values),
+            self.distribution.sf(values),
+            self.distribution.support(),
+        )
         scores = np.where(below < 0.5, stats.norm.ppf(below), stats.norm.isf(above))
         return np.where((values > first) & (values < last), scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE), np.nan)
 
@@ -179,7 +183,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _distributed(frozen: Any, name: str) -> Axis:
-    family = getattr(stats, frozen.dist.name or "", None)
+    family: Any = getattr(stats, frozen.dist.name or "", None)
     if type(family) is not type(frozen.dist) or not all(map(_is_number, [*frozen.args, *frozen.kwds.values()])):
         raise ValueError(
             f"The distribution of {name!r} must be one that scipy.stats names, with scalar parameters, so that files "
@@ -205,7 +209,9 @@ def labelled(labels: Sequence[Any], name: str) -> Labels:
     if not all(isinstance(label, str | bool) or (_is_number(label) and math.isfinite(label)) for label in labels):
         raise TypeError(f"The labels of {name!r} must be strings, booleans or finite numbers, not {list(labels)}.")
     if not 2 <= len(labels) <= _MOST_LABELS or min(len(set(labels)), len(set(map(str, labels)))) < len(labels):
-        raise ValueError(f"The input {name!r} needs from 2 to {_MOST_LABELS:,} distinct labels. Leave out one that is fixed.")
+        raise ValueError(
+            f"The input {name!r} needs from 2 to {_MOST_LABELS:,} distinct labels. Leave out one that is fixed."
+        )
     return Labels(0.0, len(labels) - 1.0, labels=labels)
 
 
@@ -219,7 +225,9 @@ def axis_of(given: Any, name: str) -> Axis:
         return _from_spec(given, name)
     if isinstance(given, range):
         if len(given) < 2 or max(map(abs, (given[0], given[-1]))) > 2**53:
-            raise ValueError(f"The input {name!r} needs at least two integers, below 2**53. Leave out one that is fixed.")
+            raise ValueError(
+                f"The input {name!r} needs at least two integers, below 2**53. Leave out one that is fixed."
+            )
         return Integers(float(min(given[0], given[-1])), float(max(given[0], given[-1])), step=abs(given.step))
     if not isinstance(given, tuple | list):
         raise TypeError(
@@ -236,7 +244,9 @@ def axis_of(given: Any, name: str) -> Axis:
             f'the tuple {tuple(given)} or {{"range": {given}}}. For labels, write {{"labels": {given}}}.'
         )
     if not (given[0] < given[1] and math.isfinite(given[1] - given[0])):
-        raise ValueError(f"The range of {name!r} must be finite with low below high, not {given}. Leave out a fixed input.")
+        raise ValueError(
+            f"The range of {name!r} must be finite with low below high, not {given}. Leave out a fixed input."
+        )
     return Axis(float(given[0]), float(given[1]))
 
 
@@ -249,7 +259,8 @@ def _from_spec(spec: dict[str, Any], name: str) -> Axis:
         case {"labels": [*labels]} if len(spec) == 1:
             return labelled(labels, name)
         case {"distribution": str(family), **parameters}:
-            if not isinstance(make := getattr(stats, family, None), stats.rv_continuous | stats.rv_discrete):
+            make: Any = getattr(stats, family, None)
+            if not isinstance(make, stats.rv_continuous | stats.rv_discrete):
                 raise ValueError(f"scipy.stats has no distribution {family!r}, which the input {name!r} asks for.")
             try:
                 frozen = make(*parameters.pop("args", ()), **parameters)

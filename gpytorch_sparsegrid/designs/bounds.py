@@ -1,7 +1,7 @@
 """The box that a design explores."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def checked_bounds(bounds: Any, dim: int | None = None, may_coincide: np.ndarray
 
 def warn_if_pairs(bounds: Any, stacklevel: int = 3) -> None:
     """With two inputs, a ``(low, high)`` pair for each has the same shape as a row of lows and a row of highs."""
-    if bounds is None or (array := to_numpy(bounds, "bounds")).shape != (2, 2):
+    if bounds is None or isinstance(bounds, Mapping) or (array := to_numpy(bounds, "bounds")).shape != (2, 2):
         return
     (a, b), (c, d) = array.tolist()
     if a < b < c < d and (c - a) * (d - b) >= _IMPLAUSIBLE_AREA * (b - a) * (d - c):

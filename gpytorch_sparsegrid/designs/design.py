@@ -1,6 +1,7 @@
 """The design as the rest of the package sees it. ``SparseGrid`` is its public face."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ from torch import Tensor
 from .._arrays import check_finite, device_of, table, to_numpy
 from .._chunks import per_chunk
 from .._limits import check_design_size
+from .axes import Integers
 from .bounds import enclosing_bounds
 from .index_set import NODE_BITS, IndexSet, expand_indices, expand_paths
+from .inputs import Inputs, inputs_of
 from .recipes import checked_dim
 from .recognition import recognise
 from .snapping import NodeFinder
@@ -33,7 +36,10 @@ class Design:
         index_set: The points.
         order: The number in the index set of each of the user's rows.
         device: Where the tensors that the user gets are.
+        inputs: Their names and kinds, if the user gave any.
     """
+
+    original: "Design | None" = None  # the one in the user's values, if this one is in coordinates
 
     def __init__(
         self,
@@ -42,27 +48,38 @@ class Design:
         index_set: IndexSet,
         order: np.ndarray,
         device: torch.device,
+        inputs: Inputs | None = None,
     ) -> None:
         self.nodes = [column[:count] for column, count in zip(nodes, index_set.node_counts, strict=True)]
         self.bounds, self.index_set, self.order, self.device = bounds, index_set, order, device
-        self.dim = index_set.dim
+        self.dim, self.inputs = index_set.dim, inputs
         self._points: Tensor | None = None
         self._tables: dict[torch.device, DesignTables] = {}
 
     @classmethod
     def recognised(cls, x: Any, bounds: Any) -> tuple["Design", np.ndarray]:
-        """The design of rows that may repeat, and each row's number in its index set (-1 off the design)."""
-        array = to_numpy(x, "The points")
+        """The design of rows that may repeat, and each row's number in its index set (-1 off the design).
+
+        ``bounds`` may be named inputs.
+        """
+        inputs = inputs_of(bounds)
+        array = to_numpy(x if inputs is None else inputs.to_values(x), "The points")
         array = array[:, None] if array.ndim == 1 else array
         if array.ndim != 2 or not array.size:
             raise ValueError(f"The points must be an N x d array, but their shape is {array.shape}.")
         check_design_size(len(array), checked_dim(array.shape[1]))
         check_finite(array, "The points")
-        nodes, index_set, point = recognise(array)
+        if inputs is not None and len(inputs) != array.shape[1]:
+            raise ValueError(f"The points have {array.shape[1]} columns, but the inputs are {inputs.names}.")
+        # Rounding is judged in coordinates, since values that span decades differ by less than it in their largest.
+        nodes, index_set, point = recognise(array if inputs is None else inputs.coordinates(array))
+        if inputs is not None:
+            nodes = [axis.from_coordinates(column) for axis, column in zip(inputs.axes, nodes, strict=True)]
+            bounds = inputs.bounds_around(nodes)
         first_row = np.full(len(index_set) + 1, len(point))
         first_row[point[::-1]] = np.arange(len(point))[::-1]
         order = np.argsort(first_row[:-1], kind="stable")
-        return cls(nodes, enclosing_bounds(nodes, bounds), index_set, order, device_of(x)), point
+        return cls(nodes, enclosing_bounds(nodes, bounds), index_set, order, device_of(x), inputs), point
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], device: torch.device) -> "Design":
@@ -71,10 +88,89 @@ class Design:
         index_set, order = closed_set(len(nodes), paths)
         if index_set.width > nodes.shape[1] or (paths >> NODE_BITS).max(initial=0) >= len(nodes):
             raise IndexError("a stored point refers to a node that is not stored")
-        return cls(list(nodes), enclosing_bounds(list(nodes), arrays["bounds"]), index_set, order, device)
+        inputs = Inputs.from_json(str(arrays["inputs"])) if "inputs" in arrays else None
+        design = cls(list(nodes), enclosing_bounds(list(nodes), arrays["bounds"]), index_set, order, device, inputs)
+        return design.in_coordinates() if "in_coordinates" in arrays else design
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"nodes": self.node_table, "bounds": self.bounds, "paths": self.paths()}
+        if self.original is not None:
+            return {**self.original.to_arrays(), "in_coordinates": np.array(True)}
+        named = {} if self.inputs is None else {"inputs": np.array(self.inputs.to_json())}
+        return {"nodes": self.node_table, "bounds": self.bounds, "paths": self.paths(), **named}
+
+    def with_inputs(self, inputs: Inputs) -> "Design":
+        return Design(self.nodes, inputs.bounds_around(self.nodes), self.index_set, self.order, self.device, inputs)
+
+    def in_coordinates(self) -> "Design":
+        """As the emulator's kernel sees it."""
+        if self.inputs is None or not self.inputs.is_mapped or self.original is not None:
+            return self
+        nodes, bounds = self.inputs.coordinates(self.node_table.T).T, self.inputs.coordinates(self.bounds)
+        design = Design(list(nodes), bounds, self.index_set, self.order, self.device, self.inputs)
+        design.original = self
+        return design
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """From the user's values to those of this design."""
+        return x if self.original is None or self.inputs is None else self.inputs.mapped(x).to(x.dtype)
+
+    def values(self, x: Tensor) -> Tensor:
+        """And back, without derivatives."""
+        if self.original is None or self.inputs is None:
+            return x
+        return table(self.inputs.from_coordinates(to_numpy(x, "The points")), x.device).to(x.dtype)
+
+    def extended(self, nodes: Sequence[np.ndarray], index_set: IndexSet, order: np.ndarray) -> "Design":
+        """A larger design in the user's values, from nodes that begin with this one's."""
+        old = self.original or self
+        if self.original is not None and self.inputs is not None:
+            parts = zip(old.nodes, nodes, self.inputs.axes, old.bounds.T, strict=True)
+            nodes = [
+                np.append(kept, axis.from_coordinates(new[len(kept) :]).clip(*box)) for kept, new, axis, box in parts
+            ]
+        return Design(nodes, old.bounds, index_set, order, self.device, self.inputs)
+
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        """The user's values for points of the unit cube, spread as the design is."""
+        lower, upper = self.bounds
+        return lower + (upper - lower) * fractions if self.inputs is None else self.inputs.at(fractions)
+
+    def across(self, count: int) -> np.ndarray:
+        """``d x count`` of the user's values from bound to bound, evenly in coordinates where any value is allowed."""
+        fractions = np.linspace(0, 1, count)
+        lower, upper = (self.original or self).bounds[..., None]
+        values = lower + (upper - lower) * fractions
+        for number, axis in enumerate(self.inputs.axes if self.inputs else ()):
+            if isinstance(axis, Integers):
+                values[number] = replace(axis, distribution=None).at(fractions)
+            elif axis.is_mapped:
+                values[number] = axis.at(fractions)
+        return values
+
+    @property
+    def names(self) -> list[str]:
+        return [f"x{axis}" for axis in range(self.dim)] if self.inputs is None else list(self.inputs.names)
+
+    def mention(self, axis: int) -> str:
+        """An input as a message refers to it."""
+        return str(axis) if self.inputs is None else repr(self.inputs.names[axis])
+
+    @property
+    def most_nodes(self) -> np.ndarray:
+        """That each input can have."""
+        counts = np.inf if self.inputs is None else self.inputs.counts
+        return np.where(self.bounds[0] < self.bounds[1], counts, self.index_set.node_counts)
+
+    @property
+    def is_label(self) -> np.ndarray:
+        return np.zeros(self.dim, dtype=bool) if self.inputs is None else self.inputs.is_label
+
+    def with_added_nodes(self, axis: int, wanted: np.ndarray) -> np.ndarray:
+        """An input's nodes and then the wanted ones, which move to unused values if it is discrete."""
+        kind = None if self.inputs is None else self.inputs.axes[axis]
+        return np.append(
+            self.nodes[axis], kind.unused_near(wanted, self.nodes[axis]) if isinstance(kind, Integers) else wanted
+        )
 
     def __len__(self) -> int:
         return len(self.order)

@@ -1,7 +1,7 @@
 """The public design class."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from .._limits import check_design_size, check_node_count
 from .bounds import warn_if_pairs
 from .design import Design, check_distinct, closed_set
 from .index_set import IndexSet, encode, expand_indices, paths_from_entries
-from .nodes import Growth, node_rules, place_nodes
+from .inputs import Inputs, inputs_of, is_table
+from .nodes import Growth, NodeRule, node_rules, place_nodes
 from .recipes import Recipe, checked_count, checked_dim, lattice_set
 
 _FORMAT_VERSION = 2
@@ -41,7 +42,7 @@ class SparseGrid:
     @classmethod
     def regular(
         cls,
-        dim: int,
+        dim: int | Mapping[str, Any],
         level: int,
         *,
         bounds: Any = None,
@@ -52,9 +53,10 @@ class SparseGrid:
         """The points whose one-dimensional levels sum to at most ``level``, coarse points first.
 
         Args:
-            dim: The number of inputs.
+            dim: The number of inputs, or the :doc:`named inputs <problems>` themselves.
             level: 0 is the centre alone. It is η − d in Plumlee (2014).
-            bounds: ``2 x dim``, lower and upper. Default: the unit cube, or the range of listed nodes.
+            bounds: ``2 x dim``, lower and upper, or named inputs. Default: the unit cube, or the range of
+                listed nodes.
             weights: The cost of a level in each dimension, relative to the cheapest. A dimension of
                 twice the weight reaches half the level.
             nodes: ``"plumlee"``, ``"boundary-first"``, ``"hyperbolic-cross"``, ``"clenshaw-curtis"`` or
@@ -64,20 +66,26 @@ class SparseGrid:
                 ``"doubling"`` (1, 3, 7), ``"closed-doubling"`` (1, 3, 5, 9) or a function of the level.
                 Default: the family's own, and ``"pairs"`` for lists.
         """
-        recipe = Recipe(node_rules(checked_dim(dim), nodes, growth), weights)
-        return cls._placed(recipe.rules, bounds, *recipe.up_to_level(level))
+        rules, bounds = _rules_and_bounds(dim, bounds, nodes, growth)
+        recipe = Recipe(rules, weights)
+        return cls._placed(rules, bounds, *recipe.up_to_level(level))
 
     @staticmethod
     def regular_size(
-        dim: int, level: int, *, weights: Any = None, nodes: Any = "plumlee", growth: str | Growth | None = None
+        dim: int | Mapping[str, Any],
+        level: int,
+        *,
+        weights: Any = None,
+        nodes: Any = "plumlee",
+        growth: str | Growth | None = None,
     ) -> int:
         """The size of :meth:`regular` with the same arguments, without building it."""
-        return int(Recipe(node_rules(checked_dim(dim), nodes, growth), weights).counts(level).sum())
+        return int(Recipe(_rules_and_bounds(dim, None, nodes, growth)[0], weights).counts(level).sum())
 
     @classmethod
     def with_size(
         cls,
-        dim: int,
+        dim: int | Mapping[str, Any],
         size: int,
         *,
         bounds: Any = None,
@@ -86,14 +94,15 @@ class SparseGrid:
         growth: str | Growth | None = None,
     ) -> "SparseGrid":
         """The first ``size`` points of a large enough :meth:`regular` design, which explains the arguments."""
-        recipe = Recipe(node_rules(checked_dim(dim), nodes, growth), weights)
-        return cls._placed(recipe.rules, bounds, *recipe.with_size(checked_count(size, "size", 1)))
+        rules, bounds = _rules_and_bounds(dim, bounds, nodes, growth)
+        recipe = Recipe(rules, weights)
+        return cls._placed(rules, bounds, *recipe.with_size(checked_count(size, "size", 1)))
 
     @classmethod
     def lattice(cls, sizes: Sequence[int], *, bounds: Any = None, nodes: Any = "plumlee") -> "SparseGrid":
         """Every combination of the first ``sizes[i]`` nodes of each dimension ``i``."""
         counts = [checked_count(size, "each size", 1) for size in sizes]
-        return cls._placed(node_rules(checked_dim(len(counts)), nodes, None), bounds, *lattice_set(counts))
+        return cls._placed(*_rules_and_bounds(len(counts), bounds, nodes, None), *lattice_set(counts))
 
     @classmethod
     def from_indices(cls, indices: Any, *, bounds: Any = None, nodes: Any = "plumlee") -> "SparseGrid":
@@ -106,7 +115,7 @@ class SparseGrid:
         check_node_count(int(array.max()) + 1, dim)
         row, axis = np.nonzero(array)
         paths = paths_from_entries(len(array), row, encode(axis, array[row, axis].astype(np.int64)))
-        return cls._placed(node_rules(dim, nodes, None), bounds, *closed_set(dim, paths))
+        return cls._placed(*_rules_and_bounds(dim, bounds, nodes, None), *closed_set(dim, paths))
 
     @classmethod
     def from_points(cls, x: Any, *, bounds: Any = None) -> "SparseGrid":
@@ -116,7 +125,7 @@ class SparseGrid:
         says so: the missing points then come last, and the others are left out. ``bounds`` defaults to the
         range of the points, so a column that never varies has none.
         """
-        design, point = Design.recognised(x, bounds)
+        design, point = Design.recognised(x, Inputs.of_table(x) if bounds is None and is_table(x) else bounds)
         warn_if_pairs(bounds)
         check_distinct(point, "points")
         extra = np.count_nonzero(point < 0)
@@ -130,9 +139,10 @@ class SparseGrid:
 
     @classmethod
     def _placed(cls, rules: list, bounds: Any, index_set: IndexSet, order: np.ndarray) -> "SparseGrid":
-        nodes, box = place_nodes(rules, index_set.node_counts.tolist(), bounds)
+        inputs = inputs_of(bounds)
+        nodes, box = place_nodes(rules, index_set.node_counts.tolist(), bounds if inputs is None else inputs.bounds)
         warn_if_pairs(bounds, stacklevel=4)
-        return cls(nodes, box, index_set, order, device_of(bounds))
+        return cls._wrapping(Design(nodes, box, index_set, order, device_of(bounds), inputs))
 
     @classmethod
     def _wrapping(cls, design: Design) -> "SparseGrid":
@@ -168,8 +178,15 @@ class SparseGrid:
 
     @property
     def points(self) -> Tensor:
-        """``N x d``, float64. Each access checks the last tensor for edits, so keep it in a variable for a loop."""
+        """``N x d``, float64, with labels by their numbers. Each access checks it for edits, so keep it for a loop."""
         return self._design.points()
+
+    @property
+    def named_points(self) -> dict[str, np.ndarray]:
+        """The same as an array for each input, with integers and labels as such. ``pandas.DataFrame`` takes it."""
+        if self._design.inputs is not None:
+            return self._design.inputs.terms(self.points)
+        return dict(zip(self._design.names, to_numpy(self.points, "points").T.copy(), strict=True))
 
     def __getstate__(self) -> dict[str, Any]:
         # The device travels as a tensor, so that torch.load's map_location moves it.
@@ -193,6 +210,16 @@ class SparseGrid:
         """Read a design written by :meth:`save`, onto the CPU."""
         with read_archive(path, "design", _FORMAT_VERSION) as (_, arrays):
             return cls._wrapping(Design.from_arrays(arrays, torch.device("cpu")))
+
+
+def _rules_and_bounds(dim: Any, bounds: Any, nodes: Any, growth: str | Growth | None) -> tuple[list[NodeRule], Any]:
+    if isinstance(dim, Mapping):
+        if bounds is not None:
+            raise TypeError("Named inputs have their own bounds. Leave out bounds=.")
+        dim, bounds = len(dim), dim
+    inputs = inputs_of(bounds)
+    rules = node_rules(checked_dim(dim), nodes, growth)
+    return (rules, bounds) if inputs is None else (inputs.rules(rules), inputs)
 
 
 def design_of(grid: SparseGrid) -> Design:

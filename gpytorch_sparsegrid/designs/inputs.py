@@ -2,16 +2,18 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_numpy
+from .._arrays import check_finite, to_numpy
 from .axes import Axis, Integers, Labels, axis_of, labelled
 from .nodes import FAMILIES, NodeRule
+from .snapping import ROUNDING
 
 _LISTED_NODES = 512  # of an integer input, for a recipe
 
@@ -21,6 +23,14 @@ def is_table(points: Any) -> bool:
     if isinstance(points, Mapping):
         return True
     return hasattr(points, "columns") and any(isinstance(name, str) for name in points.columns)
+
+
+def _is_text(term: Any) -> bool:
+    try:
+        float(term)
+    except (TypeError, ValueError):
+        return isinstance(term, str)
+    return False
 
 
 def column_names(table: Any) -> list[Any]:
@@ -42,8 +52,8 @@ def named_columns(table: Any, names: Sequence[str], kind: str) -> list[Any]:
     return [table[keys[name][0]] for name in names]
 
 
-class Inputs:
-    """Each input's name and :class:`Axis`, from a mapping. Arrays end in one entry for each input."""
+class Inputs(Mapping[str, Axis]):
+    """Each input's name and :class:`Axis`. Arrays end in one entry for each input."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         if not given or not all(isinstance(name, str) and name.strip() for name in given):
@@ -52,24 +62,32 @@ class Inputs:
         self.axes = [axis_of(axis, name) for name, axis in given.items()]
         self.is_mapped = any(axis.is_mapped for axis in self.axes)
         self.is_label = np.array([isinstance(axis, Labels) for axis in self.axes])
+        self.labelled = [name for name, is_label in zip(self.names, self.is_label, strict=True) if is_label]
         self.counts = np.array([axis.count for axis in self.axes], dtype=np.float64)
 
     @classmethod
-    def of_table(cls, table: Any, bounds: np.ndarray | None = None) -> "Inputs":
-        """Labels for the columns of text, and ranges for the others: ``bounds``, or else their own."""
-        names, axes = [str(name) for name in column_names(table)], []
-        for number, (name, column) in enumerate(zip(names, named_columns(table, names, "input"), strict=True)):
+    def of_table(cls, table: Any) -> "Inputs":
+        """Labels for the columns of text, and their own ranges for the others."""
+        names, axes = [str(name) for name in column_names(table)], list[Axis]()
+        for name, column in zip(names, named_columns(table, names, "input"), strict=True):
             array = np.atleast_1d(to_numpy(column, name) if isinstance(column, Tensor) else np.asarray(column))
-            if array.dtype.kind in "OUS" and any(isinstance(term, str) for term in array):
+            if array.dtype.kind in "OUS" and any(map(_is_text, array)):
                 distinct = list(dict.fromkeys(array.tolist()))  # a design's coarse points come first
                 axes.append(labelled(distinct, name))
             else:
-                values = to_numpy(column, f"The input {name!r}") if bounds is None else bounds[:, number]
+                values = to_numpy(column, f"The input {name!r}")
+                check_finite(values.reshape(-1, 1), f"The input {name!r}")
                 axes.append(Axis(float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))))
         return cls(dict(zip(names, axes, strict=True)))
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __getitem__(self, name: str) -> Axis:
+        return dict(zip(self.names, self.axes, strict=True))[name]
 
     def to_json(self) -> str:
         return json.dumps({name: axis.spec() for name, axis in zip(self.names, self.axes, strict=True)})
@@ -87,7 +105,19 @@ class Inputs:
     def bounds(self) -> np.ndarray:
         return np.array([[axis.lower, axis.upper] for axis in self.axes]).T
 
-    def values(self, points: Any) -> Any:
+    def bounds_around(self, nodes: Sequence[np.ndarray]) -> np.ndarray:
+        """The bounds, widened to hold the nodes where they only cut off a tail or were rounded."""
+        bounds, hull = self.bounds, np.array([[column.min(), column.max()] for column in nodes]).T
+        for name, axis, (lowest, highest) in zip(self.names, self.axes, hull.T, strict=True):
+            first, last = (axis.lower, axis.upper) if axis.distribution is None else axis.distribution.support()
+            if lowest < first - ROUNDING * abs(first) or highest > last + ROUNDING * abs(last):
+                raise ValueError(
+                    f"The input {name!r} runs from {lowest:g} to {highest:g}, outside its range of {first:g} to "
+                    f"{last:g}. Give both in the same units."
+                )
+        return np.stack([np.minimum(bounds[0], hull[0]), np.maximum(bounds[1], hull[1])])
+
+    def to_values(self, points: Any) -> Any:
         """From a table or an array of terms. Tensors and arrays of floats are values already, with numbered labels."""
         if not is_table(points):
             if isinstance(points, Tensor) or not self.is_label.any() or np.asarray(points).dtype.kind not in "OUS":
@@ -102,11 +132,15 @@ class Inputs:
             return np.stack(np.broadcast_arrays(*map(np.atleast_1d, arrays)), -1)
         except ValueError:
             shapes = dict(zip(self.names, (array.shape for array in arrays), strict=True))
-            raise ValueError(f"The inputs must have one length, or be scalars, but their shapes are {shapes}.") from None
+            raise ValueError(
+                f"The inputs must have one length, or be scalars, but their shapes are {shapes}."
+            ) from None
 
     def terms(self, values: Any) -> dict[str, np.ndarray]:
         array = to_numpy(values, "The points").astype(np.float64)
-        return {name: axis.terms(array[..., i]) for i, (name, axis) in enumerate(zip(self.names, self.axes, strict=True))}
+        return {
+            name: axis.terms(array[..., i]) for i, (name, axis) in enumerate(zip(self.names, self.axes, strict=True))
+        }
 
     def check(self, x: Tensor) -> None:
         """Refuse a label's number that names none."""
@@ -142,14 +176,21 @@ class Inputs:
         """:meth:`coordinates` in float64 with first derivatives. SciPy's distributions run on the host."""
         return _Mapped.apply(self, x.double())
 
-    def rules(self, rules: Iterable[NodeRule]) -> list[NodeRule]:
-        """With a list of allowed values in place of each discrete input's family."""
+    def rules(self, rules: list[NodeRule]) -> list[NodeRule]:
+        """With each family placed by its input, and a list of allowed values in place of a discrete input's."""
+        if len(rules) != len(self):
+            raise ValueError(f"The design has {len(rules)} dimensions, but the inputs are {self.names}.")
         return [_rule(axis, rule, name) for name, axis, rule in zip(self.names, self.axes, rules, strict=True)]
+
+
+def inputs_of(bounds: Any) -> Inputs | None:
+    """If ``bounds`` names the inputs."""
+    return Inputs(bounds) if isinstance(bounds, Mapping) else None
 
 
 def _rule(axis: Axis, rule: NodeRule, name: str) -> NodeRule:
     if not isinstance(axis, Integers):
-        return rule
+        return replace(rule, place=axis.at)
     if not isinstance(rule.source, str):
         if not np.array_equal(axis.unused_near(rule.source.clip(axis.lower, axis.upper), []), rule.source):
             raise ValueError(f"The listed nodes of {name!r} must be among its values. Labels are numbered from 0.")

@@ -69,6 +69,7 @@ class NodeRule:
 
     source: str | np.ndarray
     growth: Growth
+    place: Callable[[np.ndarray], np.ndarray] | None = None  # takes a family to its values, in place of the bounds
 
     def level_sizes(self, top_level: int) -> list[int]:
         """How many nodes each level up to ``top_level`` adds. A list may run out earlier."""
@@ -148,7 +149,8 @@ def place_nodes(rules: Sequence[NodeRule], counts: Sequence[int], bounds: Any) -
     for axis, (rule, count, (lower, upper)) in enumerate(zip(rules, counts, box.T, strict=True)):
         if isinstance(rule.source, str):
             fraction = unit[rule.source][:count]
-            nodes.append(np.clip(lower * (1 - fraction) + upper * fraction, lower, upper))
+            evenly = np.clip(lower * (1 - fraction) + upper * fraction, lower, upper)
+            nodes.append(evenly if rule.place is None else rule.place(fraction))
             extents.append(box[:, axis])
         else:
             nodes.append(rule.source[:count])

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from .._archive import FilePath, read_archive, write_archive
 from ..designs.design import Design
 from ..designs.grid import design_of, grid_of
+from ..designs.inputs import Inputs
 from ..models.learned import LearnedKernel
+from ..models.response import Response
 from . import specs
 from .ties import find_ties, restore_ties, restore_version_1_ties
 
@@ -30,9 +32,10 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
 
 def save_model(model: Any, path: FilePath) -> None:
     parts: dict[str, Any] = {}
+    kernel_grid = model.covar_module.base_kernel.grid
     for keyword, attribute in _PARTS.items():
         try:
-            parts[keyword] = specs.describe(getattr(model, attribute), model.grid)
+            parts[keyword] = specs.describe(getattr(model, attribute), kernel_grid)
         except specs.Undescribable as part:
             parts[keyword] = None
             message = f"A file holds no code, so the {part} is saved as parameters only. Pass {keyword}= to load()."
@@ -50,7 +53,12 @@ def save_model(model: Any, path: FilePath) -> None:
     frozen = [name for name, parameter in model.named_parameters() if not parameter.requires_grad]
     options = {"mean_uncertainty": model.mean_uncertainty, "default_kernel": model._default_kernel}
     structure = {"parts": parts, "frozen": frozen, "ties": find_ties(model), "model_priors": model_priors}
-    write_archive(path, "model", _FORMAT_VERSION, arrays, **structure, **options)
+    names = {
+        "inputs": None if model.named_inputs is None else model.named_inputs.to_json(),
+        "outputs": model.output_names,
+        "in_coordinates": design_of(kernel_grid).original is not None,
+    }
+    write_archive(path, "model", _FORMAT_VERSION, arrays, **structure, **options, **names)
 
 
 def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
@@ -60,18 +68,23 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         torch.device("cpu"),
     ):
         grid = grid_of(Design.from_arrays(arrays, torch.device("cpu")))
+        kernel_grid = grid_of(design_of(grid).in_coordinates()) if header.get("in_coordinates") else grid
         state = _under("state/", arrays)
         parts = {}
         for keyword, attribute in _PARTS.items():
             spec = header["parts"][keyword]
             if spec is None and given[keyword] is None:
                 raise ValueError(f"{path} was saved with a {keyword} of your own. Pass it again as {keyword}=.")
-            parts[keyword] = specs.build(spec, grid) if given[keyword] is None else given[keyword]
+            parts[keyword] = specs.build(spec, kernel_grid) if given[keyword] is None else given[keyword]
             if header["version"] == 1 and given[keyword] is None:
                 restore_version_1_ties(parts[keyword], spec["constraints"], _under(f"{attribute}.", state))
         x, y = torch.from_numpy(arrays["x"]) if "x" in arrays else grid.points, arrays["y"]
         model = cls(x, y, grid=grid, mean_uncertainty=header["mean_uncertainty"], **parts)
         model._default_kernel = header["default_kernel"]
+        model.named_inputs = Inputs.from_json(header["inputs"]) if header.get("inputs") else None
+        model.output_names = header.get("outputs")
+        if response := _under("response.", state):
+            model.response = Response(response)
         # A subclass may have registered its priors again in its constructor.
         absent = tuple(f"{name}." for name in header.get("model_priors", []) if not hasattr(model, name))
         state = {name: array for name, array in state.items() if not name.startswith(absent)}

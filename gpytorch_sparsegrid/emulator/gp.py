@@ -1,9 +1,13 @@
 """The ready-made model."""
 
 import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
@@ -15,18 +19,21 @@ from .._archive import FilePath
 from .._arrays import to_tensor
 from .._views import kept, module_state, sampled_rows
 from .._workflows import eager
-from ..designs.design import Design
-from ..designs.grid import SparseGrid, grid_of
+from ..designs.grid import SparseGrid, design_of, grid_of
+from ..designs.inputs import Inputs
 from ..fitting.fit import ReadyMade
 from ..linalg.batching import broadcast, stack_rows
 from ..models.likelihood import NoiselessLikelihood
 from ..models.outputs import Outputs
 from ..models.prediction import PosteriorCache, predict
 from ..models.process import Prior, Process, lazy_covariance, light_copy
+from ..models.response import Prediction, Response, check_options
 from ..operators.posterior import Posterior
 from . import defaults
 from .data import checked_data, failed_rows, fantasy_likelihood, successful_runs
 from .files import load_model, save_model
+from .logarithm import suits_logarithm
+from .naming import kernel_grid, named_inputs, output_columns
 from .universal import UniversalPosterior
 
 
@@ -38,7 +45,8 @@ class SparseGridGP(ExactGP, ReadyMade):
     copy of the data.
 
     Args:
-        train_x: ``N x d`` tensor or array, in any order. Rows may be missing, repeated or off the design.
+        train_x: ``N x d`` tensor or array, or a DataFrame or mapping whose columns are then matched by name. Rows
+            may be in any order, missing, repeated or off the design.
         train_y: ``N``, or ``N x m`` for several outputs. A NaN or masked entry is a failed run, which that
             output does without.
         grid: The design. Default: recognised from ``train_x``.
@@ -51,10 +59,28 @@ class SparseGridGP(ExactGP, ReadyMade):
         share_lengthscales: Whether several outputs share the default kernel, and so one factorisation.
         mean_uncertainty: Whether predictions include the uncertainty of the mean's coefficients. It is also
             an attribute.
+        inputs: The :doc:`named inputs <problems>`. Default: those of ``grid``, or else the columns of ``train_x``.
+        transform: ``"log"`` models the logarithm of each output. ``"auto"`` does so where that predicts better.
+        components: Model only the principal components of many outputs: a count, or a share of the variance.
+            With this or a transform, ``model(x)``, the noise, the mean and ``train_targets`` concern what is
+            modelled, and :meth:`predict` and the analysis answer in the user's units.
+
+    Attributes:
+        output_names: From the columns of ``train_y``, or ``None``.
+
+    Example:
+        >>> grid = SparseGrid.regular({"load": (1, 5), "material": ["steel", "oak"]}, 4)
+        >>> runs = grid.named_points
+        >>> model = SparseGridGP(runs, runs["load"] ** 2 * (1 + (runs["material"] == "oak")), grid=grid)
+        >>> _ = fit(model)
+        >>> model.predict({"load": 2.5, "material": "oak"}).mean.round(3)
+        array([12.5])
     """
 
     likelihood: Likelihood
     prediction_strategy: PosteriorCache | None
+    named_inputs: Inputs | None = None
+    output_names: list[str] | None = None
     _first_fantasy: int | None = None
     _failed_rows: list[int] | None = None  # of the data as it was last given
 
@@ -69,19 +95,28 @@ class SparseGridGP(ExactGP, ReadyMade):
         likelihood: Likelihood | None = None,
         share_lengthscales: bool = False,
         mean_uncertainty: bool = False,
+        inputs: Mapping[str, Any] | None = None,
+        transform: str | None = None,
+        components: float | None = None,
     ) -> None:
-        x, y = self._checked_data(train_x, train_y)
-        if grid is None:
-            grid = defaults.own_grid(kernel) or grid_of(Design.recognised(x, None)[0])
-        if not isinstance(grid, SparseGrid) or (grid.dim != x.shape[-1] and defaults.own_grid(kernel) is None):
-            raise ValueError(f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}.")
+        check_options(transform, components)
+        grid = defaults.own_grid(kernel) if grid is None else grid
+        named, (train_y, output_names) = named_inputs(train_x, inputs, grid), output_columns(train_y)
+        x, y = self._checked_data(train_x if named is None else named.to_values(train_x), train_y)
+        if defaults.own_grid(kernel) is None:
+            grid = kernel_grid(x, grid, named, inputs is not None)
+        assert grid is not None
+        response = Response.of(y.detach(), transform, components, partial(suits_logarithm, x.detach(), grid))
+        y = response.targets(y)
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
         if (tasks := getattr(likelihood, "num_tasks", None)) is not None and y.shape[1:] != (tasks,):
             raise ValueError(f"The likelihood has {tasks} tasks, but train_y has the shape {tuple(y.shape)}.")
         failed = failed_rows(y)
         x, y, likelihood = successful_runs(x.detach(), y.detach(), likelihood)
         super().__init__(x, y, likelihood)
-        self._failed_rows = failed
+        self._failed_rows, self.named_inputs, self.output_names = failed, named, output_names
+        if not response.is_identity:
+            self.response = response
         self._outputs, self._default_kernel = Outputs(in_columns=y.dim() == 2), kernel is None
         self.mean_uncertainty = mean_uncertainty
         targets = self._outputs.to_batch(y).double()
@@ -100,11 +135,21 @@ class SparseGridGP(ExactGP, ReadyMade):
     @property
     def grid(self) -> SparseGrid:
         """The design, with the points of failed runs."""
-        return self.covar_module.base_kernel.grid
+        grid = self.covar_module.base_kernel.grid
+        return grid if (original := design_of(grid).original) is None else grid_of(original)
+
+    @property
+    def input_names(self) -> list[str] | None:
+        """Or ``None`` if the inputs have none."""
+        return None if self.named_inputs is None else list(self.named_inputs)
+
+    @property
+    def _response(self) -> Response:
+        return getattr(self, "response", None) or Response()
 
     def _batch_prior(self, x: Tensor) -> Prior:
-        count = self.train_targets.shape[-1]
-        covariance = lazy_covariance(self.covar_module, self._outputs.points(x, count))
+        count, coordinates = self.train_targets.shape[-1], design_of(self.covar_module.base_kernel.grid).coordinates(x)
+        covariance = lazy_covariance(self.covar_module, self._outputs.points(coordinates, count))
         return Prior(self._mean(x).expand(covariance.shape[:-1]), covariance)
 
     def _mean(self, x: Tensor) -> Tensor:
@@ -126,12 +171,44 @@ class SparseGridGP(ExactGP, ReadyMade):
         cache = self.prediction_strategy = self.prediction_strategy or PosteriorCache()
         # A mean's values can change with no change to the module, if it is a function of the user's.
         few = train_x[..., :: 1 + train_x.shape[-2] // 16, :].detach()
-        state = [self.grid, *module_state(self), self._mean(few)]
+        state = [self.covar_module.base_kernel.grid, *module_state(self), self._mean(few)]
         posterior = cache.get(state, train_x, self.train_targets, self._posterior)
         mean = prior.mean if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.mean.detach()
         return self._outputs.distribution(*predict(posterior, prior.covariance.x1, mean))
 
+    def predict(self, points: Any, *, level: float = 0.95) -> Prediction:
+        """The mean, the standard deviation and a central interval of the simulator, in the user's own units.
+
+        Args:
+            points: An ``n x d`` tensor or array, a DataFrame, or a mapping from the inputs' names to arrays or
+                scalars. A tensor gives tensors with derivatives, and anything else NumPy arrays.
+            level: The probability of the interval.
+        """
+        if self.training:
+            raise RuntimeError(
+                "The model is in training mode and would give its prior. Call fit(model) or model.eval()."
+            )
+        is_tensor = isinstance(points, Tensor)
+        with nullcontext() if is_tensor else torch.no_grad():
+            posterior = self(points)
+            found = self._response.prediction(posterior.mean, posterior.variance, level)
+        return found if is_tensor else Prediction(*(part.cpu().numpy() for part in found))
+
+    def _as_targets(self, y: Any, name: str) -> Any:
+        y, names = output_columns(y, self.output_names)
+        if names is not None and not self._outputs.in_columns and np.ndim(y) == 2:
+            y = to_tensor(y, name).squeeze(-1)
+        return (
+            y
+            if self._response.is_identity
+            else self._response.targets(to_tensor(y, name).to(self.train_targets.device))
+        )
+
     def _as_points(self, x: Any) -> Tensor:
+        if self.named_inputs is not None:
+            x = self.named_inputs.to_values(x)
+        elif isinstance(x, Mapping):
+            raise ValueError("The model's inputs have no names. Pass an n x d array, or build it from a DataFrame.")
         x = (
             to_tensor(x, "The points")
             if isinstance(x, Tensor)
@@ -143,6 +220,8 @@ class SparseGridGP(ExactGP, ReadyMade):
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         if x.shape[-1] != dim:
             raise ValueError(f"The inputs have {x.shape[-1]} columns, but the model has {dim}. Pass points as n x d.")
+        if self.named_inputs is not None:
+            self.named_inputs.check(x)
         return x
 
     def _warn_unless_training_rows(self, x: Tensor) -> None:
@@ -167,7 +246,12 @@ class SparseGridGP(ExactGP, ReadyMade):
         if isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor):
             inputs = inputs[0]
         x, y = self._checked_data(
-            self.train_inputs[0] if inputs is None else inputs, self.train_targets if targets is None else targets
+            self.train_inputs[0]
+            if inputs is None
+            else inputs
+            if self.named_inputs is None
+            else self._as_points(inputs),
+            self.train_targets if targets is None else self._as_targets(targets, "targets"),
         )
         if y.shape[1:] != self.train_targets.shape[1:]:
             raise ValueError(f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}.")
@@ -190,7 +274,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         old_x, outputs = self.train_inputs[0], self._outputs
         parts = [
             outputs.to_batch(part).unsqueeze(-1)
-            for part in (self.train_targets, to_tensor(targets, "targets").to(x.device))
+            for part in (self.train_targets, to_tensor(self._as_targets(targets, "targets"), "targets").to(x.device))
         ]
         x, y = stack_rows(old_x, x), stack_rows(*parts).squeeze(-1)
         batch = broadcast(x.shape[:-2], y.shape[: -1 - outputs.in_columns])

@@ -83,7 +83,13 @@ class Command:
         return values
 
     def _run(self, arguments: list[str], folder: Path) -> None:
-        supervisor = [sys.executable, "-I", "-S", str(Path(__file__).with_name("supervisor.py")), str(self.timeout or 0)]
+        supervisor = [
+            sys.executable,
+            "-I",
+            "-S",
+            str(Path(__file__).with_name("supervisor.py")),
+            str(self.timeout or 0),
+        ]
         options: dict[str, Any] = {"stdin": subprocess.PIPE, "cwd": folder, "start_new_session": True}
         with (
             open(folder / "stdout.txt", "wb") as stdout,
@@ -106,7 +112,9 @@ class Command:
         try:
             values = np.array([float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", word)) for word in words])
         except ValueError as error:
-            raise RunFailed(f"{path.name} must hold only numbers, or comments after a # ({str(error)[:120]}).") from None
+            raise RunFailed(
+                f"{path.name} must hold only numbers, or comments after a # ({str(error)[:120]})."
+            ) from None
         if len(values) != self.count:
             raise RunFailed(f"{path.name} holds {len(values):,} numbers, but the problem has {self.count:,} outputs.")
         if not np.isfinite(values).any():

@@ -48,7 +48,7 @@ def _warn_small_runs(ratios: Tensor, shares: Tensor) -> None:
     warnings.warn(
         f"The model misses its smallest runs by up to {ratios.max():.2g} times their size: the targets span "
         f"{-shares.min().log10():.0f} decades, and its accuracy is relative to the largest. If the small values "
-        "matter, model the logarithm of the targets.",
+        'matter, model the logarithm of the targets, as SparseGridGP does with transform="log".',
         NumericalWarning,
         stacklevel=6,
     )

@@ -14,12 +14,12 @@ _FEWEST_NODES = 4  # three surpluses, the least from which a decay can be told f
 def missing_ground(runs: Runs) -> str:
     """Why the intervals are a guess and which runs would help, or nothing if they are not."""
     index_set, varies = runs.design.index_set, runs.design.bounds[0] < runs.design.bounds[1]
-    coarse = np.flatnonzero(varies & (index_set.node_counts < _FEWEST_NODES))
+    coarse = np.flatnonzero(varies & (index_set.node_counts < np.minimum(_FEWEST_NODES, runs.design.most_nodes)))
     pairs = index_set.paths()[index_set.layer(2)] if index_set.max_depth > 1 else np.zeros((0, 2), dtype=int)
     if unseen := math.comb(np.count_nonzero(varies), 2) - np.count_nonzero((pairs[:, :2] & NODE_MASK).sum(1) == 2):
         cause, remedy = f"the inputs have not all been moved in pairs ({unseen:,} to go)", "runs that do so"
     elif len(coarse):
-        cause = f"the inputs {coarse[:10].tolist()} have under {_FEWEST_NODES} values each"
+        cause = f"the inputs {', '.join(map(runs.design.mention, coarse[:10]))} have under {_FEWEST_NODES} values each"
         remedy = "runs at more values of those"
     else:
         return ""

@@ -92,7 +92,8 @@ def learn(process: Process, runs: Runs, max_evaluations: int) -> Evidence:
         return Evidence(on_grid, on_grid, stationary, len(runs.extra), len(KINDS), missing_ground(runs))
     prior, on_grid = checked(runs, surpluses, prior)
     evaluations = len(KINDS)
-    if (on_grid > POOR_ERROR**2).any() and max_evaluations >= evaluations + MOST_EVALUATIONS:
+    is_poor = (on_grid > POOR_ERROR**2).any() and not runs.design.is_label.any()  # it would give labels an order
+    if is_poor and max_evaluations >= evaluations + MOST_EVALUATIONS:
         other, count = stationary_prior(surpluses, *runs.sample(_DENSE_RUNS))
         (other, stationary), evaluations = checked(runs, surpluses, other), evaluations + count
         prior = other.where(stationary < on_grid, prior)

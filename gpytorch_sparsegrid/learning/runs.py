@@ -29,6 +29,7 @@ class Runs:
         self._process, observations = process, process.observations()
         rows, targets = observations.rows(thorough=True), by_output(process.targets.double(), 1)
         self.design, self.device = observations.kernel.components.design, targets.device
+        self.share_units = process.response.loadings is not None  # so that a small component matters little
         self.shift, variance = moments(targets)
         size = magnitude(targets)
         self.spread = torch.where(variance.sqrt() > 1e-15 * size, variance.sqrt(), torch.where(size > 0, size, 1))

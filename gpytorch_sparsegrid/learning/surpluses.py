@@ -16,7 +16,7 @@ from ..designs.design import Design
 from ..designs.index_set import IndexSet
 from ..linalg.bases import POLYNOMIAL, Bases, Kind
 from ..linalg.neighbours import longest_fibres
-from ..linalg.quadrature import quadrature
+from ..linalg.quadrature import Atoms, quadrature
 from ..linalg.sweep import Sweep
 
 _PLAIN, _CUBIC, _BROKEN_LINE = Kind(POLYNOMIAL, 0.04), Kind(2, 2.0), Kind(1, 1e6)
@@ -27,6 +27,7 @@ KINDS = (
 )
 # What a basis must gain over plain polynomials in log energy, and further for each unit of warp.
 _KIND_COST, _WARP_COST = 1.5, 0.3
+_LABELS = Kind(1, 1e-5)  # white noise, under which no label is nearer to one than to another
 _RECENCY = 3  # a node counts as this power of its place
 _FIBRES = 96  # of each input are enough to judge it
 
@@ -58,7 +59,12 @@ class Surpluses:
         self.nodes, self.used = table(nodes, self.device), table(self.index_set.occurrences > 0, self.device)
         columns = [column[:count] for column, count in zip(nodes, self.index_set.node_counts, strict=True)]
         bounds = (design.bounds - lower) / (upper - lower)
-        self.points, self.weights = quadrature(columns, bounds, [None] * design.dim, self.device, order=3)
+        # Only its labels count of such an input, and nothing between them.
+        weights = [
+            Atoms(np.linspace(0, 1, int(n))) if label else None
+            for label, n in zip(design.is_label, design.most_nodes, strict=True)
+        ]
+        self.points, self.weights = quadrature(columns, bounds, weights, self.device, order=3)
         count = min(_FIBRES, max(8, per_chunk(design.dim * self.index_set.width)))
         self.fibres = self.index_set.cached(longest_fibres, count)
         self.values, self.centre_values = values, host(values[:, 0])
@@ -66,7 +72,7 @@ class Surpluses:
 
         if kinds is None:
             kinds = self._best_kinds(*quadrature(columns, bounds, [None] * design.dim, self.device, order=1))
-        self.kinds = kinds
+        self.kinds = torch.where(table(design.is_label, self.device)[:, None], self.nodes.new_tensor(_LABELS), kinds)
         self.bases = Bases(self.nodes, self.used, self.kinds)
         self.norms = host(self.mean_squares(self.tabulated))
         self.coefficients = host(self.solve(self.bases.lower, self._values))

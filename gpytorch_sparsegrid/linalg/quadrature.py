@@ -1,11 +1,26 @@
 """One-dimensional quadrature rules, in panels that end at the nodes, where rough kernels have their kinks."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution
+
+from ..designs.axes import is_scipy, quantiles
+
+_MOST_ATOMS = 4096
+# The normal scores at which a rule ends. Far outside its design a model says little, and may say it loudly.
+_BOUNDED_REACH, _UNBOUNDED_REACH = 7.0, 4.75
+
+
+class Atoms(NamedTuple):
+    """A discrete distribution. Without weights it is uniform."""
+
+    points: np.ndarray
+    weights: np.ndarray | None = None
 
 
 def _panels(ends: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -26,8 +41,8 @@ def _density_rule(
     nodes: np.ndarray, distribution: Distribution, axis: int, order: int
 ) -> tuple[np.ndarray, np.ndarray]:
     unusable = ValueError(
-        f"The distribution of input {axis} must be a continuous, scalar torch distribution with a mean, a "
-        f"variance and a density that quadrature can resolve, not {distribution!r}."
+        f"The distribution of input {axis} must be a frozen SciPy distribution, or a scalar torch one that lists its "
+        f"values or has a mean, a variance and a density that quadrature can resolve, not {distribution!r}."
     )
     try:
         mean, deviation, support = distribution.mean, float(distribution.stddev), distribution.support
@@ -50,19 +65,56 @@ def _density_rule(
     return points[inside], weights / weights.sum()
 
 
+def _quantile_rule(nodes: np.ndarray, distribution: Any, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a SciPy distribution, in normal scores. There no density is singular and no tail is long."""
+    reach = _BOUNDED_REACH if np.isfinite(distribution.support()).all() else _UNBOUNDED_REACH
+    ends = np.append(np.linspace(-reach, reach, 25), stats.norm.ppf(distribution.cdf(nodes)))
+    scores, weights = _panels(np.unique(ends.clip(-reach, reach)), order)
+    return quantiles(distribution, scores), weights * stats.norm.pdf(scores)
+
+
+def _atoms(distribution: Any) -> Atoms | None:
+    """Of a discrete distribution, as long as they are few."""
+    if isinstance(distribution, Distribution) and distribution.has_enumerate_support and not distribution.batch_shape:
+        values = distribution.enumerate_support()
+        weights = distribution.log_prob(values).exp().cpu().numpy()
+        return Atoms(values.double().cpu().numpy(), weights) if values.dim() == 1 else None
+    if isinstance(getattr(distribution, "dist", distribution), stats.rv_discrete):
+        if hasattr(distribution, "xk"):  # one that lists its values
+            return Atoms(distribution.xk, distribution.pk)
+        first, last = distribution.ppf(1e-12), distribution.isf(1e-12)
+        if last - first < _MOST_ATOMS:
+            return Atoms(points := np.arange(first, last + 1), distribution.pmf(points))
+    return distribution if isinstance(distribution, Atoms) else None
+
+
+def _rule(
+    nodes: np.ndarray, bounds: np.ndarray, distribution: Any, axis: int, order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if distribution is None:
+        return _uniform_rule(nodes, bounds[0], bounds[1], order)
+    if (atoms := _atoms(distribution)) is not None:
+        points, weights = atoms.points, np.ones(len(atoms.points)) if atoms.weights is None else atoms.weights
+    elif is_scipy(distribution):
+        points, weights = _quantile_rule(np.append(nodes, bounds), distribution, order)
+    else:
+        return _density_rule(np.append(nodes, bounds), distribution, axis, order)
+    if not (np.isfinite(points).all() and (weights >= 0).all() and 0 < weights.sum() < np.inf):
+        raise ValueError(f"The distribution of input {axis} has invalid parameters or probabilities.")
+    return points.astype(np.float64), weights.astype(np.float64) / weights.sum(dtype=np.float64)
+
+
 def quadrature(
     nodes: Sequence[np.ndarray],
     bounds: np.ndarray,
-    distributions: Sequence[Distribution | None],
+    distributions: Sequence[Any],
     device: torch.device,
     order: int = 8,
 ) -> tuple[Tensor, Tensor]:
     """``d x Q`` points and weights for each distribution, or for the uniform one between ``bounds`` if ``None``."""
     rules = [
-        _uniform_rule(column, lower, upper, order)
-        if distribution is None
-        else _density_rule(np.append(column, [lower, upper]), distribution, axis, order)
-        for axis, (column, (lower, upper), distribution) in enumerate(zip(nodes, bounds.T, distributions, strict=True))
+        _rule(column, box, distribution, axis, order)
+        for axis, (column, box, distribution) in enumerate(zip(nodes, bounds.T, distributions, strict=True))
     ]
     count = max(max(len(points) for points, _ in rules), max(map(len, nodes)))
     points = np.stack([np.pad(points, (0, count - len(points)), "edge") for points, _ in rules])

@@ -149,7 +149,7 @@ class _Expansion:
         if leaf in self._products:
             return self._products[leaf]
         component, tensors = describe(leaf.kernel, len(leaf.columns), paired=_is(leaf.kernel, *_SEPARABLE))
-        components = Components([component], leaf.kernel.batch_shape, host.rows, False, host.jitter)
+        components = Components([component], leaf.kernel.batch_shape, host.rows, False, host.jitter, sees_design=False)
         points = self._like.new_zeros(0, len(leaf.columns))
         return ProductOperator(points, points, self._like, *tensors, components=components)
 

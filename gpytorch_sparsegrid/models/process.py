@@ -14,9 +14,12 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import BlockInterleavedLinearOperator, LinearOperator
 from torch import Tensor
 
+from .._arrays import to_tensor
 from .._views import distinct_batches, same_points
 from ..composed.operator import ComposedOperator
 from ..designs.design import Design
+from ..designs.grid import design_of
+from ..designs.inputs import Inputs
 from ..operators.observations import Observations
 from ..operators.outputs import IndependentOutputsOperator, log_density
 from ..operators.posterior import Posterior
@@ -24,6 +27,7 @@ from ..operators.product import ProductOperator
 from .composed import composed
 from .kernel import SparseGridKernel
 from .outputs import Outputs, noise_operator, present_by_policy
+from .response import Response
 
 
 class Prior(NamedTuple):
@@ -59,6 +63,8 @@ class Process:
                 f"Expected a SparseGridGP or another ExactGP with training data, not {type(model).__name__}."
             )
         self.model, self.x = model, model.train_inputs[0]
+        response = getattr(model, "response", None)
+        self.response = response if isinstance(response, Response) else Response()
         self.kernels = [module for module in model.modules() if isinstance(module, SparseGridKernel)]
         if not self.kernels:
             raise TypeError("The model has no SparseGridKernel. Wrap its kernel in one, or use SparseGridGP.")
@@ -91,8 +97,9 @@ class Process:
         return Prior(self.outputs.to_batch(distribution.mean), covariance)
 
     def prior(self, x: Tensor | None = None) -> Prior:
-        """At the training rows, by default."""
-        return self._as_prior(self._forward(*(self.model.train_inputs if x is None else (x,))))
+        """At points in the coordinates of the kernel's design, and by default at the training rows."""
+        inputs = self.model.train_inputs if x is None else (design_of(self.kernels[0].grid).values(x),)
+        return self._as_prior(self._forward(*inputs))
 
     def marginal_likelihood(self) -> Tensor:
         """GPyTorch's own, with a stock composition of kernels put on the fast path, and without the failed runs."""
@@ -129,7 +136,8 @@ class Process:
     @torch.no_grad()
     def design(self) -> Design:
         """The design, for results that are stated in the user's inputs and so need it to be in their units."""
-        kernel, given = self.observations().kernel, distinct_batches(self.x)
+        kernel = self.observations().kernel
+        given = kernel.components.design.coordinates(distinct_batches(self.x))
         probes = kernel.components.design.tables(given.device).frame.to(given.dtype)
         probes = torch.cat([probes, probes[:1].lerp(probes[1:], 0.3)])
         unchanged = kernel.x1.numel() == given.numel() and same_points(kernel.x1, given.reshape(kernel.x1.shape))
@@ -139,6 +147,18 @@ class Process:
                 "their units. Build the design with bounds= and use normalize=True in place of a transform."
             )
         return kernel.components.design
+
+    @property
+    def inputs(self) -> Inputs | None:
+        return getattr(self.model, "named_inputs", None) or design_of(self.kernels[0].grid).inputs
+
+    @property
+    def input_names(self) -> list[str]:
+        return design_of(self.kernels[0].grid).names if self.inputs is None else list(self.inputs)
+
+    def points(self, x: Any, name: str) -> Tensor:
+        """From any form in which the user may give them."""
+        return to_tensor(x if self.inputs is None else self.inputs.to_values(x), name).to(self.targets.device)
 
     def like_targets(self, y: Tensor, count: int) -> Tensor:
         """BoTorch models take ``count x m`` values, but keep their targets as a batch of ``m``."""
@@ -153,7 +173,7 @@ class Process:
 
     @torch.no_grad()
     def predict(self, x: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:
-        """The ``... x n`` posterior means and variances in the user's units, with learned noise if ``noisy``."""
+        """The ``... x n`` posterior means and variances, with learned noise if ``noisy``. Only ``response`` is left."""
         model, x = light_copy(self.model).eval() if self.model.training else self.model, self._transformed(x)
         shift, scale = self.outputs.units(self.targets)
         prediction = model(x)

@@ -41,10 +41,10 @@ class Response(nn.Module):
         discarded: ``m``: the variance that the components leave of a new run.
     """
 
-    signs: Tensor | None
-    centre: Tensor | None
-    loadings: Tensor | None
-    discarded: Tensor | None
+    signs: Any
+    centre: Any
+    loadings: Any
+    discarded: Any
 
     def __init__(self, parts: Mapping[str, Any] | None = None) -> None:
         super().__init__()
@@ -114,7 +114,9 @@ class Response(nn.Module):
             return y
         count = len(self.loadings) if self.loadings is not None else None
         if count is not None and (y.dim() < 2 or y.shape[-1] != count):
-            raise ValueError(f"The values must have the model's {count:,} outputs, but their shape is {tuple(y.shape)}.")
+            raise ValueError(
+                f"The values must have the model's {count:,} outputs, but their shape is {tuple(y.shape)}."
+            )
         logged = self.logged(y.double())
         if (loadings := self.loadings) is None:
             return logged
@@ -128,7 +130,9 @@ class Response(nn.Module):
             return torch.where(values[:, :1] > 1e-3, fitted[..., 0], torch.nan)  # if too little is seen, it failed
 
         if len(partial := gaps.any(1).nonzero()[:, 0]):
-            scores = scores.index_put((partial,), map_chunks(for_chunk, partial, per_chunk(loadings.numel(), WIDE), 0, 0))
+            scores = scores.index_put(
+                (partial,), map_chunks(for_chunk, partial, per_chunk(loadings.numel(), WIDE), 0, 0)
+            )
         return scores.view(*y.shape[:-1], -1)
 
     def logged_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,14 +3,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import gpytorch
+import numpy as np
 import torch
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from .._arrays import table
 from .._chunks import IN_CACHE, ORDINARY, per_chunk
 from .._views import module_state
 from ..designs.design import Design
@@ -103,6 +105,7 @@ class Components:
     rows: RowCache
     normalize: bool
     jitter: float
+    sees_design: bool = field(default=True, kw_only=True)  # and not just some of its inputs
     differentiable = False  # for its cached part
 
     @property
@@ -115,6 +118,11 @@ class Components:
             return x.double()
         lower, upper = self.design.tables(x.device).frame[..., None, None]
         return (x.double() - lower) / (upper - lower)
+
+    def label_mask(self, device: torch.device) -> Tensor | None:
+        """``d x 1 x 1``, if any input is one of labels."""
+        is_label = self.design.is_label if self.sees_design else np.zeros(0)
+        return table(is_label, device)[:, None, None] if is_label.any() else None
 
     @cached_part
     def expansion(self) -> tuple[Axes | None, bool]:
@@ -148,6 +156,8 @@ class ProductFunction(NamedTuple):
             return first.new_zeros(shape)
         if components.expansion[0] is not None:
             return self._axes().kernel(first, second).expand(shape)
+        if (is_label := components.label_mask(first.device)) is not None:  # any two labels are a whole range apart
+            first, second = first * ~is_label, torch.where(is_label, (first != second).double(), second)
         first, second = (x.expand(shape).movedim(-3, 0).flatten(-2) for x in (first, second))
         values, start, width = [], 0, shape[-3] // len(components.parts)
         for part, one, other in zip(components.parts, first.split(width), second.split(width), strict=True):

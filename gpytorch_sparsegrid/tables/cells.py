@@ -41,7 +41,9 @@ def _decoded(content: bytes, path: Path, encoding: str | None) -> str:
     except UnicodeError:
         if encoding is not None:
             raise ValueError(f"{path} is not valid {encoding}. Name its encoding, or save it as UTF-8.") from None
-        warnings.warn(f"{path} is not UTF-8, so it is read as Windows-1252. If it is not, name its encoding.", stacklevel=2)
+        warnings.warn(
+            f"{path} is not UTF-8, so it is read as Windows-1252. If it is not, name its encoding.", stacklevel=2
+        )
         text = content.decode("cp1252", "replace")
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{path} is neither text nor an xlsx workbook. Save it as CSV or xlsx.")
@@ -82,7 +84,9 @@ def _text_cells(text: str, path: Path, lacks: Lacks) -> Cells:
         return Cells(header, pandas.DataFrame(columns=range(len(header))), separator)
     options = {"dtype": object, "keep_default_na": False, "skip_blank_lines": False, "skipinitialspace": True}
     try:
-        rows = pandas.read_csv(io.StringIO("\n".join(body)), sep=separator, names=range(width), engine="python", **options)
+        rows = pandas.read_csv(
+            io.StringIO("\n".join(body)), sep=separator, names=range(width), engine="python", **options
+        )
     except (pandas.errors.ParserError, csv.Error) as error:
         raise ValueError(f"{path} cannot be split into cells ({error}). Check its quotation marks.") from error
     return Cells(header, rows.set_axis(range(number + 2, number + 2 + len(rows))), separator)

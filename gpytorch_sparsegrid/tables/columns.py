@@ -35,7 +35,9 @@ def locate(header: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
     result: dict[str, list[int]] = {}
     for name in names:
         prefix = _loose(name[:-1]) if name.endswith("*") and not found[name] else None
-        matches = [] if prefix is None else [n for n, cell in enumerate(cells) if cell and _loose(cell).startswith(prefix)]
+        matches = (
+            [] if prefix is None else [n for n, cell in enumerate(cells) if cell and _loose(cell).startswith(prefix)]
+        )
         for number in (matches := [number for number in matches if number not in taken]):
             result.setdefault(cells[number], []).append(number)
         if not matches:

@@ -7,6 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from .._archive import FilePath
 from .._extras import optional
 from .cells import Cells, read_cells
 from .columns import locate, unescaped
@@ -53,7 +54,7 @@ def _data_rows(cells: Cells, places: Sequence[int], path: Path) -> Any:
 
 
 def read_table(
-    path: str | Path,
+    path: FilePath,
     inputs: Sequence[str],
     outputs: Sequence[str] = (),
     *,

@@ -7,7 +7,9 @@ import numpy as np
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
 _SPACES = " \xa0\u202f\u2009'’"
 # What spreadsheets in any language, and programs, write for a result that does not exist.
-_FAILED = r"(?i)|#.*|err:\d+|[+-]?(?:nan|inf|infinity|∞|1\.#\w+|nan\(\w*\))|n/?a|<na>|null|none|error|fail(?:ed)?|[-–—?.]|\*+"
+_FAILED = (
+    r"(?i)|#.*|err:\d+|[+-]?(?:nan|inf|infinity|∞|1\.#\w+|nan\(\w*\))|n/?a|<na>|null|none|error|fail(?:ed)?|[-–—?.]|\*+"
+)
 
 
 def _pattern(decimal: str) -> str:
@@ -31,7 +33,9 @@ class Spellings:
     def decimal_mark(self, counted: np.ndarray, separator: str | None, source: str) -> str:
         """The one that the ``counted`` cells prove. 1,234 proves none, and is refused where it could be either."""
         point, comma = (self.fits[mark] & counted for mark in ".,")
-        proofs = {mark: self._cells[only].head(1).tolist() for mark, only in ((".", point & ~comma), (",", comma & ~point))}
+        proofs = {
+            mark: self._cells[only].head(1).tolist() for mark, only in ((".", point & ~comma), (",", comma & ~point))
+        }
         if proofs["."] and proofs[","]:
             raise ValueError(f"{source} mixes decimal marks, as in {proofs['.'][0]!r} and {proofs[','][0]!r}. Use one.")
         if proofs["."] or proofs[","]:

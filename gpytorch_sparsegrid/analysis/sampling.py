@@ -1,0 +1,104 @@
+"""Averages that have no closed form, such as those of a logged output, by sampling the posterior mean."""
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from scipy.stats import qmc
+from torch import Tensor
+
+from .._chunks import WIDE, per_chunk
+from ..models.outputs import by_output
+from .expansion import Expansion
+
+_REPLICATES = 8  # independent scramblings of a Sobol sequence, whose scatter gives the error
+_WORK = 2e9  # basis functions and outputs to evaluate, which takes a few seconds
+_FEWEST, _MOST = 2**5, 2**14  # points in a replicate
+_TOLERANCE = 0.01  # the standard error of an index beyond which a warning gives it
+
+
+class Sampler:
+    """Draws come from the atoms of the quadrature rules, so any distribution that has a rule can be sampled."""
+
+    def __init__(self, expansion: Expansion) -> None:
+        self._expansion, self._response = expansion, expansion.process.response
+        self._is_linear = self._response.signs is None
+        self._dim, targets = expansion.design.dim, expansion.process.targets.shape[:-1].numel()
+        loadings = self._response.loadings
+        self._width = targets if loadings is None or self._is_linear else len(loadings)
+        self._cost = targets * len(expansion.design) + 30 * self._width
+
+    def _draws(self, copies: int, uses: int) -> Iterator[Tensor]:
+        """For each replicate ``copies x n x d`` coordinates, of which each row will be evaluated ``uses`` times."""
+        expansion = self._expansion
+        count = min(_MOST, max(_FEWEST, _WORK / (self._cost * uses * _REPLICATES)))
+        for seed in range(_REPLICATES):
+            unit = qmc.Sobol(copies * self._dim, seed=seed).random_base2(int(math.log2(count)))
+            unit = expansion.points.new_tensor(unit).view(-1, self._dim, copies).permute(1, 2, 0).flatten(1)
+            atoms = torch.searchsorted(expansion.weights.cumsum(-1), unit.contiguous(), right=True)
+            points = expansion.points.gather(1, atoms.clamp_max(expansion.points.shape[1] - 1))
+            yield points.view(self._dim, copies, -1).permute(1, 2, 0)
+
+    def _values(self, x: Tensor) -> Tensor:
+        """``n x width``: the outputs, or the scores where the outputs are linear in those."""
+        expansion = self._expansion
+        prior = expansion.centre_value[..., None] + expansion.slopes @ (x - expansion.input_means).T
+        targets = by_output(prior + expansion.posterior.mean(x), 1).T
+        return targets if self._is_linear else self._response.values(targets)
+
+    def _average(self, x: Tensor) -> Tensor:
+        return sum(self._values(part).sum(0) for part in x.split(per_chunk(self._width, WIDE))) / x.new_tensor(len(x))
+
+    def integral(self) -> tuple[Tensor, Tensor]:
+        """The mean of each output, and a bound on its posterior deviation that includes the error of sampling."""
+        means = torch.stack([self._average(x[0]) for x in self._draws(1, 1)])
+        x, posterior = next(self._draws(1, 1))[0, : min(256, per_chunk(self._width, WIDE))], self._expansion.posterior
+        mean = self._expansion.process.prior(x).mean + posterior.mean(x)
+        found = self._response.prediction(by_output(mean, 1).T, by_output(posterior.variance(x), 1).T, 0.5)
+        # No average is less certain than its terms are on average. Those few points give that in proportion.
+        relative = found.sd.mean(0) / found.mean.abs().mean(0).clamp_min(1e-300)
+        sd = torch.where(self._response.signs != 0, relative * means.mean(0).abs(), found.sd.mean(0))
+        return means.mean(0), (sd.square() + means.var(0) / _REPLICATES).sqrt()
+
+    def effects(self, coordinates: Tensor) -> Tensor:
+        """``outputs x d x count``: the mean with one input held at each of its ``d x count`` coordinates."""
+        x = torch.cat([draw[0] for draw in self._draws(1, coordinates.numel())])
+        axes, size = torch.arange(self._dim, device=x.device), per_chunk(self._width * len(x), WIDE)
+
+        def held(axis: int, values: Tensor) -> Tensor:
+            points = torch.where(axes == axis, values[:, None, None], x)
+            return self._values(points.flatten(0, 1)).unflatten(0, points.shape[:2]).mean(1)
+
+        curves = [torch.cat([held(axis, part) for part in row.split(size)]) for axis, row in enumerate(coordinates)]
+        return (torch.stack(curves) - self._average(x)).movedim(-1, 0)
+
+    def _products(self, first: Tensor, second: Tensor) -> Tensor:
+        return first.T @ second if self._is_linear else (first * second).sum(0)
+
+    def variances(self, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Of each output: due to each group of a ``groups x d`` mask alone, with its interactions, and in all.
+
+        The estimators are those of Saltelli and of Jansen, from two samples and their mixtures.
+        """
+        replicates, centre = [], self._average(next(self._draws(1, len(members) + 2))[0])
+        for draws in self._draws(2, len(members) + 2):
+            sums = []
+            for one, other in draws.split(per_chunk(self._width, WIDE // 4), 1):
+                at_one, at_other = self._values(one) - centre, self._values(other) - centre
+                whole = (self._products(at_one, at_one) + self._products(at_other, at_other)) / 2
+                changes = (self._values(torch.where(group, other, one)) - centre - at_one for group in members)
+                pairs = [(self._products(at_other, step), self._products(step, step) / 2) for step in changes]
+                sums.append(torch.stack([whole, *(part for pair in pairs for part in pair)]))
+            total = torch.stack(sums).sum(0) / draws.shape[1]
+            if self._is_linear:
+                total = torch.stack([((self._response.loadings @ m) * self._response.loadings).sum(-1) for m in total])
+            replicates.append(total.T)
+        stacked = torch.stack(replicates)
+        mean = stacked.mean(0)
+        shares = (stacked[..., 1:] - stacked[..., :1] * mean[:, 1:] / mean[:, :1]) / mean[:, :1]
+        if (error := (shares.std(0) / _REPLICATES**0.5).nan_to_num(0.0).max().item()) > _TOLERANCE:
+            message = f"These Sobol indices come from sampling the emulator, with standard errors of up to {error:.2f}."
+            warnings.warn(message, NumericalWarning, stacklevel=5)
+        return mean[:, 1::2], mean[:, 2::2], mean[:, 0]

@@ -1,0 +1,63 @@
+"""How well a model predicts, by the best evidence at hand."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..analysis.validation import leave_one_out
+from ..emulator.gp import SparseGridGP
+from ..models.process import Process
+from ..models.response import Prediction
+
+_FEWEST_CHECKS = 5
+
+
+class Judged(NamedTuple):
+    """``n x m`` arrays in the user's units, and a sentence on where they come from."""
+
+    method: str
+    values: np.ndarray
+    found: Prediction
+
+    def scores(self, columns: Any) -> list[str]:
+        """The RMSE, the same as a share of the spread, the RMSE that the model claims, and the coverage."""
+        values, (mean, sd, lower, upper) = self.values[:, columns], (part[:, columns] for part in self.found)
+        if not (known := ~np.isnan(values)).any():
+            return ["–"] * 4
+        deviations = values - np.nanmean(values, 0)
+        rmse, claimed, spread = (np.sqrt(np.mean(part[known] ** 2)) for part in (mean - values, sd, deviations))
+        inside = np.mean(((lower <= values) & (values <= upper))[known])
+        return [
+            f"{rmse:.2g}",
+            f"{float(f'{100 * rmse / spread:.2g}'):g}%" if spread else "–",
+            f"{claimed:.2g}",
+            f"{inside:.0%}",
+        ]
+
+
+@torch.no_grad()
+def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None) -> Judged:
+    process = Process(model)
+    if held_out is not None:
+        mean, variance = map(process.outputs.from_batch, process.predict(torch.from_numpy(held_out[0]), noisy=True))
+        values, method = held_out[1], f"Judged on {len(mean):,} held-out runs, which the model has not seen."
+    else:
+        rows, left_out = process.observations().rows(thorough=True), leave_one_out(model)
+        chosen = rows.slot >= len(rows.index_set)
+        method = (
+            f"Judged on the {chosen.sum():,} runs at scattered points off the grid, each predicted from all the other "
+            "runs. They also helped to choose the model and to size its intervals, so this is a little optimistic."
+        )
+        if chosen.sum() < _FEWEST_CHECKS:
+            chosen = np.ones_like(chosen)
+            method = (
+                "Judged by predicting each run from all the others. The runs of a grid lie on shared lines, so the "
+                "error between them can be much larger: pass held-out runs with --test to measure it."
+            )
+        mean, variance = left_out.mean[chosen], left_out.variance[chosen]
+        values = process.response.values(model.train_targets[chosen]).numpy()
+        if process.response.loadings is not None:
+            method += " What the principal components discard is in the claimed error, but not in the measured one."
+    found = (part.numpy().reshape(len(values), -1) for part in process.response.prediction(mean, variance, 0.95))
+    return Judged(method, values.reshape(len(values), -1), Prediction(*found))

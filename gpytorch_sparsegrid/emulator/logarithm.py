@@ -1,0 +1,38 @@
+"""Whether an output is predicted better as its logarithm."""
+
+import warnings
+
+import torch
+from gpytorch.kernels import MaternKernel
+from torch import Tensor
+
+from ..designs.grid import SparseGrid, design_of
+from ..models.kernel import SparseGridKernel
+from ..operators.observations import Observations
+
+_LEAST_RATIO = 2.0  # of the largest value to the smallest. Below it the logarithm is nearly linear.
+_LEAST_GAIN = 1.3  # in the geometric mean of the errors
+_MOST_LOSS = 2.0  # in their root mean square
+
+
+@torch.no_grad()
+def suits_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> Tensor:
+    """For each column of positive values, by the errors of leave-one-out under one smooth kernel for both."""
+    known = ~y.isnan().any(1)
+    if not y.shape[1] or known.sum() < 3:
+        return y.new_zeros(y.shape[1], dtype=torch.bool)
+    x, y = design_of(grid).coordinates(x[known]), y[known]
+    with torch.device(x.device), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the model itself says what is wrong with the rows
+        kernel = SparseGridKernel(MaternKernel(nu=2.5).double(), grid, normalize=True)
+        kernel.lengthscale = 2.0
+        # A little noise lets repeats differ, and is only used if there are any.
+        observations = Observations(kernel.product(x, x), y, y, None)
+        if observations.rows(thorough=True).has_repeats:
+            observations = observations._replace(noise=y.new_full((1,), 1e-4))
+        both = torch.cat([y, y.log()], 1)
+        plain, logged = observations.covariance().leave_one_out(both - both.mean(0))[0].chunk(2, 1)
+    errors = torch.stack([plain, y * (-logged).clamp_max(50).expm1()]).abs() + 1e-12 * y
+    typical, rms = errors.log().mean(1).exp(), errors.square().mean(1).sqrt()
+    is_wide = y.amax(0) >= _LEAST_RATIO * y.amin(0)
+    return is_wide & (_LEAST_GAIN * typical[1] < typical[0]) & (rms[1] < _MOST_LOSS * rms[0])

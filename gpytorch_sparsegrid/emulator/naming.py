@@ -1,0 +1,54 @@
+"""The names of a model's inputs and outputs, and the design that goes with them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._arrays import to_numpy
+from ..designs.design import Design
+from ..designs.grid import SparseGrid, design_of, grid_of
+from ..designs.inputs import Inputs, column_names, is_table, named_columns
+
+
+def _has_names(table: Any) -> bool:
+    return is_table(table) and len(set(names := list(map(str, column_names(table))))) == len(names)
+
+
+def named_inputs(train_x: Any, inputs: Any, grid: Any) -> Inputs | None:
+    own = design_of(grid).inputs if isinstance(grid, SparseGrid) else None
+    if inputs is None:
+        return own or (Inputs.of_table(train_x) if _has_names(train_x) else None)
+    if not isinstance(inputs, Mapping):
+        raise TypeError(f"inputs must map names to ranges, distributions or labels, not {inputs!r}.")
+    named = Inputs(inputs)
+    if own is not None and own.names != named.names:
+        raise ValueError(f"The inputs are {named.names}, but those of the design are {own.names}. Leave out inputs=.")
+    return named
+
+
+def kernel_grid(x: Tensor, grid: Any, named: Inputs | None, is_given: bool) -> SparseGrid:
+    """The design of the rows, in coordinates. ``is_given`` says that ``named`` does not merely describe a table."""
+    if named is not None and len(named) == x.shape[-1]:
+        named.check(x)
+    if grid is None:
+        return grid_of(Design.recognised(x, named)[0].in_coordinates())
+    if not isinstance(grid, SparseGrid) or grid.dim != x.shape[-1]:
+        raise ValueError(f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}.")
+    design = design_of(grid)
+    if named is not None and named is not design.inputs and named.is_label.any() and not is_given:
+        raise ValueError("train_x has labels, which the design does not know. Pass inputs=, or leave out grid=.")
+    design = (design.with_inputs(named) if named is not None and is_given else design).in_coordinates()
+    return grid if design is design_of(grid) else grid_of(design)
+
+
+def output_columns(y: Any, names: list[str] | None = None) -> tuple[Any, list[str] | None]:
+    """The values, in the order of ``names`` if they have names too, and those names."""
+    if not _has_names(y):
+        return y, [y.name] if hasattr(y, "isna") and isinstance(getattr(y, "name", None), str) and y.ndim == 1 else None
+    found = list(map(str, column_names(y)))
+    if names in (None, found) and not isinstance(y, Mapping):
+        return y, found
+    names = names or found
+    return np.stack([to_numpy(column, "An output") for column in named_columns(y, names, "output")], -1), names
