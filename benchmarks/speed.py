@@ -24,11 +24,11 @@ from gpytorch_sparsegrid import (
     sobol_indices,
 )
 
-from . import noise, notebooks, stock
+from . import fields, noise, notebooks, stock
 from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds, seconds_in_turn
 from .oracles import reference_solve
 
-SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "notebooks", "answers"]
+SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "notebooks", "fields", "answers"]
 # Operations after which the host must wait for a device.
 _SYNCHRONISING = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_unique2")
 
@@ -258,6 +258,7 @@ def main() -> None:
         "growth": noise.growth,
         "hard": noise.hard_cases,
         "notebooks": notebooks.at_size,
+        "fields": fields.fields,
     }
     for name, section in sections.items():
         if name in options.only:

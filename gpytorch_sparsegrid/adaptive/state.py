@@ -159,7 +159,7 @@ class Campaign:
         """The model of the runs so far. Each fit starts afresh, so that a resumed campaign takes the same course."""
         if self._model is None:
             x, y = self.data()
-            # An output with no value cannot be fitted. A constant keeps its place, so that the others keep their columns.
+            # An output with no value cannot be fitted. A constant holds its place among the columns.
             y = y.masked_fill(y.isnan().all(0), self._parts["transform"] is not None)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")

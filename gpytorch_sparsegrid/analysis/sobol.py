@@ -155,7 +155,7 @@ def sobol_indices(
             process.response.values(process.outputs.from_batch(process.targets)[:64].nan_to_num()).movedim(0, -1)
         )
         first, total, variance = (
-            part.view(*size.shape, *part.shape[1:]) for part in Sampler(expansion).variances(asked)
+            part.view(size.shape + part.shape[1:]) for part in Sampler(expansion).variances(asked)
         )
     constant = variance.sqrt() <= 1e3 * _EPSILON * size
     if constant.any():

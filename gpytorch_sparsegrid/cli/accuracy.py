@@ -55,8 +55,10 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None) 
                 "Judged by predicting each run from all the others. The runs of a grid lie on shared lines, so the "
                 "error between them can be much larger: pass held-out runs with --test to measure it."
             )
-        mean, variance = left_out.mean[chosen], left_out.variance[chosen]
-        values = process.response.values(model.train_targets[chosen]).numpy()
+        mean, variance, targets = (
+            part[torch.from_numpy(chosen)] for part in (left_out.mean, left_out.variance, model.train_targets)
+        )
+        values = process.response.values(targets).numpy()
         if process.response.loadings is not None:
             method += " What the principal components discard is in the claimed error, but not in the measured one."
     found = (part.numpy().reshape(len(values), -1) for part in process.response.prediction(mean, variance, 0.95))

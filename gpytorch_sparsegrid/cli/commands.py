@@ -5,6 +5,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,11 @@ _INTERRUPTED = 130
 
 
 def _perform(action: str, **options: Any) -> None:
-    def show(message: Warning | str, *details: Any) -> None:
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
         click.echo(f"Warning: {message}", err=True)
 
     try:
-        from . import actions
-
+        actions = import_module(".actions", __package__)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = show

@@ -32,7 +32,7 @@ from ..operators.posterior import Posterior
 from . import defaults
 from .data import checked_data, failed_rows, fantasy_likelihood, successful_runs
 from .files import load_model, save_model
-from .logarithm import suits_logarithm
+from .logarithm import hint_at_logarithm, suits_logarithm
 from .naming import kernel_grid, named_inputs, output_columns
 from .universal import UniversalPosterior
 
@@ -107,6 +107,8 @@ class SparseGridGP(ExactGP, ReadyMade):
             grid = kernel_grid(x, grid, named, inputs is not None)
         assert grid is not None
         response = Response.of(y.detach(), transform, components, partial(suits_logarithm, x.detach(), grid))
+        if transform is None and defaults.own_grid(kernel) is None:
+            hint_at_logarithm(x.detach(), grid, y.detach())
         y = response.targets(y)
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
         if (tasks := getattr(likelihood, "num_tasks", None)) is not None and y.shape[1:] != (tasks,):

@@ -11,6 +11,7 @@ from ..models.kernel import SparseGridKernel
 from ..operators.observations import Observations
 
 _LEAST_RATIO = 2.0  # of the largest value to the smallest. Below it the logarithm is nearly linear.
+_MANY_DECADES, _SAMPLED = 4, 16  # for a hint, which looks at only so many outputs
 _LEAST_GAIN = 1.3  # in the geometric mean of the errors
 _MOST_LOSS = 2.0  # in their root mean square
 
@@ -36,3 +37,17 @@ def suits_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> Tensor:
     typical, rms = errors.log().mean(1).exp(), errors.square().mean(1).sqrt()
     is_wide = y.amax(0) >= _LEAST_RATIO * y.amin(0)
     return is_wide & (_LEAST_GAIN * typical[1] < typical[0]) & (rms[1] < _MOST_LOSS * rms[0])
+
+
+def hint_at_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> None:
+    """For values that are modelled as they are."""
+    columns = y.double().reshape(len(y), -1)
+    columns = columns[:, :: 1 + columns.shape[1] // _SAMPLED]
+    columns = columns[:, ~(columns <= 0).any(0) | ~(columns >= 0).any(0)].abs()
+    decades = (columns.nan_to_num(0.0).amax(0) / columns.nan_to_num(torch.inf).amin(0)).log10()
+    if (decades > _MANY_DECADES).any() and suits_logarithm(x, grid, columns[:, decades > _MANY_DECADES]).any():
+        warnings.warn(
+            f"An output spans {decades.max():.0f} decades, so its small values will be lost and may be predicted with "
+            'the wrong sign. Its logarithm is predicted better: pass transform="log" or "auto".',
+            stacklevel=3,
+        )

@@ -73,8 +73,7 @@ def _check_size(cells: int, path: Path) -> None:
 
 def _text_cells(text: str, path: Path, lacks: Lacks) -> Cells:
     pandas, lines = optional("pandas", "tables"), text.split("\n")
-    # Of the readings that have the most wanted columns, the one with the most cells has the right separator.
-    number, separator, header = min(_headers(lines), key=lambda found: (lacks(found[2]), found[0], -len(found[2])))
+    number, separator, header = min(_headers(lines), key=lambda found: lacks(found[2]))
     _check_size(len(header) * (len(lines) - number - 1), path)
     body = [_tidy(line, separator) for line in lines[number + 1 :]]
     width = max([len(header), *(line.count(separator) + 1 for line in body if separator != " ")])

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 
 def unescaped(cell: str) -> str:
@@ -21,7 +21,7 @@ def _without_unit(name: str) -> str:
 def locate(header: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
     """Each name's closest columns, of which there should be one. ``y*`` stands for all that begin with ``y``."""
     cells, found = [unescaped(cell.strip()) for cell in header], {}
-    forms = [(str, str), (_loose, _loose), (_without_unit, _loose)]
+    forms: list[tuple[Callable[[str], str], ...]] = [(str, str), (_loose, _loose), (_without_unit, _loose)]
     places: list[dict[str, list[int]]] = [{} for _ in forms]
     for table, (form, _) in zip(places, forms, strict=True):
         for number, cell in enumerate(cells):

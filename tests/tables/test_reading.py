@@ -1,0 +1,125 @@
+"""Each way of saving a table gives the clean file's values, or a message that names the cause."""
+
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, strategies
+
+from gpytorch_sparsegrid.tables import cells
+from gpytorch_sparsegrid.tables.files import read_table, write_table
+
+CLEAN = "load,material,stress\n0.5,stål,1250.5\n-2,oak,\n1e-3,oak,7\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, inputs=("load", "material"), outputs=("stress",), **options):
+    (path := tmp_path / "runs.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_table(path, inputs, outputs, **options)
+
+
+def assert_clean(x, y):
+    assert list(x) == ["load", "material"] and list(y) == ["stress"]
+    assert x.load.tolist() == [0.5, -2, 1e-3] and x.material.tolist() == ["stål", "oak", "oak"]
+    np.testing.assert_array_equal(y.stress, [1250.5, np.nan, 7])
+
+
+SAVED = {
+    "clean": CLEAN,
+    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{repr(ending): CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", ",\n")},
+    **{repr(separator): CLEAN.replace(",", separator) for separator in (";", "\t", "|", ", ", " ; ")},
+    "decimal comma": EUROPEAN,
+    "grouped": EUROPEAN.replace("1250", "1.250"),
+    "grouped by spaces": EUROPEAN.replace("1250", "1\xa0250"),
+    "grouped in quotes": CLEAN.replace("1250.5", '"1,250.5"'),
+    "titles": "sep=;\nRuns of the load, second try\n\n" + EUROPEAN,
+    "units": CLEAN.replace("stress\n", "stress\nkN,-,N/mm2\n"),
+    "units in the header": CLEAN.replace("load", "Load (kN)").replace("stress", " STRESS [MPa]"),
+    "another order": "stress,note,material,load\n1250.5,a,stål,0.5\n#DIV/0!,,oak,-2\n7,,oak,1D-3\n",
+    **{cell: CLEAN.replace("oak,\n", f"oak,{cell}\n") for cell in ("#N/A", "#WERT!", "NaN", "-inf", "Err:502", "****")},
+    "joined files": CLEAN.replace("1e-3", "load,material,stress\n# the second night\n,,\n1e-3"),
+    "Dakota": "%eval_id interface  load material stress \n1  NO_ID  0.5 stål 1250.5\n2 NO_ID -2 oak nan\n3 NO_ID 1e-3 oak 7\n",
+    "NumPy": "# load material stress\n0.5 stål 1250.5\n−2 oak nan\n1e-3\toak 7",
+}
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_saved_forms(content, tmp_path):
+    assert_clean(*read(tmp_path, content))
+
+
+def test_a_code_page_is_announced_or_named(tmp_path):
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert_clean(*read(tmp_path, CLEAN.encode("cp1252")))
+    assert_clean(*read(tmp_path, CLEAN.encode("mac_roman"), encoding="mac_roman"))
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("runs")
+    rows = [[0.5, "stål", 1250.5], [-2, "oak", "#DIV/0!"], ["0.001", "oak", 7]]
+    for row in [["Runs"], [], ["Load", "Material", "Stress"], ["kN", None, "MPa"], *rows]:
+        sheet.append(row)
+    book.save(buffer := io.BytesIO())
+    assert_clean(*read(tmp_path, buffer.getvalue()))
+    with pytest.raises(ValueError, match="not a readable xlsx"):
+        read(tmp_path, buffer.getvalue()[:300])
+    book.copy_worksheet(sheet)
+    book.save(buffer := io.BytesIO())
+    with pytest.raises(ValueError, match="all have the wanted columns"):
+        read(tmp_path, buffer.getvalue())
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ("", "no column named 'load'"),
+        (CLEAN.replace("stress", "strain"), "no column named 'stress'.*strain"),
+        (CLEAN.replace("stress", "stress,stress"), "several columns named 'stress'"),
+        ("load,material,stress\n", "no rows"),
+        (CLEAN.replace("1250.5", "1250,5"), "Line 2 .* has 4 cells"),
+        (CLEAN[:-3], "Line 4 .* has 2 cells"),
+        (CLEAN + "mean,,628\n", "Line 5 .* 'mean' for 'load'"),
+        (CLEAN.replace("-2", ""), "Line 3 .* '' for 'load'"),
+        (CLEAN.replace(",7", ",7 MPa"), "'7 MPa' for 'stress'"),
+        (EUROPEAN.replace("0,5;s", "0.5;s"), "mixes decimal marks"),
+        ("load;material;stress\n1,250;oak;3\n", "'1,250' could be a decimal mark or group"),
+        (b"\xd0\xcf\x11\xe0" + bytes(range(256)), "neither text nor"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+def test_faults_are_named(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_a_doubtful_mark_can_be_given(tmp_path):
+    content = "load;material;stress\n1,250;oak;3\n"
+    assert [read(tmp_path, content, decimal=mark)[0].load.item() for mark in ",."] == [1.25, 1250]
+
+
+def test_names_that_differ_only_in_case_and_patterns(tmp_path):
+    x, y = read(tmp_path, "t,T,y_0,Y_1,year\n1,2,3,4,5\n", ["T", "t", "year"], ["y*"])
+    assert x.to_numpy().tolist() == [[2, 1, 5]] and list(y) == ["y_0", "Y_1"]
+
+
+def test_sizes_past_the_limits_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "MOST_CELLS", 8)
+    with pytest.raises(ValueError, match="cells, past the limit"):
+        read(tmp_path, CLEAN)
+    monkeypatch.setattr(cells, "MOST_BYTES", 8)
+    with pytest.raises(ValueError, match="past the limit of 8 bytes"):
+        read(tmp_path, CLEAN)
+
+
+@given(strategies.lists(strategies.floats(allow_nan=False, allow_infinity=False), min_size=5, max_size=5))
+def test_what_is_written_is_read_back_and_holds_no_formula(tmp_path_factory, numbers):
+    labels = ["=1+1", "-a", "'@b", 'c,"d"', "#1"]
+    write_table({"+kind": np.array(labels), "y": np.array(numbers)}, text := io.StringIO())
+    assert not pd.read_csv(io.StringIO(text.getvalue()), header=None)[0].str.match("[=+@-]").any()
+    x, y = read(tmp_path_factory.mktemp("table"), text.getvalue(), ["+kind"], ["y"])
+    assert x["+kind"].tolist() == labels and y.y.tolist() == numbers

@@ -1,0 +1,173 @@
+"""The command line, from a problem file and another program to a report."""
+
+import io
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from gpytorch_sparsegrid import Campaign, SparseGrid, SparseGridGP
+from gpytorch_sparsegrid.adaptive.runs import RunFailed
+from gpytorch_sparsegrid.cli.commands import commands
+from gpytorch_sparsegrid.external.problem import Problem
+
+from .adaptive.test_named_campaign import is_running, wait_until
+
+ROOT = Path(__file__).parents[1]
+PROBLEM = """
+[inputs]
+a = { range = [0, 1] }
+"<b>kind" = ["=1+1", "$(touch x); <i>$"]
+[outputs]
+names = ["y"]
+[campaign]
+budget = 12
+[simulator]
+"""
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    handler = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, handler)
+
+
+def call(line, status=0):
+    result = CliRunner().invoke(commands, line.split(), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def printed(line):
+    return pd.read_csv(io.StringIO(call(line).stdout))
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "gpytorch_sparsegrid", "fit", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert (
+        "--inputs" in result.stdout and "click" in result.stderr and not re.search("torch$|numpy", result.stderr, re.M)
+    )
+
+
+def test_the_example_is_killed_resumed_and_reported():
+    shutil.copytree(ROOT / "examples/oscillator", ".", dirs_exist_ok=True)
+    script = Path("simulator.py")
+    log = f"import os; open({str(Path('log').absolute())!r}, 'a').write(f'{{os.getpid()}} {{sys.argv[1:]}}\\n')\n"
+    script.write_text(script.read_text().replace("import time\n", "import time\n" + log))
+
+    def started():
+        return [line.split(" ", 1) for line in Path("log").read_text().splitlines()] if Path("log").exists() else []
+
+    with subprocess.Popen(
+        [sys.executable, "-m", "gpytorch_sparsegrid", "run", "problem.toml", "--budget", "70"]
+    ) as first:
+        wait_until(lambda: len(started()) > 15)
+        first.kill()
+    wait_until(lambda: not any(is_running(pid) for pid, _ in started()))
+    assert "runs failed" in call("run problem.toml --budget 70").stderr
+    points = [point for _, point in started()]
+    assert len(set(points)) == 70 and len(points) <= 72  # only the two that were under way ran twice
+    assert any("diverged" in path.read_text() for path in Path("problem.runs").glob("*/stderr.txt"))
+
+    found = SparseGridGP.load("problem.npz").predict({"mass": 3, "stiffness": 1, "springs": 3, "material": "oak"})
+    phases = np.arange(1, 61) / 40
+    assert np.abs(found.mean[0] - np.exp(-0.2 * phases) * np.cos(0.96**0.5 * phases)).max() < 0.05
+    call("report problem.toml")
+    page = Path("problem.html").read_text("utf-8")
+    assert all(text in page for text in ("time limit of 3 s", "diverged", "Judged", "What drives", "data:image/png"))
+    assert not re.search(r"(src|href)=\"(?!data:)", page)
+
+
+def test_ask_and_tell_keep_labels_as_text():
+    Path("p.toml").write_text(PROBLEM)
+    assert "no campaign yet" in call("tell p.toml p.toml", 1).stderr
+    while len(points := printed("ask p.toml")):
+        assert set(points["<b>kind"]) <= {"'=1+1", "$(touch x); <i>$"}
+        points.assign(Y=points.a - (points["<b>kind"] == "'=1+1")).to_csv("done.csv", sep=";", decimal=",")
+        assert f"Recorded {len(points)} new" in call("tell p.toml done.csv --decimal ,").stderr
+        assert "Recorded 0 new" in call("tell p.toml done.csv --decimal ,").stderr
+    Path("new.csv").write_text("<b>kind,a\n=1+1,0.3\n")
+    assert printed("predict p.npz new.csv").iloc[0, :3].tolist() == pytest.approx([0.3, "'=1+1", -0.7])
+    call("report p.npz --save page.html")
+    page = Path("page.html").read_text("utf-8")
+    assert "&lt;b&gt;kind" in page and "<b>" not in page and "<i>" not in page
+
+
+def test_fit_and_predict_on_another_tool_s_design():
+    x = SparseGrid.regular(2, 4, nodes="clenshaw-curtis", bounds=[[-1, -1], [1, 1]]).points.numpy()
+    table = pd.DataFrame({"id": range(len(x)), "B": x[:, 1], "A": x[:, 0], "y": np.exp(9 * x[:, 0] + x[:, 1])})
+    table.sample(frac=1, random_state=0).to_excel("runs.xlsx", index=False)
+    assert "Logged outputs: 1" in call("fit runs.xlsx --inputs a,b --outputs y --save m.npz").stderr
+    Path("new.csv").write_text("b,a,y\n0.2,-0.9,3.7074e-4\n0.5,0.1,4.0552\n")
+    found = printed("predict m.npz new.csv")
+    assert list(found) == ["a", "b", "y", "y_sd"] and found.y.tolist() == pytest.approx(np.exp([-7.9, 1.4]), rel=1e-5)
+    assert list(printed("predict m.npz new.csv --level 0.9"))[4:] == ["y_lower", "y_upper"]
+    call("report m.npz --test new.csv")
+    assert "2 held-out runs" in Path("m.html").read_text("utf-8")
+    Path("far.csv").write_text("a,b\n5,0\n")
+    assert "outside the design, as in 'a'" in call("predict m.npz far.csv").stderr
+
+
+@pytest.mark.parametrize(
+    "line, problem, message",
+    [
+        ("run p.toml", PROBLEM, "has no command"),
+        ("run p.toml", PROBLEM + 'command = "sim {a}"', "command must be a list"),
+        ("run p.toml", PROBLEM + 'command = ["no-such-program"]', "not an executable file"),
+        ("run p.toml", PROBLEM + 'command = ["echo", "{b}"]', "has the field {b}"),
+        ("run p.toml", PROBLEM + 'command = ["false"]', "runs all failed"),
+        ("ask p.toml", PROBLEM + "timout = 3", "has no key 'timout'"),
+        ("ask p.toml", PROBLEM.replace("{ range = [0, 1] }", "[0, 1]"), "range or two labels"),
+        ("ask p.toml", PROBLEM + "[", "not valid TOML"),
+        ("predict p.toml p.toml", PROBLEM, "not a readable"),
+        ("fit p.toml --inputs a --outputs y --save p.toml", "a,y\n0,1", "would overwrite"),
+        ("fit p.toml --inputs a --outputs z --save m.npz", "a,y\n0,1", "no column named 'z'"),
+    ],
+)
+def test_an_error_is_one_message(line, problem, message):
+    Path("p.toml").write_text(problem)
+    result = call(line, 1)
+    assert result.stderr.count("Error:") == 1 and message in result.stderr and "Traceback" not in result.stderr
+
+
+def test_values_reach_a_command_as_arguments_or_in_a_file_and_through_no_shell():
+    Path("sim.py").write_text(
+        "import sys\nvalue, label, braces = open(sys.argv[1]).read().split('|')\n"
+        "assert label == sys.argv[2] and braces == '{other}'\nprint('progress')\n"
+        "open(sys.argv[3], 'w').write(f'# y\\n{float(value) + len(label):.3E}'.replace('E', 'D'))"
+    )
+    Path("deck.in").write_text("{a}|{<b>kind}|{other}")
+    lines = 'template = "deck.in"\ncommand = ["{python}", "sim.py", "deck.in", "{<b>kind}", "{output_file}"]'
+    Path("p.toml").write_text(PROBLEM + lines)
+    command = Problem.read(Path("p.toml")).command()
+    assert command({"a": 0.5, "<b>kind": "$(touch x); {a}"}) == 15.5 and not list(Path("p.runs").iterdir())
+    with pytest.raises(RunFailed, match=r"(?s)exit status was 1.*too many values"):
+        command({"a": 0.5, "<b>kind": "|"})
+
+
+def test_a_dask_cluster():
+    from distributed import LocalCluster
+
+    Path("p.toml").write_text(PROBLEM + 'command = ["echo", "{a}"]')
+    with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, host="127.0.0.1") as cluster:
+        call(f"run p.toml --dask {cluster.scheduler_address}")
+    with Campaign(Problem.read(Path("p.toml")).inputs, 12, "p.campaign") as campaign:
+        assert len(runs := campaign.runs()) == 12 and runs.y.tolist() == runs.a.tolist()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    Path("p.toml").write_text(PROBLEM)
+    assert "'tables' extra" in call("ask p.toml", 1).stderr
