@@ -65,7 +65,9 @@ def scattered_points(design: Design, count: int, tried: np.ndarray, failed: np.n
     points = design.at(qmc.Sobol(design.dim, seed=1729).random_base2((2 * (len(tried) + count)).bit_length()))
     if len(tried) > 0:
         seen = design.in_coordinates()
-        old, new = (seen.coordinates(torch.from_numpy(x)).numpy() / np.ptp(seen.bounds, axis=0) for x in (tried, points))
+        old, new = (
+            seen.coordinates(torch.from_numpy(x)).numpy() / np.ptp(seen.bounds, axis=0) for x in (tried, points)
+        )
         distances, nearest = KDTree(old).query(new, range(1, _NEIGHBOURS + 1))
         risky = np.append(failed, False)[nearest].mean(1) > 0.5
         points = points[np.lexsort([risky, distances[:, 0] < 1e-6])]

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import io
 import sys
 import warnings
 from collections.abc import Iterator
@@ -29,6 +30,12 @@ _FAR = 1.5  # in half ranges from the middle. A design need not reach the ends o
 def _say(message: str) -> None:
     """Standard output is for tables alone."""
     print(message, file=sys.stderr)
+
+
+def _print_table(columns: Any) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # as it will be read, whatever the locale is
+    write_table(columns, sys.stdout)
 
 
 def _check_target(path: Path, *sources: Path | None) -> None:
@@ -83,7 +90,7 @@ def _existing(read: Problem) -> Campaign:
 def ask(problem: Path, budget: int | None) -> None:
     read = Problem.read(problem)
     with Campaign(read.inputs, **read.campaign_options(budget)) as campaign:
-        write_table(points := campaign.ask(), sys.stdout)
+        _print_table(points := campaign.ask())
         if not len(points):
             _say("The campaign is over.")
             _save(campaign.model(), read.beside(".npz"))
@@ -157,7 +164,7 @@ def predict(model: Path, table: Path, level: float | None, **reading: Any) -> No
     shown = {
         name: terms if is_label or (terms == values).all() else values for (name, terms), values, is_label in given
     }
-    write_table({**shown, **columns}, sys.stdout)
+    _print_table({**shown, **columns})
 
 
 def report(source: Path, save: Path | None, test: Path | None, **reading: Any) -> None:

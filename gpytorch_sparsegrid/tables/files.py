@@ -92,7 +92,8 @@ def read_table(
     is_number, failed = spellings.is_number.reshape(rows.shape), is_failure(flat).reshape(rows.shape)
     is_text = ~is_number & ~failed
     is_label = ~is_output & (is_text.sum(0) > is_number.sum(0) if labels is None else np.isin(names, list(labels)))
-    is_unit = is_text[:_UNIT_ROWS, ~is_label].any(1) & ~is_number[:_UNIT_ROWS, ~is_label].any(1)
+    is_dash = (rows.iloc[:_UNIT_ROWS] == "-").to_numpy() & ~is_output  # the unit of what has none
+    is_unit = (is_text[:_UNIT_ROWS] | is_dash)[:, ~is_label].any(1) & ~is_number[:_UNIT_ROWS, ~is_label].any(1)
     is_data = np.arange(len(rows)) >= is_unit.cumprod().sum()
     if not is_data.any():
         raise ValueError(f"{path} has no rows below its header.")

@@ -37,6 +37,7 @@ SAVED = {
     "grouped in quotes": CLEAN.replace("1250.5", '"1,250.5"'),
     "titles": "sep=;\nRuns of the load, second try\n\n" + EUROPEAN,
     "units": CLEAN.replace("stress\n", "stress\nkN,-,N/mm2\n"),
+    "no units": CLEAN.replace("stress\n", "stress\n-,-,-\n"),
     "units in the header": CLEAN.replace("load", "Load (kN)").replace("stress", " STRESS [MPa]"),
     "another order": "stress,note,material,load\n1250.5,a,stål,0.5\n#DIV/0!,,oak,-2\n7,,oak,1D-3\n",
     **{cell: CLEAN.replace("oak,\n", f"oak,{cell}\n") for cell in ("#N/A", "#WERT!", "NaN", "-inf", "Err:502", "****")},
