@@ -63,8 +63,10 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray
         absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
         error = np.where(np.isnan(seen), absent + _MARGIN * tails.sum(1) + surpluses.rounding, error)
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
+    is_open = np.where(surpluses.is_complete, 1e-30, 1)
+    tails, shares = tails * is_open, np.sqrt(effects) * is_open
     tails = tails * ((1 - _SHAPELESS) * error / tails.sum(1)).clip(max=_MARGIN)[:, None]
-    tails += _SHAPELESS * error[:, None] * np.sqrt(effects) / np.sqrt(effects).sum(1, keepdims=True)
+    tails += _SHAPELESS * error[:, None] * shares / shares.sum(1, keepdims=True)
     absent = np.maximum(error - tails.sum(1), 0.1 * error)
 
     variance = np.clip(1, _LEAST_PRIOR * error, _MOST_PRIOR * error)
@@ -78,6 +80,7 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray
     sums = np.exp(logs).sum(-1)
     log_tails = np.log(tails * norms[..., 0] * sums / variance[:, None]) - np.log(sums).sum(1, keepdims=True)
     log_tails = np.where(remainders > 0, log_tails - np.log(remainders.clip(1e-200)), 0)
+    log_tails = np.where(surpluses.is_complete, 2 * _LEAST_LOG_VARIANCE, log_tails)
     log_deviations = np.where(used, logs - np.log(norms / norms[..., :1]), 0) / 2
     # A line of that energy has the mean slope of a Matérn 5/2 process with this lengthscale.
     lengthscales = (0.37 / np.sqrt(effects)).clip(0.01, LONGEST_LENGTHSCALE)[:, None]
