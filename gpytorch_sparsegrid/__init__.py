@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from .models.kernel import SparseGridKernel
     from .models.likelihood import NoiselessLikelihood
     from .operators.sparse_grid import SparseGridLinearOperator
+    from .surrogate.freeze import freeze
+    from .surrogate.paths import sample_paths
 
 __version__ = "0.1.0"
 
@@ -36,10 +38,12 @@ __all__ = [
     "candidates",
     "emulate",
     "fit",
+    "freeze",
     "integrate",
     "leave_one_out",
     "main_effects",
     "propose",
+    "sample_paths",
     "settings",
     "sobol_indices",
     "validate",
@@ -61,6 +65,8 @@ _HOMES = {
     "models.kernel": ["SparseGridKernel"],
     "models.likelihood": ["NoiselessLikelihood"],
     "operators.sparse_grid": ["SparseGridLinearOperator"],
+    "surrogate.freeze": ["freeze"],
+    "surrogate.paths": ["sample_paths"],
 }
 
 

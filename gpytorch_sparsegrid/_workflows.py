@@ -11,16 +11,25 @@ from torch.autograd import forward_ad
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def _is_transformed() -> bool:
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_traced() -> bool:
+    """Whether any tracer is watching, so that tensors' values and addresses are not to be read."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or _is_transformed()
+
+
 def _refuse_tracers() -> None:
     if torch.jit.is_tracing():
         raise NotImplementedError(
             "A sparse grid model cannot be traced: the trace would keep the branches and sums of its example points. "
-            "Call the model itself, and move it between programs with SparseGridGP.save or its state dict."
+            "Trace or export gpytorch_sparsegrid.freeze(model) in its place."
         )
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if _is_transformed():
         raise NotImplementedError(
-            "A sparse grid model does not run under torch.func transforms or forward-mode differentiation. Pass a "
-            "batch of points in place of vmap, and take derivatives with torch.autograd.grad or "
+            "A sparse grid model does not run under torch.func transforms or forward-mode differentiation. Use "
+            "gpytorch_sparsegrid.freeze(model), which does, or take derivatives with torch.autograd.grad or "
             "torch.autograd.functional."
         )
 

@@ -4,20 +4,26 @@ from typing import Any
 
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 try:
+    from botorch.models import SingleTaskGP
     from botorch.models.gpytorch import GPyTorchModel
     from botorch.models.model import FantasizeMixin
     from botorch.models.utils import fantasize as fantasize_flag
     from botorch.models.utils import gpt_posterior_settings
     from botorch.posteriors import GPyTorchPosterior
+    from botorch.sampling.pathwise import SamplePath, draw_kernel_feature_paths, gaussian_update
+    from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 except ImportError as error:
     raise ImportError("gpytorch_sparsegrid.botorch needs BoTorch: install this package's 'botorch' extra.") from error
 
 from .emulator.gp import SparseGridGP
 from .models.distributions import ExactMultitaskNormal, ExactNormal
+from .models.kernel import SparseGridKernel
+from .surrogate.paths import sample_paths
 
 __all__ = ["SparseGridModel"]
 
@@ -106,3 +112,37 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
                 kwargs["noise"] = (kwargs["noise"] - self.likelihood.second_noise).clamp_min(0)
         has_column = Y.shape[-1] == 1 and Y.dim() >= X.dim() and not self._outputs.in_columns
         return self.get_fantasy_model(X, Y.squeeze(-1) if has_column else Y, **kwargs)
+
+
+class _Path(SamplePath):
+    """In BoTorch's layout: the points' batches broadcast against the sample shape, and outputs come before points."""
+
+    def __init__(self, model: Any, sample_shape: torch.Size) -> None:
+        super().__init__()
+        self._paths, self._shape = sample_paths(model, sample_shape.numel()), sample_shape
+        self._has_outputs = model.num_outputs > 1
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """These models are no ensembles."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x if not self._has_outputs or x.dim() > 2 else x.unsqueeze(-3)
+        values = self._paths(x)
+        values = values if values.dim() > x.dim() else values.unsqueeze(-1)
+        numbers = [torch.arange(size.numel(), device=x.device).view(size) for size in (self._shape, x.shape[:-2])]
+        outputs = torch.arange(values.shape[-1], device=x.device) if self._has_outputs else 0
+        path, batch = numbers[0].unsqueeze(-1) if self._has_outputs else numbers[0], numbers[1]
+        return values.reshape(len(values), -1, *values.shape[-2:]).mT[path, batch, outputs]
+
+
+@DrawMatheronPaths.register((SparseGridModel, SingleTaskGP))
+def _draw_paths(model: Any, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any) -> Any:
+    """BoTorch chooses by the model's class, so a SingleTaskGP with any other kernel is handed back to it."""
+    if not any(isinstance(part, SparseGridKernel) for part in model.modules()):
+        options = {"prior_sampler": prior_sampler, "update_strategy": update_strategy}
+        return DrawMatheronPaths.dispatch(ExactGP)(model, sample_shape=sample_shape, **options)
+    if prior_sampler is not draw_kernel_feature_paths or update_strategy is not gaussian_update:
+        raise TypeError("A sparse grid model draws its own paths. Leave out prior_sampler and update_strategy.")
+    if model.batch_shape or hasattr(model, "response"):
+        raise ValueError("BoTorch's paths need a model without batches, a transform or components. Use sample_paths.")
+    return _Path(model, torch.Size(sample_shape))

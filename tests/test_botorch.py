@@ -4,11 +4,13 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.cross_validation import gen_loo_cv_folds
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
 from botorch.models.transforms.input import Warp
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import MatheronPath, draw_matheron_paths, get_matheron_path_model
 from gpytorch.kernels import LinearKernel, RBFKernel
 from linear_operator import settings as operator_settings
 from linear_operator.utils.warnings import PerformanceWarning
@@ -312,3 +314,20 @@ def test_acquisition_with_a_composed_kernel():
         value = qLogExpectedImprovement(model, 0.5, SobolQMCNormalSampler(torch.Size([32]), seed=0))(x)
         values.append(torch.cat([value, torch.autograd.grad(value.sum(), x)[0].flatten()]))
     assert_close(*values, 1e-5)
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_pathwise_and_thompson_sampling(name, outputs):
+    y, x = torch.cat([hill(GRID.points), 5 + 9 * GRID.points[:, :1].square()], 1)[:, :outputs], rand(4, 2)
+    model = BUILDERS[name](GRID, y).eval()
+    values, posterior = get_matheron_path_model(model, torch.Size([3000]))(x), model.posterior(x)
+    assert ((values.mean(0) - posterior.mean) / posterior.variance.sqrt()).abs().max() < 0.1
+    assert (values.var(0) / posterior.variance - 1).abs().max() < 0.2
+    if outputs == 1:
+        best, _ = optimize_acqf(PathwiseThompsonSampling(model), GRID.bounds, q=3, num_restarts=2, raw_samples=64)
+        assert (best - 0.31).abs().max() < 0.1 and len(best.unique()) == 6
+
+
+def test_paths_of_other_kernels_are_left_to_botorch():
+    assert isinstance(draw_matheron_paths(SingleTaskGP(GRID.points, hill(GRID.points)), torch.Size([2])), MatheronPath)

@@ -26,6 +26,7 @@ LAYERS = [
     "learning",
     "fitting",
     "emulator",
+    "surrogate",
     "analysis",
     "tables",
     "adaptive",

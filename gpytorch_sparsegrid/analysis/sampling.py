@@ -10,25 +10,37 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from .._chunks import WIDE, per_chunk
+from .._limits import check_dense
 from ..models.outputs import by_output
+from ..surrogate.paths import Paths
 from .expansion import Expansion
 
 _REPLICATES = 8  # independent scramblings of a Sobol sequence, whose scatter gives the error
 _WORK = 2e9  # basis functions and outputs to evaluate, which takes a few seconds
 _FEWEST, _MOST = 2**5, 2**14  # points in a replicate
+_PATH_COST = 1000  # of the sampled terms, for each input
 _TOLERANCE = 0.01  # the standard error of an index beyond which a warning gives it
 
 
 class Sampler:
-    """Draws come from the atoms of the quadrature rules, so any distribution that has a rule can be sampled."""
+    """Draws come from the atoms of the quadrature rules, so any distribution that has a rule can be sampled.
 
-    def __init__(self, expansion: Expansion) -> None:
-        self._expansion, self._response = expansion, expansion.process.response
-        self._is_linear = self._response.signs is None
+    With ``paths``, the outputs are those of the mean and then those of each path.
+    """
+
+    def __init__(self, expansion: Expansion, paths: Paths | None = None) -> None:
+        self._expansion, self._response, self._paths = expansion, expansion.process.response, paths
+        self._is_linear = self._response.signs is None and paths is None
         self._dim, targets = expansion.design.dim, expansion.process.targets.shape[:-1].numel()
         loadings = self._response.loadings
         self._width = targets if loadings is None or self._is_linear else len(loadings)
         self._cost = targets * len(expansion.design) + 30 * self._width
+        if paths is not None:
+            self._width *= 1 + paths.count
+            check_dense((self._width, 4 * self._dim, _REPLICATES * _FEWEST), "Ask for fewer draws.")
+            self._cost += 30 * self._width + targets * (
+                _PATH_COST * self._dim + paths.count * len(expansion.design) // 20
+            )
 
     def _draws(self, copies: int, uses: int) -> Iterator[Tensor]:
         """For each replicate ``copies x n x d`` coordinates, of which each row will be evaluated ``uses`` times."""
@@ -46,6 +58,9 @@ class Sampler:
         expansion = self._expansion
         prior = expansion.centre_value[..., None] + expansion.slopes @ (x - expansion.input_means).T
         targets = by_output(prior + expansion.posterior.mean(x), 1).T
+        if self._paths is not None:
+            drawn = by_output(prior[..., None] + self._paths.deviations(x), 2).permute(1, 2, 0)
+            return self._response.values(torch.cat([targets[:, None], drawn], 1)).flatten(1)
         return targets if self._is_linear else self._response.values(targets)
 
     def _average(self, x: Tensor) -> Tensor:
@@ -98,7 +113,9 @@ class Sampler:
         stacked = torch.stack(replicates)
         mean = stacked.mean(0)
         shares = (stacked[..., 1:] - stacked[..., :1] * mean[:, 1:] / mean[:, :1]) / mean[:, :1]
-        if (error := (shares.std(0) / _REPLICATES**0.5).nan_to_num(0.0).max().item()) > _TOLERANCE:
+        if (
+            error := (shares.std(0) / _REPLICATES**0.5).nan_to_num(0.0).max().item()
+        ) > _TOLERANCE and self._paths is None:
             message = f"These Sobol indices come from sampling the emulator, with standard errors of up to {error:.2f}."
             warnings.warn(message, NumericalWarning, stacklevel=5)
         return mean[:, 1::2], mean[:, 2::2], mean[:, 0]

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from .._arrays import table
 from .._limits import check_dense
+from ..designs.recipes import checked_count
 from ..linalg.basis import basis_sum
 from ..linalg.batching import stack_rows
 from ..linalg.sweep import Sweep
 from ..models.outputs import magnitude
+from ..surrogate.paths import sample_paths
 from .distributions import Distributions, input_groups
 from .expansion import Expansion
 from .sampling import Sampler
@@ -42,9 +44,14 @@ class SobolIndices(_Indices):
         variance: Of the posterior mean over the inputs.
         pairs: ``d x d`` shares due to the interaction of just two inputs, zero on the diagonal; or ``None``.
         names: Of the inputs, or of their groups.
+        first_interval: With ``draws``, the lower and the upper ends of the 95% intervals of ``first``, as a first
+            dimension of 2. They show what the emulator's uncertainty leaves open.
+        total_interval: The same for ``total``.
     """
 
     names: list[str] | None = None
+    first_interval: Tensor | None = None
+    total_interval: Tensor | None = None
 
     def _named(self, names: list[str] | None) -> "SobolIndices":
         self.names = names
@@ -130,7 +137,12 @@ def _closed_forms(expansion: Expansion, members: Tensor, count: int) -> tuple[Te
 
 @torch.no_grad()
 def sobol_indices(
-    model: ExactGP, distributions: Distributions = None, *, pairs: bool = False, groups: Mapping[str, Any] | None = None
+    model: ExactGP,
+    distributions: Distributions = None,
+    *,
+    pairs: bool = False,
+    groups: Mapping[str, Any] | None = None,
+    draws: int = 0,
 ) -> SobolIndices:
     """The variance-based sensitivity indices of the posterior mean.
 
@@ -142,6 +154,7 @@ def sobol_indices(
         pairs: Also compute the second-order indices, at the cost of two sweeps for each pair.
         groups: From a name to a list of inputs, by name or number, that are to count as one. The groups come first
             in the result, and then the other inputs.
+        draws: Also give intervals, from this many :func:`sample_paths`. About 200 serve.
     """
     expansion = Expansion(model, distributions)
     process, (names, mask) = expansion.process, input_groups(groups, expansion.process.input_names)
@@ -170,6 +183,16 @@ def sobol_indices(
         second[..., one, other] = (first[..., count:] - first[..., one] - first[..., other]).clamp_min(0)
         second = (second + second.mT) * share[..., None] * varies
     variance = variance * expansion.scale[..., 0].square() if process.response.is_identity else variance
-    return SobolIndices(first[..., :count].clamp_min(0) * share, total[..., :count] * share, variance, second)._named(
-        names
-    )
+    indices = SobolIndices(first[..., :count].clamp_min(0) * share, total[..., :count] * share, variance, second)
+    if checked_count(draws, "draws", 0):
+        *parts, whole = Sampler(expansion, sample_paths(model, draws)).variances(members)
+        indices.first_interval, indices.total_interval = (
+            _interval(index, part / whole[:, None]) for index, part in zip(indices[:2], parts, strict=True)
+        )
+    return indices._named(names)
+
+
+def _interval(index: Any, sampled: Tensor) -> Tensor:
+    """The paths' indices less the mean's, from the same points, so that most of the error of sampling cancels."""
+    sampled = sampled.view(-1, *index.shape)
+    return (index + (sampled[1:] - sampled[0]).quantile(index.new_tensor([0.025, 0.975]), 0)).clamp(0, 1)

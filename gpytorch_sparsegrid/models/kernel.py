@@ -1,7 +1,9 @@
 """The product kernel that knows its design."""
 
 import copy
+import sys
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -79,6 +81,8 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         self.normalize = normalize
         self.jitter = default_jitter(design_of(grid).index_set) if jitter is None else jitter
         self._rows = RowCache(grid)
+        if "botorch.sampling.pathwise" in sys.modules:  # whose users should not need to know of our part of it
+            import_module("..botorch", __package__)
 
     @property
     def grid(self) -> SparseGrid:

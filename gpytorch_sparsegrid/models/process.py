@@ -101,6 +101,14 @@ class Process:
         inputs = self.model.train_inputs if x is None else (design_of(self.kernels[0].grid).values(x),)
         return self._as_prior(self._forward(*inputs))
 
+    def prior_at_values(self, x: Tensor) -> Prior:
+        """At points as the user gives them. Its covariance has them in the kernel's coordinates."""
+        return self._as_prior(self._forward(x if self.model.training else self._transformed(x)))
+
+    def refuse_mean_uncertainty(self) -> None:
+        if getattr(self.model, "mean_uncertainty", False):
+            raise ValueError("This leaves out the uncertainty of the mean. Set model.mean_uncertainty = False first.")
+
     def marginal_likelihood(self) -> Tensor:
         """GPyTorch's own, with a stock composition of kernels put on the fast path, and without the failed runs."""
         model, prior = self.model, self._forward(*self.model.train_inputs)

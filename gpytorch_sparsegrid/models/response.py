@@ -155,14 +155,22 @@ class Response(nn.Module):
         """From the moments of the targets."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
-        mean, variance = self.logged_moments(mean, variance)
-        sd, score = variance.sqrt(), torch.special.ndtri(mean.new_tensor((1 + level) / 2))
-        lower, upper = self.unlogged(mean - score * sd), self.unlogged(mean + score * sd)
-        if self.signs is not None:
-            variance = variance * (self.signs != 0)
-            mean = self.unlogged(mean + variance / 2)
-            sd = torch.where(self.signs != 0, mean.abs() * torch.where(self.signs != 0, variance, 1).expm1().sqrt(), sd)
+        centre, spread = self.logged_moments(mean, variance)
+        half_width = torch.special.ndtri(mean.new_tensor((1 + level) / 2)) * spread.sqrt()
+        lower, upper = self.unlogged(centre - half_width), self.unlogged(centre + half_width)
+        mean, sd = self.moments(mean, variance)
         return Prediction(mean, sd, lower.minimum(upper), lower.maximum(upper))
+
+    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the deviation in the user's units, from the moments of the targets."""
+        mean, variance = self.logged_moments(mean, variance)
+        if self.signs is None:
+            return mean, variance.sqrt()
+        is_logged = self.signs != 0
+        mean, spread = self.unlogged(mean + variance * is_logged / 2), torch.where(is_logged, variance, 1)
+        # Not expm1, which ONNX lacks: its series serves where the difference would lose digits.
+        excess = torch.where(spread < 1e-5, spread + spread.square() / 2, spread.exp() - 1)
+        return mean, torch.where(is_logged, mean.abs() * excess.sqrt(), variance.sqrt())
 
 
 def check_options(transform: Any, components: Any) -> None:

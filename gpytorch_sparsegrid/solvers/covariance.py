@@ -17,6 +17,7 @@ from .base import Solution, Solver
 from .choice import choose_solver
 from .costs import LIKELIHOOD, Task
 from .diagnostics import check_rounding, checked_size, refuse_conflict
+from .forms import variance_forms
 from .kernel_matrix import KernelMatrix, ProductTerm
 from .noise import Noise
 
@@ -177,6 +178,11 @@ class Covariance:
             mean = mean + basis_spread(kernel.index_set, extra, kernel.extra_psi)
         prominence = Noise(kernel, self._observed, self._slot_noise / self.variance).prominence
         return mean / self.variance.sqrt(), 1 / (1 + prominence)
+
+    def variance_forms(self) -> tuple[Tensor, Tensor]:
+        return variance_forms(
+            self.kernel, self._observed, None if self.noise is None else self._slot_noise / self.variance
+        )
 
     def leave_one_out(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The error and the variance of predicting each row from all the others. NaN where there is no value."""

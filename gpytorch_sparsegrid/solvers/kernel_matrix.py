@@ -122,6 +122,11 @@ class KernelMatrix:
         """``... x extras x P``: the basis functions that belong to those further columns."""
         return solve_lower(self._remainder_root, self.leftover(features)) if self.rows.num_extra else features.extra
 
+    def extra_interpolation(self, features: Features) -> tuple[Tensor, Tensor]:
+        """:meth:`extra_basis`, and the weights by which the extra points' remainders predict those at the features."""
+        basis = self.extra_basis(features)
+        return basis, solve_lower(self._remainder_root, basis, transposed=True)
+
     def columns(self, features: Features) -> Tensor:
         """``... x slots x P``: the correlations of the slots with the features."""
         return stack_rows(self.factors.colour(basis_values(self.index_set, features.psi)), features.extra)

@@ -42,7 +42,7 @@ SAVED = {
     "another order": "stress,note,material,load\n1250.5,a,stål,0.5\n#DIV/0!,,oak,-2\n7,,oak,1D-3\n",
     **{cell: CLEAN.replace("oak,\n", f"oak,{cell}\n") for cell in ("#N/A", "#WERT!", "NaN", "-inf", "Err:502", "****")},
     "joined files": CLEAN.replace("1e-3", "load,material,stress\n# the second night\n,,\n1e-3"),
-    "Dakota": "%eval_id interface  load material stress \n1  NO_ID  0.5 stål 1250.5\n2 NO_ID -2 oak nan\n3 NO_ID 1e-3 oak 7\n",
+    "Dakota": "%eval_id face  load material stress \n1  ID  0.5 stål 1250.5\n2 ID -2 oak nan\n3 ID 1e-3 oak 7\n",
     "NumPy": "# load material stress\n0.5 stål 1250.5\n−2 oak nan\n1e-3\toak 7",
 }
 

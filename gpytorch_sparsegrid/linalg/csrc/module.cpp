@@ -6,6 +6,7 @@
 #include "basis.h"
 #include "columns.h"
 #include "gram.h"
+#include "products.h"
 #include "sweep.h"
 
 static_assert(sizeof(void*) == sizeof(Index), "the structs are filled as arrays of 64-bit fields");
@@ -36,6 +37,7 @@ static PyMethodDef methods[] = {
     {"columns", call<Columns, columns>, METH_VARARGS, nullptr},
     {"reorder", call<Reorder, reorder>, METH_VARARGS, nullptr},
     {"gram", call<Gram, gram>, METH_VARARGS, nullptr},
+    {"products", call<Products, products>, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},
 };
 

@@ -1,0 +1,202 @@
+"""From a fitted model to the tables of its surrogate.
+
+Every term is a product of one function for each input. An input's functions are its basis, its correlation with
+each extra point, its prior variance, the constant 1 and the input itself.
+"""
+
+import warnings
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from linear_operator.utils.warnings import NumericalWarning
+from scipy.stats import qmc
+from torch import Tensor
+
+from .._arrays import table, to_numpy
+from .._limits import check_dense
+from ..designs.index_set import expand_indices
+from ..linalg.batching import stack_rows
+from ..models.outputs import by_output, magnitude, moments
+from ..models.process import Process
+from .module import Surrogate, Variance
+from .panels import first_edges, tabulate
+from .products import Products
+
+_CHECKED = 512  # points at which functions are measured and the surrogate is compared with its model
+_TABLE_ERROR = 1e-11  # of an output's spread, from any one function
+_QUIET_ERROR, _QUIET_SHARE = 1e-7, 0.01  # of the spread, and of the model's own deviation
+
+
+def _as_batch(values: Tensor, rank: int, shape: torch.Size) -> Tensor:
+    """With one first dimension: for the outputs of that shape, or of size one if they share the values."""
+    shared = values.shape[: values.dim() - rank].numel() == 1
+    full = values if shared else values.expand(*shape, *values.shape[values.dim() - rank :])
+    return full.reshape(1 if shared else shape.numel(), *values.shape[values.dim() - rank :])
+
+
+class _Terms:
+    """``choices`` is ``terms x d``, and ``coefficients`` is ``outputs x terms``."""
+
+    def __init__(self, process: Process) -> None:
+        self.design, self.posterior, self.shape = process.design(), process.posterior(), process.targets.shape[:-1]
+        design, posterior = self.design, self.posterior
+        unit = qmc.Sobol(design.dim, seed=0).random(_CHECKED)
+        self.points = table((design.original or design).at(unit), process.targets.device)
+        self._factors, self._is_label = posterior.covariance.kernel.factors, table(design.is_label, self.points.device)
+        index_set, extras = posterior.index_set, posterior.extra.shape[-2]
+        check_dense((len(index_set), design.dim), "Predict with the model itself.")
+        further = np.repeat(
+            index_set.width + np.arange(extras + 2 + design.dim).clip(max=extras + 1)[:, None], design.dim, 1
+        )
+        further[extras + 2 :] += np.eye(design.dim, dtype=further.dtype)
+        self.choices = np.concatenate(
+            [expand_indices(index_set.paths(), design.dim).astype(np.int32), further.astype(np.int32)]
+        )
+        shift, self.scale = (_as_batch(part, 1, self.shape) for part in process.outputs.units(process.targets))
+        weights = _as_batch(stack_rows(posterior.design_weights, posterior.extra_weights)[..., 0], 1, self.shape)
+        line = self._linear_mean(process) * self.scale
+        line[:, :1] += shift
+        self.coefficients = torch.cat([weights * self.scale, 0 * line[:, :1], line], 1)
+
+    def _linear_mean(self, process: Process) -> Tensor:
+        """``outputs x (1 + d)``: the intercept and the slopes."""
+        x, centre = self.points, self.points[0]
+        steps = x.amax(0) - x.amin(0)
+        steps = torch.where(steps > 0, steps, 1)
+        probes = torch.cat([centre[None], centre + steps.diag(), x[1:32]])
+        values = by_output(process.prior_at_values(probes.to(process.x.dtype)).mean.double().expand(*self.shape, -1), 1)
+        slopes = (values[:, 1 : 1 + len(steps)] - values[:, :1]) / steps
+        error = values - values[:, :1] - slopes @ (probes - centre).T
+        if (error.abs() > 1e3 * torch.finfo(process.x.dtype).eps * values.abs().amax(-1, keepdim=True)).any():
+            raise ValueError("Only a model with a constant or linear mean can be frozen. Refit with one of those.")
+        return torch.cat([values[:, :1] - slopes @ centre[:, None], slopes], 1)
+
+    def functions(self, values: Tensor) -> Tensor:
+        """``groups x d x functions x P`` at ``d x P`` values."""
+        values = torch.where(self._is_label[:, None], values.round(), values)
+        x, function, factors = self.design.coordinates(values.T), self.posterior.function, self._factors
+        along = x.T.unsqueeze(-2)
+        parts = [factors.psi(function.at_nodes(x))]
+        parts += [
+            function.factors(first, along) / factors.first for first in (self.posterior.extra.mT[..., None], along)
+        ]
+        parts = [_as_batch(part, 3, self.shape) for part in parts] + [torch.stack([values**0, values], 1)[None]]
+        groups = max(map(len, parts))
+        return torch.cat([part.expand(groups, -1, -1, -1) for part in parts], 2)
+
+    def sizes(self, norms: Tensor) -> Tensor:
+        """``outputs x terms``: of each term, from the ``groups x d x functions`` norms of its factors."""
+        sizes = self.coefficients.abs()
+        for axis, column in enumerate(self.choices.T):
+            sizes = sizes * norms[:, axis, table(column, norms.device)]
+        return sizes
+
+    def drop(self, norms: Tensor, tolerance: float, together: bool) -> None:
+        """The smallest terms whose root mean squares sum to at most ``tolerance``, which bounds the error."""
+        sizes = self.sizes(norms)
+        sizes, order = (sizes.norm(dim=0) if together else sizes.amax(0)).sort()
+        kept = order[min(int((sizes.cumsum(0) <= tolerance).sum()), len(order) - 1) :].sort().values
+        self.choices, self.coefficients = self.choices[kept.cpu().numpy()], self.coefficients[:, kept]
+
+    def influences(self, largest: Tensor) -> Tensor:
+        """``outputs x d x functions``: the largest sum of the terms that have each function."""
+        sizes = self.sizes(largest)
+        totals = sizes.new_zeros(len(sizes), *largest.shape[1:])
+        for axis, column in enumerate(self.choices.T):
+            totals[:, axis].index_add_(1, table(column, sizes.device).long(), sizes)
+        return totals
+
+
+@torch.no_grad()
+def freeze(model: ExactGP, *, deviation: bool = False, tolerance: float = 0.0) -> Surrogate:
+    """The posterior mean as a small module without training data, in the user's own units and outputs.
+
+    It works under ``torch.func``, ``torch.export`` and ONNX export. More than one range beyond an input's bounds it
+    gives NaN. For a logged output it gives the median, unless ``deviation`` lets it give the mean.
+
+    Args:
+        model: A fitted :class:`SparseGridGP`, or any model that :func:`integrate` takes.
+        deviation: Also give the standard deviation. With noise that takes a dense matrix of the design's size.
+        tolerance: Drop terms as long as they cannot add more than this RMSE, which for a logged output is a relative
+            one. The result's ``error`` is what was measured.
+
+    Example:
+        >>> model = emulate(lambda x: x[:, 0] * x[:, 1], [[0, 0], [1, 1]], 30)
+        >>> surrogate = freeze(model)
+        >>> print(f"{surrogate([0.5, 0.2]):.4f}")
+        0.1000
+    """
+    if not tolerance >= 0 or (tolerance and deviation):
+        raise ValueError(
+            f"tolerance must be at least 0, and 0 with deviation, which needs all terms. It is {tolerance}."
+        )
+    process = Process(model)
+    if process.targets.dim() > 2 or (process.x.dim() > 2 and not (process.x == process.x[0]).all()):
+        raise ValueError("A batch of models on different rows, such as fantasies, cannot be frozen. Freeze each alone.")
+    if deviation:
+        process.refuse_mean_uncertainty()
+    terms = _Terms(process)
+    values = terms.functions(terms.points.T)
+    if not deviation:
+        terms.drop(values.square().mean(-1).sqrt(), tolerance, together=process.response.loadings is not None)
+    spread = (
+        by_output(moments(process.targets)[1].sqrt() + 1e-5 * magnitude(process.targets), 0) * terms.scale[:, 0].abs()
+    )
+    largest = values.abs().amax(-1)
+    shares = (_TABLE_ERROR * spread[:, None, None] / terms.influences(largest)).nan_to_num(torch.inf, torch.inf)
+    shares = (shares if len(largest) > 1 else shares.amin(0, keepdim=True)).clamp_max(0 if deviation else 1)
+    used = _renumber(terms.choices, largest.shape[-1], largest.device)
+
+    def picked(part: Tensor) -> Tensor:
+        return part[:, torch.arange(len(used), device=used.device)[:, None], used]
+
+    extra = to_numpy(terms.posterior.extra, "The runs")
+    edges = first_edges(terms.design, extra[(0,) * (extra.ndim - 2)].astype(np.float64))
+    panels = tabulate(lambda x: picked(terms.functions(x)), edges, picked(largest), picked(shares * largest))
+    coefficients = terms.coefficients[..., None] if len(largest) > 1 else terms.coefficients.T[None]
+    products = Products(panels, terms.choices, coefficients)
+    is_single = not terms.shape
+    surrogate = Surrogate(
+        products, _variance(terms) if deviation else None, process.response, process.inputs, is_single
+    )
+    _measure(surrogate, terms, process, spread, tolerance)
+    return surrogate.eval()
+
+
+def _renumber(choices: np.ndarray, count: int, device: torch.device) -> Tensor:
+    """Number in place just the functions that are used, and return their ``d x most`` old numbers."""
+    used = []
+    for column in choices.T:
+        is_used = np.bincount(column, minlength=count) > 0
+        column[:] = (np.cumsum(is_used) - 1)[column]
+        used.append(np.flatnonzero(is_used))
+    return table(np.stack([np.pad(row, (0, max(map(len, used)) - len(row)), "edge") for row in used]), device)
+
+
+def _variance(terms: _Terms) -> Variance:
+    covariance = terms.posterior.covariance
+    explained, unknown = (_as_batch(part, 2, terms.shape) for part in covariance.variance_forms())
+    scales = (_as_batch(covariance.variance, 2, terms.shape)[:, 0] * terms.scale.square())[:, 0]
+    return Variance(len(terms.posterior.index_set), explained, unknown, scales)
+
+
+def _measure(surrogate: Surrogate, terms: _Terms, process: Process, spread: Tensor, tolerance: float) -> None:
+    x, posterior, products = terms.points, terms.posterior, surrogate.products
+    coordinates, shift = terms.design.coordinates(x), process.outputs.units(process.targets)[0]
+    mean = by_output(process.prior_at_values(x.to(process.x.dtype)).mean + posterior.mean(coordinates), 1)
+    mean = (mean * terms.scale + _as_batch(shift, 1, terms.shape)).T
+    found = torch.cat([products.sums(products.values(part)) for part in x.split(products.points_per_chunk())])
+    errors = process.response.values(found) - process.response.values(mean)
+    surrogate.error = errors.square().mean(0).max().sqrt().item()
+    excess = (found - mean).square().mean(0).sqrt() - 2 * tolerance
+    quiet = max(_QUIET_ERROR, 10 * torch.finfo(process.x.dtype).eps) * spread
+    if not (excess <= quiet).all():
+        deviations = by_output(posterior.variance(coordinates[:16]), 1).mean(-1).sqrt() * terms.scale[:, 0].abs()
+        if not (excess <= torch.maximum(quiet, _QUIET_SHARE * deviations)).all():
+            warnings.warn(
+                f"The surrogate differs from its model by an RMSE of {surrogate.error:.1e}, since the model's terms "
+                "are too ill-conditioned or too many to tabulate. Predict with the model itself if that matters.",
+                NumericalWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,113 @@
+"""The frozen surrogate against dense algebra and its model, and in other runtimes."""
+
+import copy
+import subprocess
+import sys
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from hypothesis import given, strategies
+from scipy.optimize import minimize
+
+from gpytorch_sparsegrid import SparseGrid, freeze
+from gpytorch_sparsegrid.linalg import native
+from gpytorch_sparsegrid.surrogate.products import Products
+
+from ..helpers import DenseGP, assert_close, grids, rand, response, tutorial_model
+from .models import GRID, INPUTS, READY_MADE, STOCK, fitted, points_for
+
+
+@pytest.mark.parametrize("build", STOCK.values(), ids=STOCK)
+def test_against_dense_algebra(build):
+    model, x = build(), torch.cat([1.4 * rand(40, 3) - 0.2, GRID.points[-8:]])
+    mean, covariance = DenseGP(model).predict(x)
+    assert_close(freeze(model)(x), mean)
+    found = freeze(model, deviation=True)(x)
+    assert_close(found[0], mean)
+    assert_close(found[1].square(), covariance.diagonal(), 1e-8)
+
+
+@pytest.mark.parametrize("build", READY_MADE.values(), ids=READY_MADE)
+def test_against_the_model_in_the_user_s_units(build):
+    model = build()
+    x = points_for(model, 30).requires_grad_()
+    expected, (mean, sd) = model.predict(x), freeze(model, deviation=True)(x)
+    assert_close(mean, expected.mean, 1e-8)
+    assert_close(sd, expected.sd, 1e-3)
+    slopes = [torch.autograd.grad(part.sum(), x)[0][:, :2] for part in (mean, expected.mean)]
+    assert_close(*slopes, 1e-6)
+    surrogate, median = freeze(model), model.predict(x, level=1e-12).lower.detach()
+    assert_close(surrogate(x.detach()), median, 1e-8)
+    assert surrogate.error < 1e-8 * median.abs().max()
+
+
+@given(grids(), strategies.integers(0, 20))
+def test_the_compiled_path_and_its_twin(grid, count):
+    surrogate, x = freeze(tutorial_model(grid)), 4 * rand(count, grid.dim) - 1.5
+    compiled = surrogate.products.compiled_sums(x.numpy())
+    assert (compiled is None) == (native.extension is None)
+    expected = surrogate.products.sums(surrogate.products.values(x))[:, 0]
+    assert torch.equal(expected.isnan(), ((x < -1) | (x > 2)).any(1))
+    np.testing.assert_allclose(surrogate(x.numpy()), expected, atol=1e-12)
+
+
+@pytest.mark.skipif(native.extension is None, reason="there is no compiled back end")
+def test_arrays_take_the_compiled_path_and_keep_their_form(monkeypatch):
+    model = READY_MADE["named and logged"]()
+    surrogate, plain, point = freeze(model), freeze(STOCK["whole"]()), {"k": 3, "gap": 4, "n": 2, "kind": "b"}
+    monkeypatch.setattr(Products, "values", None)
+    assert surrogate(point) == pytest.approx(model.predict(point, level=1e-12).lower) and list(point) == list(INPUTS)
+    assert isinstance(plain([0.1, 0.2, 0.3]), float) and plain(np.zeros((2, 5, 3), np.float32)).shape == (2, 5)
+    assert plain(torch.rand(3)).dtype == torch.float32 and copy.deepcopy(plain)([0, 1, 0]) == plain([0, 1, 0])
+    with pytest.raises(ValueError, match="must end in 3 inputs"):
+        plain(np.zeros(6))
+    plain.products.terms[0] = 10**9
+    with pytest.raises(ValueError, match="do not belong together"):
+        plain([0, 0, 0])
+
+
+def test_transforms_and_scipy():
+    grid = SparseGrid.regular(2, 4)
+    surrogate, x = freeze(fitted(grid.points, (grid.points - 0.3).square().sum(1))), rand(5, 2)
+    assert_close(torch.vmap(torch.func.jacrev(surrogate))(x), 2 * (x - 0.3), 1e-7)
+    assert_close(torch.func.hessian(surrogate)(grid.points[0]), 2 * torch.eye(2).double(), 1e-6)
+    assert minimize(surrogate, [0.9, 0.8], bounds=[(0, 1)] * 2).x == pytest.approx([0.3, 0.3], abs=1e-5)
+
+
+def test_a_tolerance_drops_terms_and_reports_the_error():
+    grid, x = SparseGrid.regular(5, 4), rand(4000, 5)
+    model = fitted(grid.points, response(grid.points))
+    whole, small = freeze(model), freeze(model, tolerance=1e-3)
+    error = (small(x) - whole(x)).square().mean().sqrt().item()
+    assert small.size < len(grid) / 5 and 0 < error < 1e-3 and small.error == pytest.approx(error, rel=0.3)
+    assert not any(part.shape == grid.points.shape for part in whole.state_dict().values()) and not list(
+        whole.parameters()
+    )
+    with pytest.raises(ValueError, match="0 with deviation"):
+        freeze(model, tolerance=1e-3, deviation=True)
+    with pytest.raises(ValueError, match="constant or linear mean"):
+        freeze(fitted(GRID.points, response(GRID.points), mean=lambda x: x.square()))
+
+
+@pytest.mark.parametrize("name, deviation", [("default", False), ("named and logged", True)])
+def test_exports_run_without_the_package(name, deviation, tmp_path):
+    model = READY_MADE[name]()
+    surrogate, x = freeze(model, deviation=deviation), points_for(model, 11)
+    expected = torch.stack(surrogate(x)) if deviation else surrogate(x)[None]
+    program = torch.export.export(surrogate, (x[:3].clone(),), dynamic_shapes=({0: torch.export.Dim("rows")},))
+    torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx", providers=["CPUExecutionProvider"])
+    for rows in (x, x[:1]):
+        found = np.stack(session.run(None, {"x": rows.numpy()}))
+        np.testing.assert_allclose(found, expected[:, : len(rows)], rtol=1e-6)
+    if deviation:
+        return
+    torch.export.save(program, tmp_path / "model.pt2")
+    torch.save((x, expected[0]), tmp_path / "points.pt")
+    script = (
+        "import sys, torch; sys.modules['gpytorch_sparsegrid'] = None; x, y = torch.load('points.pt'); "
+        "assert torch.allclose(torch.export.load('model.pt2').module()(x), y, rtol=1e-10)"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
