@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Pinned for this environment only; the package admits a range.
 INSTALL := $(BIN)/python -m pip install --quiet torch==2.13.0
 
-.PHONY: demo test test-twin sanitise lint docs wheel benchmark study accuracy
+.PHONY: demo test test-twin sanitise lint docs figures wheel benchmark study accuracy
 
 demo: .venv/.package
 	$(BIN)/python examples/tutorial.py
@@ -33,6 +33,9 @@ lint: .venv/.dev
 
 docs: .venv/.dev
 	$(BIN)/python -m sphinx -q -W --keep-going -E docs build/docs
+
+figures: .venv/.dev
+	$(BIN)/python docs/draw.py
 
 wheel: .venv/.dev
 	$(BIN)/python .ci/check_wheel.py

@@ -24,11 +24,11 @@ from gpytorch_sparsegrid import (
     sobol_indices,
 )
 
-from . import fields, noise, notebooks, stock
+from . import fields, noise, notebooks, stock, surrogate
 from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds, seconds_in_turn
 from .oracles import reference_solve
 
-SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "notebooks", "fields", "answers"]
+SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "notebooks", "fields", "surrogate", "answers"]
 # Operations after which the host must wait for a device.
 _SYNCHRONISING = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_unique2")
 
@@ -259,6 +259,7 @@ def main() -> None:
         "hard": noise.hard_cases,
         "notebooks": notebooks.at_size,
         "fields": fields.fields,
+        "surrogate": surrogate.surrogates,
     }
     for name, section in sections.items():
         if name in options.only:

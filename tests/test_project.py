@@ -2,12 +2,14 @@
 
 import ast
 import collections
+import doctest
 import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 from gpytorch.kernels import Kernel
 from matplotlib import pyplot
 
@@ -33,6 +35,8 @@ LAYERS = [
     "external",
     "cli",
 ]
+WITHOUT_EXAMPLES = ["GeneralMaternKernel", "NoiselessLikelihood", "PowerExponentialKernel", "SparseGridLinearOperator"]
+WITHOUT_EXAMPLES += ["candidates", "leave_one_out", "main_effects", "settings"]
 
 
 def code_blocks(page):
@@ -42,6 +46,7 @@ def code_blocks(page):
 @pytest.fixture
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     yield tmp_path
     pyplot.close("all")
 
@@ -70,13 +75,21 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
     assert check(float(re.search(pattern, capsys.readouterr().out)[1]))
 
 
-@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 11, 1), ("study", 1, 2), ("accuracy", 3, 0)])
+@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 12, 1), ("study", 1, 2), ("accuracy", 3, 0)])
 def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_module(f"benchmarks.{name}", run_name="__main__")
     output = capsys.readouterr().out
     assert output.count("\n|---") == tables and "nan" not in output
     assert len(list(elsewhere.rglob("*.png"))) == plots
+
+
+@pytest.mark.parametrize("name", [name for name in gpytorch_sparsegrid.__all__ if name not in WITHOUT_EXAMPLES])
+def test_the_example_in_each_docstring(name, elsewhere):
+    public = {each: getattr(gpytorch_sparsegrid, each) for each in gpytorch_sparsegrid.__all__}
+    example = doctest.DocTestParser().get_doctest(public[name].__doc__, {**public, "torch": torch}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_each_row_of_the_compatibility_table_names_a_test():

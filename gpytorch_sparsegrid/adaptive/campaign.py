@@ -64,6 +64,11 @@ def emulate(
         outputs: Their names, by which the function may then return them.
         timeout: The seconds after which a run is ended, with all its processes, as a failed one. Each call then
             takes one point by default, and is made in a fork of the process. It needs Linux.
+
+    Example:
+        >>> model = emulate(lambda x: x["load"] / x["gap"], {"load": (1, 5), "gap": (1, 2)}, 60)
+        >>> model.predict({"load": 3.3, "gap": 1.1}).mean.round(3)
+        array([3.])
     """
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r}.")

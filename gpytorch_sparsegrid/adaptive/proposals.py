@@ -154,6 +154,11 @@ def propose(
         explore: The share of the points that goes to the coarsest absent ones whatever the criterion says, so
             that an input that looked inert is still tried. It counts five times until every input has had
             four values and every pair of inputs has been moved together.
+
+    Example:
+        >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
+        >>> propose(model, 10).points[len(model.grid) :].shape
+        torch.Size([10, 2])
     """
     n = checked_count(n, "n", 0)
     if not 0 <= explore <= 1:

@@ -28,6 +28,11 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
             ``None`` is a named input's own, and otherwise uniform over the design's bounds.
 
     For a logged output the mean comes from sampling the emulator, and the deviation is an upper estimate.
+
+    Example:
+        >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
+        >>> print(f"{integrate(model).mean:.3f}")
+        1.500
     """
     expansion = Expansion(model, distributions)
     response = expansion.process.response

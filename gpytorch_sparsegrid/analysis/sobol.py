@@ -155,6 +155,11 @@ def sobol_indices(
         groups: From a name to a list of inputs, by name or number, that are to count as one. The groups come first
             in the result, and then the other inputs.
         draws: Also give intervals, from this many :func:`sample_paths`. About 200 serve.
+
+    Example:
+        >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
+        >>> sobol_indices(model).total.round(decimals=3).tolist()
+        [0.2, 0.8]
     """
     expansion = Expansion(model, distributions)
     process, (names, mask) = expansion.process, input_groups(groups, expansion.process.input_names)

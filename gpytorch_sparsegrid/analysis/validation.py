@@ -75,6 +75,11 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
     """Score the predictions at held-out points ``x`` against ``y``, with intervals of probability ``level``.
 
     Learned noise counts as part of the prediction. A NaN or masked entry of ``y`` is a failed run and is left out.
+
+    Example:
+        >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
+        >>> bool(validate(model, [[0.1, 0.2], [0.7, 0.3]], [0.5, 1.3]).rmse < 1e-6)
+        True
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")

@@ -27,6 +27,10 @@ class SparseGrid:
     Make one with :meth:`regular`, :meth:`with_size`, :meth:`lattice`, :meth:`from_indices`,
     :meth:`from_points` or :meth:`load`. Its tensors are on the device of the ``bounds`` or points it was
     made from, and otherwise on the CPU.
+
+    Example:
+        >>> SparseGrid.regular(2, 1, bounds=[[0, 10], [8, 18]]).points.tolist()
+        [[4.0, 14.0], [1.0, 14.0], [7.0, 14.0], [4.0, 11.0], [4.0, 17.0]]
     """
 
     def __init__(

@@ -74,6 +74,11 @@ def fit(
             :class:`SparseGridGP` with its default kernel and no noise.
         max_evaluations: Stop, with a warning, after this many evaluations of the objective.
         progress: Show a progress bar once the fit has taken two seconds.
+
+    Example:
+        >>> x = SparseGrid.regular(3, 4).points
+        >>> fit(SparseGridGP(x, x.sum(1).sin())).converged
+        True
     """
     return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
 

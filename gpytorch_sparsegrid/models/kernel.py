@@ -50,6 +50,13 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         jitter: Added to the diagonal of each one-dimensional matrix, relative to it. Default: 1e-15 times
             the most nodes in any dimension, and at least 1e-14.
         kwargs: ``active_dims`` and ``batch_shape``, as for any kernel.
+
+    Example:
+        >>> from gpytorch.kernels import MaternKernel, ScaleKernel
+        >>> grid = SparseGrid.regular(10, 4)
+        >>> kernel = ScaleKernel(SparseGridKernel(MaternKernel(ard_num_dims=10), grid))
+        >>> kernel(grid.points).evaluate_kernel().solve(grid.points.sum(1)).shape
+        torch.Size([8361])
     """
 
     def __init__(

@@ -16,7 +16,8 @@ _POINTS = np.cos(np.pi * (np.arange(ORDER + 2) + 0.5) / (ORDER + 2))  # two more
 _POWERS = np.vander(_POINTS, ORDER)
 _FIRST_PANELS, _OUTER_PANELS, _MOST_KINKS = 16, 6, 160
 _ROUNDS, _MOST_ENTRIES = 14, 2**24
-_ROUNDING, _NOISE = 4e-15, 1e-6  # shares of a function's size: never an error, and perhaps one that splits do not cure
+_ROUNDING = 4e-15  # of a function's size
+_NOISE = 1e-7  # the most that rounding leaves in the basis of an ill-conditioned kernel
 
 # From d x P values, each for its own input, to groups x d x functions x P.
 Functions = Callable[[Tensor], Tensor]
@@ -71,7 +72,7 @@ def tabulate(functions: Functions, edges: Sequence[np.ndarray], sizes: Tensor, t
     """
     each = sizes[:, 0].numel()
     check_dense((ORDER, sum(map(len, edges)), each), "Freeze a model with fewer outputs or fewer runs off the design.")
-    pending, previous = [np.stack([row[:-1], row[1:]]) for row in edges], [np.array(np.inf)] * len(edges)
+    pending, previous = [np.stack([row[:-1], row[1:]]) for row in edges], [sizes.new_tensor(torch.inf)] * len(edges)
     done: list[list[tuple[np.ndarray, Tensor]]] = [[] for _ in edges]
     finished, allowed = np.zeros(len(edges), dtype=bool), torch.maximum(tolerances, _ROUNDING * sizes)
     for rounds_left in reversed(range(_ROUNDS)):
@@ -80,15 +81,17 @@ def tabulate(functions: Functions, edges: Sequence[np.ndarray], sizes: Tensor, t
         for axis, (coefficients, errors, local) in enumerate(_fitted(functions, pending, sizes, sizes.numel())):
             if finished[axis]:
                 continue
-            size = sizes[:, axis, :, None].clamp_min(1e-300)
+            size, ends = sizes[:, axis, :, None].clamp_min(1e-300), pending[axis]
             errors = errors / (local / size).clamp_min(1)
-            errors = errors * (errors > allowed[:, axis, :, None]) / size
-            worst, ends = errors.amax((0, 1)).cpu().numpy(), pending[axis]
-            split = (worst > 0) & ((worst > _NOISE) | (worst < 0.25 * previous[axis])) & bool(may_split)
-            done[axis].append((ends[:, ~split], coefficients[:, :, torch.from_numpy(~split).to(sizes.device)]))
-            (low, high), finished[axis] = ends[:, split], not split.any()
+            # The error of a smooth function falls 256-fold with each halving, and rounding noise not at all.
+            falls = (errors < previous[axis] / 16) | (errors > _NOISE * size.clamp_min(1))
+            errors = errors * (falls & (errors > allowed[:, axis, :, None]))
+            split = errors.amax((0, 1)) > (0 if may_split else torch.inf)
+            on_host = split.cpu().numpy()
+            done[axis].append((ends[:, ~on_host], coefficients[:, :, ~split]))
+            (low, high), finished[axis] = ends[:, on_host], not on_host.any()
             halves = np.concatenate([[low, (low + high) / 2], [(low + high) / 2, high]], 1)
-            pending[axis], previous[axis] = ends[:, :1] if finished[axis] else halves, np.tile(worst[split], 2)
+            pending[axis], previous[axis] = ends[:, :1] if finished[axis] else halves, errors[..., split].tile(2)
         if finished.all():
             break
     return _joined(done, sizes)

@@ -111,7 +111,7 @@ class Paths:
         return values if isinstance(points, Tensor) else values.detach().cpu().numpy()
 
 
-def sample_paths(model: ExactGP, count: int, *, terms: int = 2048) -> Paths:
+def sample_paths(model: ExactGP, count: int, *, terms: int = 4096) -> Paths:
     """``count`` draws from the posterior, as functions that cost the same for each point.
 
     The part that the design's basis spans is exact, and so are the runs. The rest of the kernel is an infinite sum,

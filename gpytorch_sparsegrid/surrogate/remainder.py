@@ -65,7 +65,7 @@ class Remainder:
         leftover, along = self._leftover(self._mesh.T, self._mesh_psi), self._mesh[:, None]
         scales = (self._function.factors(along, along) / first).clamp_min(1e-300).rsqrt()
         values, vectors = torch.linalg.eigh(leftover * scales * scales.mT)
-        values, vectors = values[..., None, size // 2 :].flip(-1), vectors[..., size // 2 :].flip(-1)
+        values, vectors = values.flip(-1).unsqueeze(-2), vectors.flip(-1)
         self._to_functions = (
             vectors * scales.mT * torch.where(values > _LEAST_EIGENVALUE * size, values.rsqrt(), 0)
         ).mT

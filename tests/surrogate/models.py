@@ -33,7 +33,7 @@ def named():
     grid = SparseGrid.regular(INPUTS, 3)
     x = grid.named_points
     y = x["k"] ** 0.3 * np.exp(np.sin(x["gap"] / x["n"] / 3)) * np.where(x["kind"] == "b", 3, 1)
-    return fitted(x, y, grid=grid, transform="log", kernel=MaternKernel(nu=2.5, ard_num_dims=4))
+    return SparseGridGP(x, y, grid=grid, transform="log", kernel=MaternKernel(nu=2.5, ard_num_dims=4)).eval()
 
 
 def field(x):

@@ -5,14 +5,15 @@ import pytest
 import torch
 from hypothesis import given
 from linear_operator.utils.warnings import NumericalWarning
+from scipy import stats
 
 from gpytorch_sparsegrid import SparseGrid, sample_paths, settings, sobol_indices
 from gpytorch_sparsegrid.designs.grid import design_of
 from gpytorch_sparsegrid.designs.index_set import expand_indices
 from gpytorch_sparsegrid.surrogate.remainder import _sampled_indices
 
-from ..helpers import DenseGP, assert_close, gaussian_likelihood, grids, rand, response, tutorial_model
-from .models import GRID, READY_MADE, STOCK, fitted, points_for
+from ..helpers import DenseGP, assert_close, gaussian_likelihood, grids, rand, tutorial_model
+from .models import READY_MADE, STOCK, points_for
 
 
 @pytest.mark.parametrize("build", STOCK.values(), ids=STOCK)
@@ -70,12 +71,13 @@ def test_the_sampled_terms_lie_outside_the_design_and_have_its_missing_energy(gr
     assert (weights**2 * 0.4 ** indices.sum(1)).sum() == pytest.approx(missing, rel=0.02)
 
 
-def test_intervals_on_sobol_indices_hold_the_truth_and_narrow_with_more_runs():
-    fine, widths = SparseGrid.regular(3, 6), []
-    truth = sobol_indices(fitted(fine.points, response(fine.points))).total
-    for grid in (SparseGrid.regular(3, 2), GRID):
-        found = sobol_indices(tutorial_model(grid, lengthscale=1.0), draws=100)
-        lower, upper = found.total_interval
-        assert ((lower < truth) & (truth < upper)).all() and found.first_interval.shape == (2, 3)
-        widths.append((upper - lower).sum())
-    assert widths[1] < widths[0] / 1.5
+def test_intervals_on_sobol_indices_are_those_of_the_paths():
+    model = tutorial_model(SparseGrid.regular(3, 2), lengthscale=1.0)
+    torch.manual_seed(0)
+    found = sobol_indices(model, draws=40)
+    torch.manual_seed(0)
+    paths = sample_paths(model, 40)
+    each = stats.sobol_indices(func=lambda x: paths(x.T), n=4096, dists=[stats.uniform()] * 3, random_state=0)
+    for interval, indices in ((found.first_interval, each.first_order), (found.total_interval, each.total_order)):
+        np.testing.assert_allclose(interval, np.quantile(indices, [0.025, 0.975], 0).clip(0, 1), atol=0.01)
+        assert (interval.diff(dim=0) > 0.01).all()

@@ -1,0 +1,64 @@
+"""A frozen surrogate against its model, and against Tasmanian's evaluation of a grid of the same size."""
+
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpytorch_sparsegrid import emulate, freeze, sample_paths
+
+from .harness import duration, once, print_table, seconds_in_turn
+from .stock import response, unit_bounds
+
+
+def _tasmanian(model: Any, size: int) -> Any:
+    """Its own adaptive polynomials on the same function, with as many runs."""
+    import Tasmanian
+
+    grid = Tasmanian.makeSequenceGrid(model.grid.dim, 1, 1, "level", "leja")
+    grid.setDomainTransform(np.array([[0.0, 1.0]] * model.grid.dim))
+    grid.beginConstruction()
+    while (left := size - grid.getNumLoaded()) > 0:
+        weights = 0 if grid.getNumLoaded() else np.ones(model.grid.dim, dtype=np.int32)
+        points = grid.getCandidateConstructionPoints("iptotal", weights)[: min(left, max(21, size // 10))]
+        grid.loadConstructedPoint(points, response(torch.from_numpy(points))[:, None].numpy())
+    grid.finishConstruction()
+    return grid
+
+
+def surrogate_case(dim: int, runs: int, bulk: int, device: str) -> list[list[str]]:
+    model = emulate(response, unit_bounds(dim, device), runs, progress=False)
+    x = torch.rand(bulk, dim, generator=torch.Generator().manual_seed(0)).to(model.grid.points)
+    array, truth = x.cpu().numpy(), response(x).cpu().numpy()
+    building, surrogate = once(lambda: freeze(model))
+    both, paths = freeze(model, deviation=True), sample_paths(model, 100)
+    ways: dict[str, Callable] = {
+        "the model's mean": torch.no_grad()(lambda rows: model(torch.from_numpy(rows).to(x)).mean.cpu().numpy()),
+        f"`freeze(model)`, made in {duration(building)}": surrogate,
+        "the same with `deviation=True`": lambda rows: both(rows)[0],
+        "100 sample paths": lambda rows: paths(rows).mean(0),
+    }
+    if find_spec("Tasmanian"):
+        ways["Tasmanian, adaptive Leja grid"] = lambda rows, grid=_tasmanian(model, runs): grid.evaluateBatch(rows)[
+            :, 0
+        ]  # noqa: B008
+    else:
+        print("Tasmanian is not installed, and is left out.")
+    single, many = (
+        seconds_in_turn({name: lambda way=way, rows=rows: way(rows) for name, way in ways.items()}, budget)
+        for rows, budget in ((array[:1], bulk / 1e5), (array, bulk / 1e5))
+    )
+    base = next(iter(many.values()))
+    return [
+        [name, f"{1e6 * single[name]:,.0f} µs", f"{1e6 * many[name] / bulk:.2g} µs", f"{base / many[name]:.2g}", error]
+        for name, way in ways.items()
+        for error in [f"{np.sqrt(np.mean((way(array[:2000]) - truth[:2000]) ** 2)):.0e}"]
+    ]
+
+
+def surrogates(run: Callable, quick: bool, device: str) -> None:
+    case = (2, 25, 10) if quick else (10, 1000, 100_000)
+    header = ["", "one point", f"a point among {case[2]:,}", "times faster in bulk", "RMSE"]
+    print_table(f"A surrogate of {case[1]:,} runs at d = {case[0]}", header, run(surrogate_case, *case, device))
