@@ -41,9 +41,8 @@ def surrogate_case(dim: int, runs: int, bulk: int, device: str) -> list[list[str
         "100 sample paths": lambda rows: paths(rows).mean(0),
     }
     if find_spec("Tasmanian"):
-        ways["Tasmanian, adaptive Leja grid"] = lambda rows, grid=_tasmanian(model, runs): grid.evaluateBatch(rows)[
-            :, 0
-        ]  # noqa: B008
+        grid = _tasmanian(model, runs)
+        ways["Tasmanian, adaptive Leja grid"] = lambda rows: grid.evaluateBatch(rows)[:, 0]
     else:
         print("Tasmanian is not installed, and is left out.")
     single, many = (

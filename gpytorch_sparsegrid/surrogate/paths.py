@@ -9,7 +9,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._arrays import check_finite, table, to_numpy
-from .._chunks import WIDE, per_chunk
+from .._chunks import per_chunk
 from .._limits import check_dense
 from .._views import distinct_batches
 from ..designs.recipes import checked_count
@@ -66,10 +66,10 @@ class Paths:
 
     def _in_chunks(self, function: Any, x: Tensor) -> Tensor:
         each = self._remainder.entries_per_point + self._amplitudes[..., 0, :].numel()
-        return map_chunks(function, x, per_chunk(each, WIDE // 4), -2, -2)
+        return map_chunks(function, x, per_chunk(each), -2, -2)
 
     def _remainder_values(self, x: Tensor) -> Tensor:
-        return self._remainder(x) @ self._amplitudes
+        return self._remainder(x, self._amplitudes)
 
     def _measured_error(self) -> float:
         """For the variance, a path is ``(h(x) - wᵀh(extra points)) ξ`` plus parts that are exact."""

@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from .._arrays import table
+from .._chunks import IN_CACHE, per_chunk
 from .._limits import check_dense
 from ..designs.index_set import IndexSet, expand_indices
 from ..operators.conditioned import Conditioned
@@ -75,9 +76,10 @@ class Remainder:
         groups = energies.reshape(-1, *energies.shape[-2:]).cpu().numpy()
         drawn = [_sampled_indices(index_set, group, count, seed) for group, seed in zip(groups, seeds, strict=True)]
         indices, weights = (table(np.stack(part), first.device) for part in zip(*drawn, strict=True))
-        self._indices = indices.view(*energies.shape[:-2], count, design.dim)
+        starts = torch.arange(energies.shape[:-1].numel(), device=first.device) * energies.shape[-1]
+        self._rows = (indices + starts.view(-1, 1, design.dim)).flatten(0, 1).T.contiguous()  # of all the functions
         self._weights = weights.view(*energies.shape[:-2], count, 1)
-        self.entries_per_point = len(groups) * max(count, design.dim * size)
+        self.entries_per_point = len(groups) * design.dim * size
 
     def _psi(self, x: Tensor) -> Tensor:
         return self._factors.psi(self._function.at_nodes(x))
@@ -91,10 +93,12 @@ class Remainder:
         psi = self._psi(x)
         return torch.cat([psi, self._to_functions @ self._leftover(x, psi)], -2)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """``... x P x count``."""
-        functions, features = self._functions(x), self._weights
-        for axis in range(x.shape[-1]):
-            index = self._indices[..., axis, None].expand(*functions.shape[:-3], -1, x.shape[-2])
-            features = features * functions[..., axis, :, :].gather(-2, index)
-        return features.mT
+    def __call__(self, x: Tensor, amplitudes: Tensor | None = None) -> Tensor:
+        """``... x P x count``, or that times ``... x count x paths`` amplitudes."""
+        parts = []
+        for functions in self._functions(x).flatten(0, -2).split(per_chunk(self._weights.numel(), 2 * IN_CACHE), -1):
+            features, functions = self._weights, functions.contiguous()
+            for rows in self._rows:
+                features = features * functions.index_select(0, rows).view(*features.shape[:-1], functions.shape[-1])
+            parts.append(features.mT if amplitudes is None else features.mT @ amplitudes)
+        return torch.cat(parts, -2)

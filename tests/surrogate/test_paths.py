@@ -79,5 +79,6 @@ def test_intervals_on_sobol_indices_are_those_of_the_paths():
     paths = sample_paths(model, 40)
     each = stats.sobol_indices(func=lambda x: paths(x.T), n=4096, dists=[stats.uniform()] * 3, random_state=0)
     for interval, indices in ((found.first_interval, each.first_order), (found.total_interval, each.total_order)):
-        np.testing.assert_allclose(interval, np.quantile(indices, [0.025, 0.975], 0).clip(0, 1), atol=0.01)
-        assert (interval.diff(dim=0) > 0.01).all()
+        expected = np.quantile(indices, [0.025, 0.975], 0).clip(0, 1)
+        np.testing.assert_allclose(interval, expected, atol=0.01)
+        np.testing.assert_allclose(interval.diff(dim=0), np.diff(expected, axis=0), rtol=0.15)
