@@ -15,6 +15,7 @@ from click.testing import CliRunner
 
 from gpytorch_sparsegrid import Campaign, SparseGrid, SparseGridGP
 from gpytorch_sparsegrid.adaptive.runs import RunFailed
+from gpytorch_sparsegrid.cli.accuracy import judged
 from gpytorch_sparsegrid.cli.commands import commands
 from gpytorch_sparsegrid.external.problem import Problem
 
@@ -127,7 +128,7 @@ def test_fit_and_predict_on_another_tool_s_design():
         ("run p.toml", PROBLEM + 'command = "sim {a}"', "command must be a list"),
         ("run p.toml", PROBLEM + 'command = ["no-such-program"]', "not an executable file"),
         ("run p.toml", PROBLEM + 'command = ["echo", "{b}"]', "has the field {b}"),
-        ("run p.toml", PROBLEM + 'command = ["false"]', "runs all failed"),
+        ("run p.toml", PROBLEM + 'command = ["false", "{input_file}"]', "runs all failed"),
         ("ask p.toml", PROBLEM + "timout = 3", "has no key 'timout'"),
         ("ask p.toml", PROBLEM.replace("{ range = [0, 1] }", "[0, 1]"), "range or two labels"),
         ("ask p.toml", PROBLEM + "[", "not valid TOML"),
@@ -160,7 +161,7 @@ def test_values_reach_a_command_as_arguments_or_in_a_file_and_through_no_shell()
 def test_a_dask_cluster():
     from distributed import LocalCluster
 
-    Path("p.toml").write_text(PROBLEM + 'command = ["echo", "{a}"]')
+    Path("p.toml").write_text(PROBLEM + 'command = ["echo", "{a}", "#{<b>kind}"]')
     with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, host="127.0.0.1") as cluster:
         call(f"run p.toml --dask {cluster.scheduler_address}")
     with Campaign(Problem.read(Path("p.toml")).inputs, 12, "p.campaign") as campaign:
@@ -171,3 +172,51 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     Path("p.toml").write_text(PROBLEM)
     assert "'tables' extra" in call("ask p.toml", 1).stderr
+
+
+def shell_problem(script, arguments="", more=""):
+    Path("work.sh").write_text(script)
+    head = '[inputs]\na = { range = [1, 2] }\n[outputs]\nnames = ["y"]\n[campaign]\nbudget = 5\n[simulator]\n'
+    Path("p.toml").write_text(f'{head}command = ["sh", "work.sh", {arguments}]\n{more}')
+    return Problem.read(Path("p.toml"))
+
+
+def test_runs_may_not_share_a_file_that_they_write():
+    Path("result.dat").write_text("0")
+    with pytest.raises(RunFailed, match=r"result\.dat changed during the run"):
+        shell_problem("sleep 0.02; echo $1 > $2; cat $2", '"{a}", "result.dat"').command()({"a": 1.5})
+
+
+def test_an_input_that_reaches_nothing_is_refused():
+    with pytest.raises(ValueError, match="'a' would not reach"):
+        shell_problem("echo $1", '"{a:.3f}"').command()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="lists a session's processes through /proc")
+def test_a_time_out_ends_processes_in_groups_of_their_own():
+    command = shell_problem(f"timeout 60 sleep 60 & echo $! > {Path('pid').absolute()}; wait", '"{a}"', "timeout = 0.5")
+    with pytest.raises(RunFailed, match="time limit"):
+        command.command()({"a": 1.5})
+    wait_until(lambda: not is_running(int(Path("pid").read_text())))
+
+
+def test_failed_runs_are_retried_on_request():
+    shell_problem('[ "$1" = 1.5 ] && echo $1', '"{a}"')
+    call("run p.toml")
+    shell_problem("echo $1", '"{a}"')
+    assert "of 1 runs" in call("run p.toml").stderr and len(printed("ask p.toml --retry")) == 4
+    assert "of 5 runs" in call("run p.toml --retry").stderr
+
+
+def test_the_reported_error_includes_what_components_discard():
+    def field(x):
+        return np.stack([10 * x["a"], 10 * x["a"], np.sin(9 * x["a"])], -1)
+
+    with Campaign({"a": (0, 1)}, 20, "field.campaign", outputs=["u", "v", "w"], components=1) as campaign:
+        while len(points := campaign.ask()):
+            campaign.tell(points.assign(**dict(zip("uvw", field(points).T, strict=True))))
+        model, simulated = campaign.model(), campaign.runs()[["u", "v", "w"]].to_numpy()
+    fresh = {"a": np.linspace(0, 1, 101)}
+    true = np.sqrt(np.mean((model.predict(fresh).mean - field(fresh)) ** 2))
+    for values in (simulated, None):
+        assert float(judged(model, None, values).scores(slice(None))[0]) == pytest.approx(true, rel=0.4)

@@ -36,6 +36,7 @@ def emulate(
     components: float | None = None,
     outputs: Sequence[str] | None = None,
     timeout: float | None = None,
+    retry_failed: bool = False,
 ) -> SparseGridGP:
     """Run ``function`` on an adaptive design of at most ``budget`` points and return the fitted model.
 
@@ -64,6 +65,7 @@ def emulate(
         outputs: Their names, by which the function may then return them.
         timeout: The seconds after which a run is ended, with all its processes, as a failed one. Each call then
             takes one point by default, and is made in a fork of the process. It needs Linux.
+        retry_failed: Run the failed runs of the checkpoint again, as after an outage.
 
     Example:
         >>> model = emulate(lambda x: x["load"] / x["gap"], {"load": (1, 5), "gap": (1, 2)}, 60)
@@ -84,6 +86,7 @@ def emulate(
         "transform": transform,
         "components": components,
         "outputs": outputs,
+        "retry_failed": retry_failed,
     }
     with closing(Campaign(bounds, budget, **options)) as campaign:
         record = campaign.record

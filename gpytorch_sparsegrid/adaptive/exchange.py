@@ -33,7 +33,8 @@ class Campaign:
         budget: The most runs.
         checkpoint: The campaign's file, which is made if it does not exist.
         outputs: The names of the outputs' columns. Default: those in the file, or else ``y``.
-        options: ``target_error``, ``transform``, ``components``, ``kernel`` and ``likelihood`` of :func:`emulate`.
+        options: ``target_error``, ``transform``, ``components``, ``kernel``, ``likelihood`` and ``retry_failed`` of
+            :func:`emulate`.
 
     Example:
         >>> with Campaign({"a": (0, 1), "b": (0, 2)}, 30, "runs.campaign") as campaign:

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import to_numpy
-from ..designs.inputs import is_table
+from ..designs.inputs import as_record, is_table
 from ..emulator.naming import output_columns
 
 
@@ -33,7 +33,7 @@ def checked_runs(
     rows: Sequence[int], result: Any, vectorized: bool = True, outputs: list[str] | None = None
 ) -> list[Run]:
     """The runs of one call. They share no memory with ``result``, which the function may go on using."""
-    if outputs is not None and is_table(result):
+    if outputs is not None and is_table(result := result if vectorized else as_record(result, outputs)):
         result = output_columns(result, outputs)[0]
         result = to_numpy(result, "The function's result")[..., 0] if len(outputs) == 1 else result
     elif isinstance(result, Mapping):

@@ -67,6 +67,7 @@ class Campaign:
         transform: str | None = None,
         components: float | None = None,
         outputs: Sequence[str] | None = None,
+        retry_failed: bool = False,
     ) -> None:
         self.inputs = inputs_of(bounds)
         box = self.inputs or table(checked_bounds(bounds), device_of(bounds))
@@ -104,7 +105,8 @@ class Campaign:
         try:
             if self.record.plan is None:
                 self.record.set_plan(Plan(first))
-            for row in self._settle_shape():
+            failed = [row for row, run in self.record.runs.items() if retry_failed and run.value is None]
+            for row in [*self._settle_shape(), *failed]:
                 del self.record.runs[row]  # so that it is run again
         except BaseException:
             self.close()

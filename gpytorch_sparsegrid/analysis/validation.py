@@ -85,7 +85,7 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
     process = Process(model)
     x, response, outputs = process.points(x, "x"), process.response, process.outputs
-    y, names = output_columns(y, getattr(model, "output_names", None))
+    y, names = output_columns(y, getattr(model, "output_names", None), or_by_position=True)
     y = to_tensor(y, "y").to(x.device)
     mean, variance = map(outputs.from_batch, process.predict(x, noisy=True))
     y = y.squeeze(-1) if names is not None and mean.dim() == 1 and y.dim() == 2 else y

@@ -19,6 +19,7 @@ class Judged(NamedTuple):
     method: str
     values: np.ndarray
     found: Prediction
+    lost: np.ndarray | None = None  # the variance by which the values differ from the runs, if they are not those
 
     def scores(self, columns: Any) -> list[str]:
         """The RMSE, the same as a share of the spread, the RMSE that the model claims, and the coverage."""
@@ -26,19 +27,21 @@ class Judged(NamedTuple):
         if not (known := ~np.isnan(values)).any():
             return ["–"] * 4
         deviations = values - np.nanmean(values, 0)
-        rmse, claimed, spread = (np.sqrt(np.mean(part[known] ** 2)) for part in (mean - values, sd, deviations))
+        errors = mean - values if self.lost is None else np.sqrt((mean - values) ** 2 + self.lost[:, columns])
+        rmse, claimed, spread = (np.sqrt(np.mean(part[known] ** 2)) for part in (errors, sd, deviations))
         inside = np.mean(((lower <= values) & (values <= upper))[known])
         return [
             f"{rmse:.2g}",
             f"{float(f'{100 * rmse / spread:.2g}'):g}%" if spread else "–",
             f"{claimed:.2g}",
-            f"{inside:.0%}",
+            f"{inside:.0%}" if self.lost is None else "–",
         ]
 
 
 @torch.no_grad()
-def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None) -> Judged:
-    process = Process(model)
+def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, simulated: np.ndarray | None) -> Judged:
+    """``simulated`` has the values of the model's own runs, of which one with components keeps only the scores."""
+    process, lost = Process(model), None
     if held_out is not None:
         mean, variance = map(process.outputs.from_batch, process.predict(torch.from_numpy(held_out[0]), noisy=True))
         values, method = held_out[1], f"Judged on {len(mean):,} held-out runs, which the model has not seen."
@@ -59,7 +62,13 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None) 
             part[torch.from_numpy(chosen)] for part in (left_out.mean, left_out.variance, model.train_targets)
         )
         values = process.response.values(targets).numpy()
-        if process.response.loadings is not None:
-            method += " What the principal components discard is in the claimed error, but not in the measured one."
+        if process.response.loadings is not None and simulated is not None:
+            values = simulated[chosen]
+        elif process.response.loadings is not None:
+            lost = process.response.moments(targets, torch.zeros_like(targets))[1].square().numpy()
+            method += (
+                " The model holds only the principal components of its runs. What they discard is added to the RMSE, "
+                "but the picture lacks it, and the coverage needs --test."
+            )
     found = (part.numpy().reshape(len(values), -1) for part in process.response.prediction(mean, variance, 0.95))
-    return Judged(method, values.reshape(len(values), -1), Prediction(*found))
+    return Judged(method, values.reshape(len(values), -1), Prediction(*found), lost)

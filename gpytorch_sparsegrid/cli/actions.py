@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 
 from .._extras import optional
@@ -22,6 +23,7 @@ from ..external.problem import Problem
 from ..fitting import fit as fitting
 from ..tables.cells import MOST_CELLS
 from ..tables.files import read_table, write_table
+from .accuracy import judged
 from .report import page
 
 _FAR = 1.5  # in half ranges from the middle. A design need not reach the ends of the ranges that its maker meant.
@@ -49,6 +51,8 @@ def _check_target(path: Path, *sources: Path | None) -> None:
 def _save(model: SparseGridGP, path: Path) -> None:
     model.save(path)
     notes = [f"Saved the model of {len(model.train_targets):,} runs to {path}."]
+    if model.named_inputs is not None and model.named_inputs.labelled:
+        notes.append(f"Inputs that are labels, with no order: {', '.join(model.named_inputs.labelled)}.")
     if (response := getattr(model, "response", None)) is not None:
         notes += [] if response.signs is None else [f"Logged outputs: {int(response.signs.count_nonzero()):,}."]
         notes += [] if response.loadings is None else [f"Principal components: {response.loadings.shape[1]:,}."]
@@ -70,11 +74,11 @@ def _executor(workers: int | None, dask: str | None) -> Iterator[Executor | None
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def run(problem: Path, budget: int | None, workers: int | None, dask: str | None) -> None:
+def run(problem: Path, budget: int | None, retry: bool, workers: int | None, dask: str | None) -> None:
     if workers and dask:
         raise ValueError("A Dask cluster has its own workers. Leave out --workers.")
     read = Problem.read(problem)
-    command, options = read.command(), read.campaign_options(budget)
+    command, options = read.command(), read.campaign_options(budget, retry)
     with _executor(workers or read.simulator.get("workers"), dask) as executor:
         model = emulate(command, read.inputs, vectorized=False, executor=executor, **options)
     _save(model, read.beside(".npz"))
@@ -87,9 +91,9 @@ def _existing(read: Problem) -> Campaign:
     return Campaign(read.inputs, **read.campaign_options(read.campaign.get("budget", 1000)))
 
 
-def ask(problem: Path, budget: int | None) -> None:
+def ask(problem: Path, budget: int | None, retry: bool) -> None:
     read = Problem.read(problem)
-    with Campaign(read.inputs, **read.campaign_options(budget)) as campaign:
+    with Campaign(read.inputs, **read.campaign_options(budget, retry)) as campaign:
         _print_table(points := campaign.ask())
         if not len(points):
             _say("The campaign is over.")
@@ -125,6 +129,8 @@ def fit(
     options |= {} if transform is None else {"transform": None if transform == "none" else transform}
     options |= {} if components is None else {"components": components}
     x, y = read_table(table, inputs or [], outputs or [], **reading)
+    if len(empty := y.columns[y.isna().all()]):
+        raise ValueError(f"{table} has no value at all for {empty[0]!r}. Leave out that output.")
     if noisy and y.shape[1] > 1 and options["components"] is None:
         options["likelihood"] = MultitaskGaussianLikelihood(y.shape[1], has_global_noise=False)
     elif noisy:
@@ -152,7 +158,7 @@ def predict(model: Path, table: Path, level: float | None, **reading: Any) -> No
     if (outside := np.abs(2 * inputs.coordinates(x) - lower - upper) > _FAR * (upper - lower)).any():
         count, name = outside.any(1).sum(), inputs.names[outside.any(0).argmax()]
         warnings.warn(f"{count:,} points lie outside the design, as in {name!r}: the model extrapolates.", stacklevel=1)
-    found = loaded.predict(x, level=level or 0.95)
+    found = loaded.predict(torch.from_numpy(x), level=level or 0.95)
     parts = dict(zip(["", "_sd", "_lower", "_upper"][: 4 if level else 2], found, strict=False))
     columns = {
         name + end: part.reshape(len(x), -1)[:, n] for n, name in enumerate(outputs) for end, part in parts.items()
@@ -168,7 +174,7 @@ def predict(model: Path, table: Path, level: float | None, **reading: Any) -> No
 
 
 def report(source: Path, save: Path | None, test: Path | None, **reading: Any) -> None:
-    save, failures = save or source.with_suffix(".html"), None
+    save, failures, simulated = save or source.with_suffix(".html"), None, None
     _check_target(save, source, test)
     if test is None and any(reading.values()):
         raise ValueError("--decimal and --encoding describe the table of --test, and there is none.")
@@ -181,10 +187,13 @@ def report(source: Path, save: Path | None, test: Path | None, **reading: Any) -
             with _existing(read := Problem.read(source)) as campaign:
                 model, runs = campaign.model(), campaign.runs()
             failures = runs[runs.iloc[:, -1].notna()].iloc[:, [*range(1 + len(read.inputs)), -1]]
+            simulated = runs.iloc[:, 1 + len(read.inputs) : -1].dropna(how="all").to_numpy()
     inputs, outputs = _names(model)
     held_out = None
     if test is not None:
         x, y = read_table(test, inputs.names, outputs, labels=inputs.labelled, **reading)
         held_out = inputs.to_values(x), y.to_numpy()
-    save.write_text(page(source.stem, model, inputs, outputs, failures, held_out, caught), "utf-8")
+    with warnings.catch_warnings(record=True) as later:
+        accuracy = judged(model, held_out, simulated)
+    save.write_text(page(source.stem, model, inputs, outputs, failures, accuracy, [*caught, *later]), "utf-8")
     _say(f"Wrote {save}.")

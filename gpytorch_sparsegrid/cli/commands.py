@@ -53,6 +53,8 @@ def _reads_tables(command: Callable) -> Callable:
 _problem = click.argument("problem", type=_EXISTING)
 _budget = click.option("--budget", type=click.IntRange(1), help="The most runs, in place of the problem's.")
 
+_retry = click.option("--retry", is_flag=True, help="Take up the runs that failed earlier again.")
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="gpytorch-sparsegrid")
@@ -63,6 +65,7 @@ def commands() -> None:
 @commands.command()
 @_problem
 @_budget
+@_retry
 @click.option("--workers", type=click.IntRange(1), help="How many runs go at once, in place of the problem's.")
 @click.option("--dask", metavar="ADDRESS", help="Run on this Dask scheduler, whose workers must see the same files.")
 def run(**options: Any) -> None:
@@ -79,6 +82,7 @@ def run(**options: Any) -> None:
 @commands.command()
 @_problem
 @_budget
+@_retry
 def ask(**options: Any) -> None:
     """Print, as CSV, the points that the campaign is waiting for. Once there are none, save the model."""
     _perform("ask", **options)

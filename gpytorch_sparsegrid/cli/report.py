@@ -17,7 +17,7 @@ from ..designs.grid import design_of
 from ..designs.inputs import Inputs
 from ..emulator.gp import SparseGridGP
 from ..models.process import Process
-from .accuracy import Judged, judged
+from .accuracy import Judged
 
 _MOST_SEPARATE = 8  # more outputs are reported as one field
 _MOST_FAILURES, _MOST_INPUTS, _MOST_DOTS = 200, 12, 3000
@@ -98,14 +98,13 @@ def page(
     inputs: Inputs,
     outputs: list[str],
     failures: Any,
-    held_out: tuple[np.ndarray, np.ndarray] | None,
+    accuracy: Judged,
     earlier: list[warnings.WarningMessage],
 ) -> str:
     """``failures`` is a DataFrame of the failed runs, or ``None`` if they are not known."""
     environment = optional("jinja2", "cli").Environment(autoescape=True)
     optional("matplotlib", "cli").use("Agg")
     with warnings.catch_warnings(record=True) as caught:
-        accuracy = judged(model, held_out)
         sections = _sections(model, inputs.names, outputs, accuracy)
     notes = (str(note.message) for note in [*earlier, *caught] if not issubclass(note.category, DeprecationWarning))
     response, bounds = Process(model).response, model.grid.bounds.T.tolist()

@@ -241,7 +241,8 @@ def axis_of(given: Any, name: str) -> Axis:
     if isinstance(given, list):
         raise ValueError(
             f"The input {name!r} is a list of two numbers, which could be a range or two labels. For a range, write "
-            f'the tuple {tuple(given)} or {{"range": {given}}}. For labels, write {{"labels": {given}}}.'
+            f'the tuple {tuple(given)}, and for labels {{"labels": {given}}}. In TOML they are {{ range = {given} }} '
+            f"and {{ labels = {given} }}."
         )
     if not (given[0] < given[1] and math.isfinite(given[1] - given[0])):
         raise ValueError(

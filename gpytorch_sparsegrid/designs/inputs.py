@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,12 @@ def is_table(points: Any) -> bool:
     if isinstance(points, Mapping):
         return True
     return hasattr(points, "columns") and any(isinstance(name, str) for name in points.columns)
+
+
+def as_record(row: Any, names: Sequence[str]) -> Any:
+    """A pandas Series with any of those names, such as a DataFrame's row, as a mapping. Anything else as it is."""
+    is_series = hasattr(row, "to_dict") and getattr(row, "ndim", None) == 1
+    return row.to_dict() if is_series and row.index.isin(names).any() else row
 
 
 def _is_text(term: Any) -> bool:
@@ -119,8 +126,11 @@ class Inputs(Mapping[str, Axis]):
 
     def to_values(self, points: Any) -> Any:
         """From a table or an array of terms. Tensors and arrays of floats are values already, with numbered labels."""
-        if not is_table(points):
-            if isinstance(points, Tensor) or not self.is_label.any() or np.asarray(points).dtype.kind not in "OUS":
+        if not is_table(points := as_record(points, self.names)):
+            if isinstance(points, Tensor) or not self.is_label.any():
+                return points
+            if np.asarray(points).dtype.kind not in "OUS":
+                self._warn_of_numeric_labels()
                 return points
             array = np.asarray(points, dtype=object)
             if array.shape[-1:] != (len(self),):
@@ -135,6 +145,16 @@ class Inputs(Mapping[str, Axis]):
             raise ValueError(
                 f"The inputs must have one length, or be scalars, but their shapes are {shapes}."
             ) from None
+
+    def _warn_of_numeric_labels(self) -> None:
+        for name, axis in zip(self.names, self.axes, strict=True):
+            labels = axis.labels if isinstance(axis, Labels) else ()
+            if any(label in range(len(labels)) and label != number for number, label in enumerate(labels)):
+                warnings.warn(
+                    f"In an array of numbers, 0 stands for the first label of {name!r}, {labels[0]!r}, and so on. To "
+                    "give the labels themselves, pass a DataFrame or a mapping. A tensor does not raise this.",
+                    stacklevel=4,
+                )
 
     def terms(self, values: Any) -> dict[str, np.ndarray]:
         array = to_numpy(values, "The points").astype(np.float64)

@@ -197,7 +197,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         return found if is_tensor else Prediction(*(part.cpu().numpy() for part in found))
 
     def _as_targets(self, y: Any, name: str) -> Any:
-        y, names = output_columns(y, self.output_names)
+        y, names = output_columns(y, self.output_names, or_by_position=True)
         if names is not None and not self._outputs.in_columns and np.ndim(y) == 2:
             y = to_tensor(y, name).squeeze(-1)
         return (

@@ -1,5 +1,6 @@
 """The names of a model's inputs and outputs, and the design that goes with them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +14,8 @@ from ..designs.inputs import Inputs, column_names, is_table, named_columns
 
 
 def _has_names(table: Any) -> bool:
-    return is_table(table) and len(set(names := list(map(str, column_names(table))))) == len(names)
+    names = list(map(str, column_names(table))) if is_table(table) else [""]
+    return len(set(names)) == len(names) and all(map(str.strip, names))
 
 
 def named_inputs(train_x: Any, inputs: Any, grid: Any) -> Inputs | None:
@@ -43,12 +45,17 @@ def kernel_grid(x: Tensor, grid: Any, named: Inputs | None, is_given: bool) -> S
     return grid if design is design_of(grid) else grid_of(design)
 
 
-def output_columns(y: Any, names: list[str] | None = None) -> tuple[Any, list[str] | None]:
+def output_columns(
+    y: Any, names: list[str] | None = None, *, or_by_position: bool = False
+) -> tuple[Any, list[str] | None]:
     """The values, in the order of ``names`` if they have names too, and those names."""
     if not _has_names(y):
         return y, [y.name] if hasattr(y, "isna") and isinstance(getattr(y, "name", None), str) and y.ndim == 1 else None
     found = list(map(str, column_names(y)))
     if names in (None, found) and not isinstance(y, Mapping):
         return y, found
+    if or_by_position and names and len(names) == len(found) and not {*names} & {*found} and not isinstance(y, Mapping):
+        warnings.warn(f"The outputs are {names[:20]}, so the columns {found[:20]} are taken in order.", stacklevel=3)
+        return y, names
     names = names or found
     return np.stack([to_numpy(column, "An output") for column in named_columns(y, names, "output")], -1), names

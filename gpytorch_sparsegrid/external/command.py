@@ -27,6 +27,10 @@ def _filled(template: str, fields: Mapping[str, Any]) -> str:
     return _FIELD.sub(lambda found: str(fields.get(found[1], found[0])), template)
 
 
+def _stamp(path: str) -> int | None:
+    return os.stat(path).st_mtime_ns if os.path.exists(path) else None
+
+
 def checked_arguments(arguments: list[str], names: Collection[str], home: Path) -> list[str]:
     """With absolute paths for the files that they name in ``home``, since each run has a folder of its own."""
     if os.name != "posix":
@@ -73,7 +77,13 @@ class Command:
         if self.template is not None:
             (folder / name).write_text(_filled(text, fields), "utf-8", "surrogateescape", newline="")
         try:
+            shared = {word: _stamp(word) for word in self.arguments if os.path.isabs(word) and os.path.isfile(word)}
             self._run([_filled(argument, fields) for argument in self.arguments], folder)
+            if changed := [word for word, stamp in shared.items() if _stamp(word) != stamp]:
+                raise RunFailed(
+                    f"{changed[0]} changed during the run, and all runs share it. If the command writes a file of "
+                    "that name, move this one away, so that each run has its own."
+                )
             has_file = any("{output_file}" in part for part in (*self.arguments, text))
             values = self._values(folder / ("outputs.txt" if has_file else "stdout.txt"))
         except RunFailed as failure:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..adaptive.exchange import RUN
 from ..designs.inputs import Inputs
 from .command import OWN_FIELDS, Command, checked_arguments
 
@@ -89,6 +90,8 @@ class Problem:
         if not isinstance(document.get("inputs"), dict):
             raise ValueError(f"{path} needs an [inputs] table, with a line such as load = {{ range = [1, 5] }}.")
         inputs, names = Inputs(document["inputs"]), _output_names(outputs, path)
+        if RUN in (*inputs, *names):
+            raise ValueError(f"In {path}, nothing may be named {RUN!r}, the column that numbers the runs. Rename it.")
         transform = outputs.get("transform", "auto")
         options = {"transform": None if transform == "none" else transform, "components": outputs.get("components")}
         return cls(path, inputs, names, options, campaign, simulator)
@@ -96,11 +99,11 @@ class Problem:
     def beside(self, ending: str) -> Path:
         return self.path.with_suffix(ending).absolute()
 
-    def campaign_options(self, budget: int | None) -> dict[str, Any]:
+    def campaign_options(self, budget: int | None, retry: bool = False) -> dict[str, Any]:
         if (budget := budget or self.campaign.get("budget")) is None:
             raise ValueError(f"{self.path} has no budget. Put one under [campaign], or pass --budget.")
         files = {"checkpoint": self.beside(".campaign"), "outputs": self.outputs}
-        return {**self.campaign, "budget": budget, **files, **self.options}
+        return {**self.campaign, "budget": budget, "retry_failed": retry, **files, **self.options}
 
     def command(self) -> Command:
         simulator, home = self.simulator, self.path.parent
@@ -115,5 +118,12 @@ class Problem:
         # A template's name means each run's own copy of it.
         arguments = ["{input_file}" if word == simulator.get("template") else word for word in simulator["command"]]
         arguments = checked_arguments(arguments, self.inputs.names, home)
+        text = " ".join([*arguments, template[1] if template else ""])
+        gets_all = "inputs.json" in text or (template is None and "{input_file}" in text)
+        if not gets_all and (unused := [name for name in self.inputs.names if f"{{{name}}}" not in text]):
+            raise ValueError(
+                f"The input {unused[0]!r} would not reach the program. Write {{{unused[0]}}}, exactly so, in the "
+                f"command or the template of {self.path}."
+            )
         options = simulator.get("timeout"), template, simulator.get("keep", False)
         return Command(arguments, len(self.outputs), self.beside(".runs"), *options)

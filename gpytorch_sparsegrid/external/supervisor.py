@@ -1,9 +1,10 @@
-"""Runs a command, and ends its whole process group once it finishes, times out or loses the campaign.
+"""Runs a command, and ends all its processes once it finishes, times out or loses the campaign.
 
 It is a script, so that it outlives a campaign that is killed: ``supervisor.py SECONDS COMMAND...``, in a new session.
 Its standard input is a pipe from the campaign, on which nothing is sent. The outcome goes to the file ``status``.
 """
 
+import contextlib
 import os
 import signal
 import subprocess
@@ -11,7 +12,23 @@ import sys
 import threading
 
 
+def session() -> list[int]:
+    """The other processes of this session, where Linux lists them. Some have groups of their own."""
+    members = []
+    for name in filter(str.isdigit, os.listdir("/proc") if os.path.isdir("/proc") else ()):
+        with contextlib.suppress(OSError):
+            if int(name) != os.getpid() == os.getsid(int(name)):
+                members.append(int(name))
+    return members
+
+
 def end() -> None:
+    killed: set[int] = set()
+    while left := {*session()} - killed:  # until none was started meanwhile
+        for process in left:
+            with contextlib.suppress(OSError):
+                os.kill(process, signal.SIGKILL)
+        killed |= left
     os.killpg(0, signal.SIGKILL)
 
 

@@ -102,8 +102,9 @@ class Response(nn.Module):
             return y
         if (wrong := (self.signs != 0) & (y * self.signs <= 0)).any():
             place = wrong.nonzero()[0].tolist()
+            where = f"row {place[0]}" + (f" of output {place[-1]}" if len(place) > 1 else "")
             raise ValueError(
-                f"A logged output must keep one sign, but the value at {place} is {y[tuple(place)]:g}. Use "
+                f"A logged output must keep one sign, but {where}, counted from 0, is {y[tuple(place)]:g}. Use "
                 'transform="auto" or none, or mark a failed run with NaN.'
             )
         return torch.where(self.signs != 0, torch.where(self.signs != 0, y.abs(), 1).log(), y)

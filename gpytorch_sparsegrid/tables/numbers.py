@@ -40,7 +40,9 @@ class Spellings:
             raise ValueError(f"{source} mixes decimal marks, as in {proofs['.'][0]!r} and {proofs[','][0]!r}. Use one.")
         if proofs["."] or proofs[","]:
             return "." if proofs["."] else ","
-        doubtful = self._cells[point & self._cells.str.contains("[.,]" if separator == ";" else ",").to_numpy(bool)]
+        doubtful = self._cells[
+            point & self._cells.str.contains("," if separator in (",", " ") else "[.,]").to_numpy(bool)
+        ]
         if len(doubtful):
             raise ValueError(
                 f"In {source}, the mark in {doubtful.iloc[0]!r} could be a decimal mark or group the thousands. Say "

@@ -16,6 +16,7 @@ from gpytorch_sparsegrid import (
     SparseGrid,
     SparseGridGP,
     candidates,
+    emulate,
     fit,
     integrate,
     main_effects,
@@ -237,3 +238,25 @@ def test_everything_is_saved(tmp_path):
         assert torch.equal(other.grid.points, model.grid.points)
     fantasy = model.get_fantasy_model(table[:1], y[:1].iloc[:, ::-1])
     np.testing.assert_allclose(fantasy.predict(table[:1]).mean, y[:1], rtol=1e-4)
+
+
+def test_a_series_is_matched_by_name():
+    def simulator(x):
+        return pd.Series({"v": x["b"], "u": 10 * x["a"]})
+
+    model = emulate(simulator, {"a": (0, 1), "b": (0, 1)}, 20, vectorized=False, outputs=["u", "v"])
+    np.testing.assert_allclose(model.predict(pd.Series({"b": 0.25, "a": 0.75})).mean, [[7.5, 0.25]], atol=1e-2)
+
+
+def test_numbers_for_numeric_labels_warn():
+    model = emulate(lambda x: x["a"] + x["mesh"], {"a": (0, 1), "mesh": [1, 2, 3]}, 20)
+    with pytest.warns(UserWarning, match="0 stands for the first label of 'mesh'"):
+        model.predict([[0.5, 2]])
+
+
+def test_tables_with_other_or_blank_names_are_taken_in_order():
+    x = SparseGrid.regular(2, 2).points.numpy()
+    y = pd.DataFrame({"u": x[:, 0], "v": x[:, 1]})
+    model = SparseGridGP(pd.DataFrame(x, columns=["", "b"]), y)
+    with pytest.warns(UserWarning, match="taken in order"):
+        assert validate(model, x, y.add_suffix("_true")).rmse.max() < 1e-6

@@ -46,7 +46,7 @@ def test_other_tracers_are_refused_with_the_alternative(build):
         with pytest.raises(NotImplementedError, match="torch.autograd.grad"):
             transform(lambda z: model(z).mean)(x)
     # In debug mode a stock model fails in GPyTorch's own check of the inputs, before it reaches the kernel.
-    with gpytorch.settings.debug(False), pytest.raises(NotImplementedError, match="in place of vmap"):
+    with gpytorch.settings.debug(False), pytest.raises(NotImplementedError, match="freeze"):
         torch.vmap(lambda z: model(z[None]).mean)(x)
     with pytest.raises(NotImplementedError, match="cannot be traced"):
         torch.jit.trace(lambda z: model(z).mean, x)

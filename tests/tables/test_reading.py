@@ -124,3 +124,59 @@ def test_what_is_written_is_read_back_and_holds_no_formula(tmp_path_factory, num
     assert not pd.read_csv(io.StringIO(text.getvalue()), header=None)[0].str.match("[=+@-]").any()
     x, y = read(tmp_path_factory.mktemp("table"), text.getvalue(), ["+kind"], ["y"])
     assert x["+kind"].tolist() == labels and y.y.tolist() == numbers
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a,b,y,seconds\n0.5,2,3.2,17\n0.5,3.3,18\n", "Line 3 .* has 3 cells"),
+        ("a,b,y,notes\n0.5,900,3.2,\n0.5,1,200,3.3,\n", "Line 3 .* has 5 cells"),
+        ("a,b,y\n1,2,3\nb,a,y\n1,2,3\n", "Line 3 .* second header"),
+        ("%id a b y\n1 1 2 3\n%id b a y\n2 1 2 3\n", "Line 3 .* second header"),
+        ('a,b,y,note\n1,1,3,x\n2,1,4,"\n3,1,5,"\n', "quotation mark on line 3"),
+        ("a,b,y\n1.O,2.O,\n1,2,3\n1,3,3\n", "'1.O' for 'a'"),
+        ("a\tb\ty\n1\t750\t980\n2\t1.500\t1.020\n", "could be a decimal mark"),
+    ],
+)
+def test_what_would_shift_or_swallow_values_is_refused(tmp_path, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path, content, ["a", "b"], ["y"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Study of y against a and b\na,b,y\n1,2,3\n",
+        "a [m]  b [kg]  y (N)\n1 2 3\n",
+        "id,a,b,y\n#1,1,2,3\n",
+        "a,b,y\n1/s,10^3 kg,N\n1,2,3,\n".replace("N\n", "N,\n"),
+        "# a b y\n# a b y\n1 2 3\n",
+    ],
+)
+def test_titles_units_and_ids_that_look_like_something_else(tmp_path, content):
+    assert pd.concat(read(tmp_path, content, ["a", "b"], ["y"]), axis=1).to_numpy().tolist() == [[1, 2, 3]]
+
+
+@pytest.mark.parametrize("title", ["Y of 3 March", "# y in mm", "Y,"])
+def test_a_title_that_names_the_output_is_no_header(tmp_path, title):
+    x, y = read(tmp_path, f"{title}\nrun,y\n4,2\n", ["run", "a"], ["y"], spare=["run", "a"])
+    assert (x.run.item(), y.y.item()) == (4, 2)
+
+
+def test_rows_behind_a_comment_mark(tmp_path):
+    with pytest.warns(UserWarning, match="1 whole rows .* line 3"):
+        assert read(tmp_path, "id,a,y\n1,0.5,3\n#2,0.5,999\n", ["a"], ["y"])[1].y.tolist() == [3]
+    x, _ = read(tmp_path, "a,y\n# 4,1\n# a remark\nnone,2\n", ["a"], ["y"], labels=["a"])
+    assert x.a.tolist() == ["# 4", "none"]
+
+
+def test_text_and_formulas_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["a", "y"], [1.125, "1,250"], [2.5, "=A2"]):
+        book.active.append(row)
+    book.save(path := tmp_path / "runs.xlsx")
+    with pytest.warns(UserWarning, match="never computed"):
+        x, y = read_table(path, ["a"], ["y"], decimal=",")
+        with pytest.raises(ValueError, match="could be a decimal mark"):
+            read_table(path, ["a"], ["y"])
+    assert x.a.tolist() == [1.125, 2.5] and y.y.iloc[0] == 1.25
