@@ -18,7 +18,7 @@ from .expansion import Expansion
 _REPLICATES = 8  # independent scramblings of a Sobol sequence, whose scatter gives the error
 _WORK = 2e9  # basis functions and outputs to evaluate, which takes a few seconds
 _FEWEST, _MOST = 2**5, 2**14  # points in a replicate
-_PATH_COST = 8000  # of the sampled terms, for each input
+_PATH_COST = 4000  # of the sampled terms, for each input
 _TOLERANCE = 0.01  # the standard error of an index beyond which a warning gives it
 
 
