@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from .._chunks import per_chunk
 from .._limits import check_dense
+from ..linalg.basis import basis_spread, basis_sum
 from ..linalg.batching import map_chunks
 from ..linalg.quadrature import quadrature
 from ..models.process import Process
@@ -18,6 +19,7 @@ from ..solvers.kernel_matrix import Features
 Distributions = Distribution | Sequence[Distribution | None] | None
 
 _NEGLIGIBLE_MASS = 0.01
+_SAMPLES = 256
 
 
 class Expansion:
@@ -93,6 +95,21 @@ class Expansion:
     def average(self, table: Tensor) -> Tensor:
         """``... x d x rows x 1``: the mean of each function of a table at the quadrature points."""
         return table @ self.weights.unsqueeze(-1)
+
+    def on_design(self) -> Tensor:
+        """The coefficients ``z`` that alone would give the same values on the design."""
+        posterior = self.posterior
+        extra_psi = posterior.covariance.kernel.extra_psi
+        return posterior.design_weights + basis_spread(posterior.index_set, posterior.extra_weights, extra_psi)
+
+    def sampled_deviations(self) -> tuple[Tensor, Tensor]:
+        """At random inputs: the deviation of the posterior mean, and the RMS of what :meth:`on_design` leaves out."""
+        unit = torch.rand(len(self.points), _SAMPLES, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
+        chosen = torch.searchsorted(self.weights.cumsum(-1), unit.to(self.weights)).clamp_max(self.points.shape[1] - 1)
+        psi, extra = self.tables(x := self.points.gather(1, chosen))
+        whole = self.deviation(psi, extra)
+        left_out = whole - basis_sum(self.posterior.index_set, self.on_design(), psi)[..., 0]
+        return (whole + self.slopes @ x).std(-1), left_out.square().mean(-1).sqrt()
 
     def deviation(self, psi: Tensor, extra: Tensor) -> Tensor:
         """``... x P``: the posterior mean less the prior's, under ``P`` functionals of product form."""

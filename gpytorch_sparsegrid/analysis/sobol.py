@@ -44,10 +44,20 @@ class _MeanSquares:
     of the treated ``ψ_i`` written as ``U_i U_iᵀ``, the design's part is ``‖(⊗U_i)ᵀ z‖²``: one sweep.
     """
 
-    def __init__(self, expansion: Expansion) -> None:
+    def __init__(self, expansion: Expansion, with_extras: bool) -> None:
         self._posterior = posterior = expansion.posterior
         psi, terms = expansion.tables(expansion.points)
-        self._weights, dim = posterior.extra_weights, len(expansion.points)
+        self._coefficients, self._weights, dim = (
+            posterior.design_weights,
+            posterior.extra_weights,
+            len(expansion.points),
+        )
+        if not with_extras:
+            self._coefficients, self._weights, terms = (
+                expansion.on_design(),
+                self._weights[..., :0, :],
+                terms[..., :0, :],
+            )
         self._axes = torch.arange(dim, device=psi.device)
         count = terms.shape[-2] + dim * bool(expansion.slopes.any())
         check_dense((3, dim, count, max(count, psi.shape[-1])), "Analyse a model with fewer rows off the design.")
@@ -67,7 +77,7 @@ class _MeanSquares:
         self.rounding = psi.new_zeros(())
 
     def __call__(self, treatments: Tensor) -> Tensor:
-        index_set, z = self._posterior.index_set, self._posterior.design_weights
+        index_set, z = self._posterior.index_set, self._coefficients
         roots, cross, among = (
             table[..., treatments, self._axes, :, :] for table in (self._roots, self._cross, self._among)
         )
@@ -92,15 +102,21 @@ def sobol_indices(model: ExactGP, distributions: Distributions = None, *, pairs:
         pairs: Also compute the second-order indices, at the cost of one sweep for each pair.
     """
     expansion = Expansion(model, distributions)
-    mean_square, dim = _MeanSquares(expansion), expansion.design.dim
+    mean_square, dim = _MeanSquares(expansion, with_extras=True), expansion.design.dim
     axes = torch.arange(dim, device=expansion.points.device)
 
     def for_each_input(before: int, after: int) -> Tensor:
         treatments = torch.where(axes < axes[:, None], before, after).fill_diagonal_(_CENTRED)
         return torch.stack([mean_square(row) for row in treatments], -1)
 
-    first, total = for_each_input(_AVERAGED, _AVERAGED), for_each_input(_KEPT, _KEPT)
     variance = for_each_input(_KEPT, _AVERAGED).sum(-1)  # f - E f telescopes into orthogonal terms
+    if expansion.posterior.extra.numel():
+        # Large weights go with tiny corrections, which are then better left out than summed with rounding errors.
+        spread, left_out = expansion.sampled_deviations()
+        if (mean_square.rounding > 2 * spread * left_out).any() and (2 * left_out <= 1e-3 * spread).all():
+            mean_square = _MeanSquares(expansion, with_extras=False)
+            variance = for_each_input(_KEPT, _AVERAGED).sum(-1)
+    first, total = for_each_input(_AVERAGED, _AVERAGED), for_each_input(_KEPT, _KEPT)
     if (mean_square.rounding > 1e-3 * variance.abs()).any():
         raise ValueError(
             "The rows off the design have weights too large for the closed form to keep three digits. "
