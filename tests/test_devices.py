@@ -76,6 +76,19 @@ def test_training_and_prediction(device, solver):
 
 
 @pytest.mark.parametrize("device", DEVICES)
+def test_runs_off_the_grid_and_gaps(device):
+    def compute(bounds, x):
+        def simulator(points):
+            return (9 * points.sum(1)).sin().masked_fill(points[:, 0] > 0.97, torch.nan)
+
+        with pytest.warns(UserWarning, match="runs failed"):
+            prediction = sg.emulate(simulator, bounds, 70)(x)
+        return prediction.mean, prediction.variance
+
+    assert_follows(device, lambda place: (unit_bounds(place), rand(4, 3).to(place)), compute, 1e-3)
+
+
+@pytest.mark.parametrize("device", DEVICES)
 def test_emulation_and_analysis(device):
     def compute(bounds, x):
         model = sg.emulate(response, bounds, 30, kernel=None)

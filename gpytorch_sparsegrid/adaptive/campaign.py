@@ -35,6 +35,9 @@ def emulate(
 ) -> SparseGridGP:
     """Run ``function`` on an adaptive design of at most ``budget`` points and return the fitted model.
 
+    With the default kernel and no noise, a few runs lie off the model's ``grid`` and measure its error. Many do if
+    the grid converges badly. All are among its training inputs.
+
     No finished run is repeated. A run that raises, exits, keeps killing its process or has no finite output is
     recorded as failed, counts against the budget and is reported in a warning at the end. If only some outputs
     are not finite, the others are used. An exception that does end the campaign carries the finished runs as

@@ -7,7 +7,7 @@ from ..designs.index_set import NODE_BITS, NODE_MASK
 from ..learning.decay import Decay
 from ..learning.learn import best_expansion
 from ..learning.runs import Runs
-from ..learning.surpluses import Surpluses, host
+from ..learning.surpluses import host
 from ..linalg.bases import POLYNOMIAL
 from .placement import leja_nodes, next_nodes, padded_nodes, room_for_nodes
 
@@ -16,6 +16,8 @@ _INHERITED = 0.6  # the share of their predecessors' departure from the regressi
 _STANDARD_ERRORS, _NEW_NODE = 1.0, 1.5
 _AT_ROUNDING = 15.0  # is taken off a new node that would only measure rounding errors, since nodes cost time
 _SMOOTH_ORDER = 3  # from this order on, a Matérn basis is a step on the way to polynomials, and gets their nodes
+# Each fit takes time cubic in the nodes. Past this multiple of the root of the runs, they must promise ever more.
+_AMPLE_NODES, _CROWDING = 3.5, 20.0
 _SPREAD_NODES = 7  # so many nodes suit polynomials whatever the basis is, since it is too early to rule them out
 
 
@@ -33,17 +35,19 @@ class EnergyScorer:
         self._decay = Decay(surpluses, expansion, runs.known, joint=True, width=self.node_counts.max())
         self.importance = self._decay.residuals().T
         self._log_rounding = np.log(1e4 * runs.rounding)[:, None]
+        self._ample = _AMPLE_NODES * np.sqrt(len(self.design) + count)
         self._log_units = 2 * np.log(host(runs.spread)) * (len(runs.spread) == 1)
         # Each input's nodes suit the output that has most left to learn of it.
         outputs, axes = self._decay.axes.beyond().argmax(0), np.arange(len(counts))
-        kinds, roughness = host(surpluses.kinds)[outputs, axes], _roughness(surpluses)[outputs, axes]
+        squares, precisions = surpluses.axis_errors
+        kinds, roughness = host(surpluses.kinds)[outputs, axes], (squares * precisions)[outputs, axes]
         self.nodes = []
         for axis, nodes in enumerate(self.design.nodes):
             order, _, warp, _ = kinds[axis]
             if order == POLYNOMIAL or order >= _SMOOTH_ORDER or len(nodes) < _SPREAD_NODES:
                 added = leja_nodes(nodes, reach[:, axis], warp, extra[axis])
             else:
-                added = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis])[0]
+                added = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis], 2 * order + 1)[0]
             self.nodes.append(np.concatenate([nodes, added]))
         self.node_table = padded_nodes(self.nodes)
 
@@ -57,14 +61,6 @@ class EnergyScorer:
         first = frontier.paths.max(1, initial=0)
         on_axis = self._decay.profile[:, first >> NODE_BITS, first & NODE_MASK] + _NEW_NODE
         on_axis -= _AT_ROUNDING * (on_axis < self._log_rounding)
+        on_axis -= _CROWDING * ((first & NODE_MASK) / self._ample - 1).clip(0)
         logs = np.where(np.count_nonzero(frontier.paths, axis=1) > 1, logs, on_axis)
         return np.logaddexp.reduce(logs + self._log_units[:, None])
-
-
-def _roughness(surpluses: Surpluses) -> np.ndarray:
-    """``outputs x d x width``: the squared, standardised leave-one-out errors along each axis."""
-    fibres = surpluses.along_fibres(surpluses.coefficients, surpluses.norms)[:, :, 0]
-    inverse, variances = np.linalg.inv(host(surpluses.bases.lower)), np.square(host(surpluses.bases.deviations))
-    variances[..., 0, :] = 1e9  # the constant is free
-    weights = (inverse * (fibres[..., None] / variances)).sum(-2)
-    return np.square(weights) / (np.square(inverse) / variances).sum(-2)

@@ -30,7 +30,7 @@ class Failures:
         self._node_rates = _rate(counts, index_set.occurrences)
         below, above = index_set.cached(steps)
         exposed = np.unique(above[failed[below]])
-        self._inherited_rate = _rate(np.count_nonzero(failed[exposed]), len(exposed))
+        self._inherited_rate = _rate(int(failed[exposed].sum()), len(exposed))
         for axis, nodes in enumerate(design.nodes):
             always = (counts == index_set.occurrences)[axis, : len(nodes)]
             for side, order in enumerate((np.argsort(nodes), np.argsort(-nodes))):

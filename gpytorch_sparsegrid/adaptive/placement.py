@@ -57,12 +57,13 @@ def leja_nodes(nodes: np.ndarray, bounds: np.ndarray, warp: float, count: int) -
 
 
 def next_nodes(
-    nodes: np.ndarray, bounds: np.ndarray, roughness: np.ndarray, count: int
+    nodes: np.ndarray, bounds: np.ndarray, roughness: np.ndarray, count: int, power: float = _ERROR_POWER
 ) -> tuple[np.ndarray, np.ndarray]:
     """``count`` more nodes, each splitting the gap of largest expected error, and the roughness at each.
 
     The rule is geometric because at long lengthscales a kernel's own posterior variance is lost in rounding.
-    ``roughness`` says how much the function departs from the model at each node.
+    ``roughness`` says how much the function departs from the model at each node, and the error in a gap grows as
+    that ``power`` of its width.
     """
     if not count:
         return np.zeros(0), np.zeros(0)
@@ -75,7 +76,7 @@ def next_nodes(
 
     def add(left: float, right: float, weight: float, edge: int) -> None:
         width = (right - left) / (upper - lower)
-        error = weight * (width * (_EDGE_WIDTH if edge else 1)) ** _ERROR_POWER
+        error = weight * (width * (_EDGE_WIDTH if edge else 1)) ** power
         if width > 0:
             heapq.heappush(gaps, (width < _NARROWEST, -error, left, right, weight, edge))
 

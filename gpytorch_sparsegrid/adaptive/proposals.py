@@ -16,7 +16,7 @@ from ..designs.growth import Frontier, GrowingSet
 from ..designs.index_set import IndexSet, expand_indices, expand_paths
 from ..designs.recipes import checked_count
 from ..designs.snapping import stack_paths
-from ..learning.learn import can_learn
+from ..learning.learn import learnable_kernel
 from ..learning.runs import Runs
 from ..linalg.neighbours import successor_counts
 from ..models.process import Process
@@ -58,16 +58,16 @@ class _Ranking:
         process, self._criterion = Process(model), criterion
         self.design = design = process.design()
         check_design_size(len(design) + count, design.dim)
-        runs = Runs(process, process.targets.dtype) if can_learn(process) else None
+        base = learnable_kernel(process) if use_data and criterion != "entropy" else None
+        runs = Runs(process, process.targets.dtype) if base is not None and base.is_expanded else None
         rows = process.observations().rows(thorough=False)
         # Rows that hold little of the design have not failed, but were never meant to fill it.
         failed = rows.count[: len(design)] == 0 if rows.index_set is design.index_set else np.zeros(len(design), bool)
         self._failures = Failures(design, failed)
         reach, name = self._failures.reach, "variance" if callable(criterion) else criterion
         self.by_kernel = partial(CandidateScorer, process, name, count, add_nodes, use_data, reach)
-        fitted = runs is not None and runs.is_on_design and process.kernels[0].base_kernel.is_expanded
         self.scorer: EnergyScorer | CandidateScorer
-        if runs is not None and fitted and use_data and name == "variance":
+        if runs is not None and runs.is_on_design:
             self.scorer = EnergyScorer(runs, count, add_nodes, reach)
         else:
             self.scorer = self.by_kernel()
@@ -143,13 +143,15 @@ def propose(
 
     Args:
         model: A fitted :class:`SparseGridGP`, or any ``ExactGP`` with a :class:`SparseGridKernel`. The points
-            of failed runs stay in the design and are not proposed again.
+            of failed runs stay in the design and are not proposed again, and regions where runs keep failing
+            are avoided.
         n: The number of points to add.
         criterion: ``"variance"`` lowers the integrated posterior variance, and ``"entropy"`` raises the
             determinant of the design's covariance. A function from ``c x d`` points to ``c`` scores is
             maximised instead.
         use_data: Let the observed coefficients show where the model underrates the function. They place the
-            new nodes and weight the variance. With noise, each counts as far as it stands out against it.
+            new nodes and weight the variance. For a fitted default model they replace it: a point is worth the
+            coefficient that their decay predicts for it. With noise, each counts as far as it stands out against it.
         add_nodes: Whether a dimension may get new nodes. Turn it off for inputs with fixed values.
         explore: The share of the points that goes to the coarsest absent ones whatever the criterion says, so
             that an input that looked inert is still tried. It counts five times until every input has had

@@ -18,6 +18,7 @@ _FIRST_CHECKED, _MOST_CHECKS = 40, 100  # the size from which a campaign has che
 # The grid gets this share of the budget in any case, since it can go from useless to exact within one batch.
 _PATIENCE = 0.3
 _TRIAL = 0.15  # of the budget
+_BAD_ERROR, _LARGE_TRIAL = 0.05, 60  # a share of the spread, and a number of runs
 _MOST_SCATTERED = 1500  # each fit takes time cubic in them
 _NEIGHBOURS = 3  # a point off the grid is passed over if most of so many runs next to it have failed
 
@@ -47,9 +48,12 @@ def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -
             # The trial must have gained more than the grid would have, were its error inverse to its size.
             if min(on_grid, stationary) < alone * len(design) / runs:
                 return Split(0, left)
-        elif POOR_ERROR < stationary < min(alone, on_grid) and not 0 < unscreened(design) < left:
-            # The grid's own runs hold no structure that a stationary kernel lacks, so scattered ones get a trial.
-            return Split(0, min(left, round(_TRIAL * budget)))
+        elif not 0 < unscreened(design) < left:
+            # Scattered runs get a trial if the grid has found no structure that a stationary kernel lacks, or if
+            # it does badly and the trial is large enough to speak for itself.
+            trial, best = min(left, round(_TRIAL * budget)), min(alone, on_grid)
+            if POOR_ERROR < stationary < best or (best > _BAD_ERROR and _LARGE_TRIAL <= trial < left):
+                return Split(0, trial)
     checks = max(0, min(checks_wanted(runs + size) - evidence.held_out, size // 2, room))
     return Split(size - checks, checks)
 

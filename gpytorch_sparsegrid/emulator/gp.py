@@ -43,7 +43,8 @@ class SparseGridGP(ExactGP, ReadyMade):
             output does without.
         grid: The design. Default: recognised from ``train_x``.
         kernel: A base kernel or a list of them, as for :class:`SparseGridKernel`. It sees ``grid.bounds``
-            as the unit cube and gets an output scale. Default: ARD Matérn 5/2.
+            as the unit cube and gets an output scale. Default: ARD Matérn 5/2, which :func:`fit` replaces
+            by a basis and variances for each input if there is no noise and the mean is constant.
         mean: ``"constant"``, ``"linear"``, ``"zero"``, a function from ``n x d`` points to ``n x p`` basis
             values, or any ``Mean``. It works in the user's units.
         likelihood: Default: :class:`NoiselessLikelihood`. Noise is in the user's units. A learned noise that

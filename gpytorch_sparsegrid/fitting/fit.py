@@ -1,4 +1,4 @@
-"""Fitting a model by L-BFGS."""
+"""Fitting a model: by learning its default kernel, or by L-BFGS."""
 
 import math
 import warnings
@@ -11,7 +11,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from tqdm.auto import tqdm
 
-from ..learning.learn import Evidence, can_learn, learn, learned_kernel
+from ..learning.learn import Evidence, learn, learnable_kernel
 from ..learning.runs import Runs
 from ..learning.surpluses import KINDS
 from ..learning.variances import LONGEST_LENGTHSCALE
@@ -37,7 +37,7 @@ class FitResult:
 
     Attributes:
         converged: Whether the objective stopped improving within ``max_evaluations``.
-        evaluations: Of the objective.
+        evaluations: Of the objective, or of the bases of a learned kernel.
         log_likelihood: Of all rows and outputs, without priors; the restricted one under REML.
         at_bound: The parameters that ended on a bound. A lengthscale at its upper bound is an input that
             acts almost linearly, or not at all. The floor of ``predictive`` counts as a bound.
@@ -59,20 +59,24 @@ def fit(
     max_evaluations: int = 1000,
     progress: bool = True,
 ) -> FitResult:
-    """Set the parameters by maximum likelihood, with priors if there are any, and leave the model in eval mode.
+    """Fit the model to its runs, and leave it in eval mode.
 
-    The mean's coefficients and the output scale are found in closed form where they have one, and the rest by
-    L-BFGS. The fit is deterministic. If it raises or is interrupted, the model is as it was.
+    A default :class:`SparseGridGP` without noise learns a basis and variances for each input, and warns if its
+    intervals have no ground. Other models get the maximum of the likelihood, with priors if there are any: the mean's
+    coefficients and the output scale in closed form where they have one, and the rest by L-BFGS.
+
+    The fit is deterministic. If it raises or is interrupted, the model is as it was.
 
     Args:
         model: A :class:`SparseGridGP`, or any ``ExactGP`` with a :class:`SparseGridKernel`. Parameters with
             ``requires_grad=False`` stay fixed.
         reml: Maximise the restricted likelihood, which allows for the mean having been estimated.
-        predictive: Depart from the maximum in two ways that predict better on most simulators. ARD lengthscales
-            stay at or above the best shared one (given inputs of equal range, or ``normalize=True``), and
-            without noise the output scale is set by leave-one-out. Default: only for a
+        predictive: Depart from the maximum to predict better. The default kernel is learned. For any other, ARD
+            lengthscales stay at or above the best shared one (given inputs of equal range, or ``normalize=True``),
+            and without noise the output scale is set by leave-one-out. Default: only for a
             :class:`SparseGridGP` with its default kernel and no noise.
-        max_evaluations: Stop, with a warning, after this many evaluations of the objective.
+        max_evaluations: Stop, with a warning, after this many evaluations of the objective. Learning takes 15, one
+            for each basis, and is not tried with fewer.
         progress: Show a progress bar once the fit has taken two seconds.
     """
     return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
@@ -99,7 +103,7 @@ def fit_with_evidence(
         plain = process.is_plain and not list(process.model.added_loss_terms())
         if reml and not plain:
             raise ValueError("REML needs a covariance that is a SparseGridKernel, alone or in a ScaleKernel.")
-        learns = predictive and not reml and max_evaluations >= len(KINDS) and can_learn(process)
+        learns = predictive and not reml and max_evaluations >= len(KINDS)
         learned = _learn(process, precision, max_evaluations) if learns else None
         result, evidence = learned or (_maximise(process, plain, reml, predictive, max_evaluations, progress), None)
 
@@ -125,31 +129,30 @@ def _learned_kernels(model: ExactGP) -> list[LearnedKernel]:
 
 @torch.no_grad()
 def _learn(process: Process, precision: torch.dtype, max_evaluations: int) -> tuple[FitResult, Evidence] | None:
-    """``None`` if the runs do not suit that."""
-    runs, kernel = Runs(process, precision), process.kernels[0]
-    if not runs.is_on_design:
+    """``None`` if the model or the runs do not suit that."""
+    if (base := learnable_kernel(process)) is None or not (runs := Runs(process, precision)).is_on_design:
         return None
     try:
-        evidence = learn(process, runs, max_evaluations)
+        evidence = learn(process, base, runs, max_evaluations)
         observations = process.observations()
         covariance = observations.covariance()
         deviance = covariance.solve(observations.residuals()).quadratic()[..., 0] + covariance.logdet()
     except NotPSDError:  # the gaps or the rows off the design need a kernel with a narrower range of variances
-        kernel.base_kernel.lengthscale = 1.0
+        base.lengthscale = torch.ones_like(base.lengthscale)
         return None
     log_likelihood = -0.5 * (deviance + covariance.rank * math.log(2 * math.pi)).sum().item()
-    name = next(path for path, module in process.model.named_modules() if module is kernel.base_kernel)
-    lengthscales = kernel.base_kernel.lengthscale.flatten()
+    name = next(path for path, module in process.model.named_modules() if module is base)
+    lengthscales = base.lengthscale.flatten()
     longest = (lengthscales > 0.9999 * LONGEST_LENGTHSCALE).nonzero()[:, 0].tolist()
     at_bound = tuple(f"{name}.lengthscale" + f"[{position}]" * (len(lengthscales) > 1) for position in longest)
-    return FitResult(True, evidence.evaluations, log_likelihood, at_bound, kernel.jitter), evidence
+    return FitResult(True, evidence.evaluations, log_likelihood, at_bound, process.kernels[0].jitter), evidence
 
 
 def _maximise(
     process: Process, plain: bool, reml: bool, predictive: bool, max_evaluations: int, progress: bool
 ) -> FitResult:
     for kernel in _learned_kernels(process.model):
-        if kernel.raw_lengthscale.requires_grad and learned_kernel(process) is kernel:
+        if isinstance(process.model, ReadyMade) and process.model._default_kernel:  # any other is the user's choice
             kernel.set_tables(None)
     objective = ProfileLikelihood(process, reml) if plain else MarginalLikelihood(process)
     space = SearchSpace(process, objective.profiled)

@@ -18,8 +18,10 @@ _SCATTER = 2.0
 _CONSTANT, _PER_ORDER, _SLOPE, _DEPTH, _INPUT, _INPUT_SLOPE, _NODE, _PAIR = 2.0, 10.0, 3.0, 2.0, 2.0, 1.0, 1.5, 2.5
 _LOWEST_RESIDUAL = -4.0  # a coefficient that vanishes pulls no harder than this
 _LEAST_LOG_SHAPE = -45.0
+_BELOW_TAILS = 1e-4
 _PASSES = 6
 _RECENCY = 5  # a node counts as this power of its place
+_KINK_SHARE = 1 / 16  # of a leave-one-out energy, which spans twice the gap, that is left at a kink
 _FASTEST_DECAY = 5.0  # in log energy for each node
 _LEAST_SHARE = 1e-8  # of the strongest input's energy
 
@@ -52,6 +54,7 @@ class AxisDecay:
         slope = np.log(mean(self._energies, counts) / mean(self._energies, counts - lag)) / lag
         self._slope = np.where(counts > 2, slope.clip(-_FASTEST_DECAY, -2 / counts.clip(3)), -1.0)
         self._next = np.log(mean(self._energies * np.exp(self._slope * (counts - node).clip(0)), counts))
+        self._next = np.logaddexp(self._next, np.log(_unresolved(surpluses) * reach + 1e-200))
         # An input that has never moved is taken to be like the others.
         typical = self._energies.sum((1, 2), keepdims=True) / max(1, (counts > 1).sum()) + (counts.max() == 1)
         self._next = np.where(counts > 1, self._next, np.log(typical + 1e-200))
@@ -71,6 +74,20 @@ class AxisDecay:
         ahead = np.arange(width) - self._counts
         known = np.log(energies + (later.clip(0) + np.exp(self._next)) / np.e)
         return np.where(ahead < 0, known, self._next + self._slope * ahead.clip(0))
+
+
+def _unresolved(surpluses: Surpluses) -> np.ndarray:
+    """``outputs x d x 1``: the energy at the worst place of a rough input, which the last nodes may have passed by."""
+    nodes, used, orders = host(surpluses.nodes), host(surpluses.used), host(surpluses.kinds)[..., :1]
+    rising = np.argsort(np.where(used, nodes, np.inf), 1)
+    places = np.take_along_axis(np.where(used, nodes, np.nan), rising, 1)
+    before, after = np.diff(places, prepend=np.nan), np.diff(places, append=np.nan)
+    at_kinks = _KINK_SHARE * np.nan_to_num(before + after) / 2
+    # A broken line stays level past its outermost node, whose own error tells the slope that it leaves out.
+    margins = np.where(np.isnan(before), places, 1 - places) * (np.isnan(before) != np.isnan(after))
+    at_edges = np.nan_to_num(margins**3 / (3 * np.fmin(before, after) ** 2))
+    squares = np.take_along_axis(surpluses.axis_errors[0], rising[None], -1)
+    return (squares * (at_kinks * np.isin(orders, (1, 2)) + at_edges * (orders == 1))).max(-1, keepdims=True)
 
 
 class Decay:
@@ -93,12 +110,15 @@ class Decay:
         index_set, self._joint, self._used = surpluses.index_set, joint, surpluses.index_set.occurrences > 0
         width = max(width, index_set.width)
         self.axes = AxisDecay(surpluses, expansion)
-        self.profile = self.axes.profile(width)
+        self.profile, floor = self.axes.profile(width), negligible(expansion.energies, surpluses.rounding)
+        if not joint:  # a kernel's shape should not hang on rounding errors that lie far below its own error
+            least = _BELOW_TAILS * np.exp(self.axes.beyond()).sum(1)
+            self.profile, floor = np.maximum(self.profile, np.log(least)[:, None, None]), np.maximum(floor, least)
         self._top = np.logaddexp.reduce(self.profile[..., min(1, width - 1)], 1)[:, None]
         shares = self.profile - self._top[..., None]
         self._shares = shares + (np.log(_LEAST_SHARE) - shares[..., 1:2]).clip(0) if width > 1 else shares
         self._shares[..., 0] = 0
-        self.log_energies = np.log(expansion.energies + negligible(expansion.energies, surpluses.rounding)[:, None])
+        self.log_energies = np.log(expansion.energies + floor[:, None])
 
         self._paths, first = index_set.paths(), index_set.interactions.start
         rows = first + np.flatnonzero(known[first:])

@@ -21,6 +21,8 @@ def missing_ground(runs: Runs) -> str:
     elif len(coarse):
         cause = f"the inputs {coarse[:10].tolist()} have under {_FEWEST_NODES} values each"
         remedy = "runs at more values of those"
+    elif index_set.max_depth < 3 <= np.count_nonzero(varies):
+        cause, remedy = "no run moves three inputs, which would show how fast interactions fade", "such runs"
     else:
         return ""
     return (

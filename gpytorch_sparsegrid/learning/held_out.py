@@ -21,7 +21,8 @@ FEWEST_HELD_OUT = 6
 _EPSILON = torch.finfo(torch.float64).eps
 _INTERVAL = 1.96
 _COVERED = 0.9  # the share of the held-out runs that the 95% intervals must hold
-_SAMPLING_MARGIN = 3.0  # a mean of n heavy-tailed squares is mostly too low, so it is raised by this over √n
+# A mean of n heavy-tailed squares is mostly too low, and these have also picked the best of a few candidates.
+_SAMPLING_MARGIN = 5.0  # over √n
 
 
 def squared_miss(runs: Runs, surpluses: Surpluses, expansion: Mixed) -> np.ndarray:

@@ -39,27 +39,24 @@ class Evidence(NamedTuple):
         return bool(np.isfinite(np.minimum(self.on_grid, self.stationary)).all())
 
 
-def learned_kernel(process: Process) -> LearnedKernel | None:
-    base = process.kernels[0].base_kernel
-    return base if process.is_plain and isinstance(base, LearnedKernel) else None
-
-
-def can_learn(process: Process) -> bool:
-    """Whether the model is the default one, with no parameter that its user has tied down."""
-    base, scale, mean = learned_kernel(process), process.kernel, getattr(process.model, "mean_module", None)
-    if base is None or not isinstance(scale, ScaleKernel) or type(mean) is not ConstantMean:
-        return False
-    constraints = [constraint for _, constraint in process.model.named_constraints()]
-    return (
-        isinstance(process.model.likelihood, NoiselessLikelihood)
+def learnable_kernel(process: Process) -> LearnedKernel | None:
+    """The base kernel, if the model is the default one and its user has tied down none of its parameters."""
+    model, base, scale = process.model, process.kernels[0].base_kernel, process.kernel
+    if not (process.is_plain and isinstance(base, LearnedKernel) and isinstance(scale, ScaleKernel)):
+        return None
+    constraints = [constraint for _, constraint in model.named_constraints()]
+    is_default = (
+        isinstance(model.likelihood, NoiselessLikelihood)
+        and type(getattr(model, "mean_module", None)) is ConstantMean
         and process.kernels[0].normalize
         and base.nu == 2.5
-        and base.batch_shape == scale.batch_shape == mean.batch_shape == process.targets.shape[:-1]
-        and all(parameter.requires_grad for parameter in process.model.parameters())
-        and not list(process.model.named_priors())
-        and not list(process.model.added_loss_terms())
+        and base.batch_shape == scale.batch_shape == model.mean_module.batch_shape == process.targets.shape[:-1]
+        and all(parameter.requires_grad for parameter in model.parameters())
+        and not list(model.named_priors())
+        and not list(model.added_loss_terms())
         and all((each.lower_bound == 0).all() and each.upper_bound.isinf().all() for each in constraints)
     )
+    return base if is_default else None
 
 
 def best_expansion(runs: Runs, surpluses: Surpluses) -> tuple[Mixed, np.ndarray]:
@@ -76,17 +73,17 @@ def best_expansion(runs: Runs, surpluses: Surpluses) -> tuple[Mixed, np.ndarray]
 
 
 @torch.no_grad()
-def learn(process: Process, runs: Runs, max_evaluations: int) -> Evidence:
-    """Set the parameters and tables of a model that :func:`can_learn` accepts."""
+def learn(process: Process, base: LearnedKernel, runs: Runs, max_evaluations: int) -> Evidence:
+    """Set the parameters and tables of a model whose :func:`learnable_kernel` is ``base``."""
     if not runs.known.all():  # the first values for the gaps come from a Matérn kernel
-        process.kernels[0].base_kernel.set_tables(None)
-        process.kernels[0].base_kernel.lengthscale = 1.0
+        base.set_tables(None)
+        base.lengthscale = torch.ones_like(base.lengthscale)
         process.model.mean_module.constant = runs.shift.view_as(process.model.mean_module.constant)
     for _ in range(1 if runs.known.all() else _IMPUTATIONS):
         surpluses = runs.surpluses()
         expansion, seen = best_expansion(runs, surpluses)
         prior = hierarchical_prior(surpluses, expansion, runs.known, seen)
-        _assign(process, runs, prior)
+        _assign(process, base, runs, prior)
     on_grid = stationary = np.full(len(runs.values), np.inf)
     if len(runs.extra) < FEWEST_HELD_OUT:
         return Evidence(on_grid, on_grid, stationary, len(runs.extra), len(KINDS), missing_ground(runs))
@@ -96,12 +93,12 @@ def learn(process: Process, runs: Runs, max_evaluations: int) -> Evidence:
         other, count = stationary_prior(surpluses, *runs.sample(_DENSE_RUNS))
         (other, stationary), evaluations = checked(runs, surpluses, other), evaluations + count
         prior = other.where(stationary < on_grid, prior)
-    _assign(process, runs, prior)
+    _assign(process, base, runs, prior)
     return Evidence(np.sqrt(seen), np.sqrt(on_grid), np.sqrt(stationary), len(runs.extra), evaluations)
 
 
-def _assign(process: Process, runs: Runs, prior: Prior) -> None:
-    base, batch = process.kernels[0].base_kernel, process.targets.shape[:-1]
+def _assign(process: Process, base: LearnedKernel, runs: Runs, prior: Prior) -> None:
+    batch = process.targets.shape[:-1]
     tables = Tables(*(part.reshape(*batch, *part.shape[1:]) for part in prior.tables))
     base.lengthscale = tables.fitted_lengthscale
     base.set_tables(tables._replace(fitted_lengthscale=base.lengthscale))

@@ -62,7 +62,7 @@ def mixed(surpluses: Surpluses, rank: int) -> Mixed:
     coefficients = host(surpluses.solve(matrices, table(coefficients[..., None], device)))
     norms = host(surpluses.mean_squares(matrices.mT @ surpluses.tabulated))
     logs = totals(index_set, np.log(norms / norms[..., :1])) + np.log(norms[..., 0]).sum(1, keepdims=True)
-    np.subtract.at(logs, (slice(None), surpluses.fibres[present]), np.log1p(-leverages[:, present]))
+    np.subtract.at(logs.T, surpluses.fibres[present], np.log1p(-leverages[:, present]).T)
     return Mixed(surpluses.centre_values - centre, mixing, coefficients, norms, np.square(coefficients) * np.exp(logs))
 
 

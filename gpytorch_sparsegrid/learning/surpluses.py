@@ -15,11 +15,12 @@ from .._chunks import IN_CACHE, per_chunk
 from ..designs.design import Design
 from ..designs.index_set import IndexSet
 from ..linalg.bases import POLYNOMIAL, Bases, Kind
+from ..linalg.basis import basis_sum
 from ..linalg.neighbours import longest_fibres
 from ..linalg.quadrature import quadrature
 from ..linalg.sweep import Sweep
 
-_PLAIN, _CUBIC, _BROKEN_LINE = Kind(POLYNOMIAL, 0.04), Kind(2, 2.0), Kind(1, 1e6)
+_PLAIN, _CUBIC, _BROKEN_LINE = Kind(POLYNOMIAL, 0.09), Kind(2, 2.0), Kind(1, 1e6)
 KINDS = (
     _PLAIN,
     *(_PLAIN._replace(warp=sign * warp) for warp in (1.0, 2.5, 5.0) for sign in (1, -1)),
@@ -28,6 +29,8 @@ KINDS = (
 # What a basis must gain over plain polynomials in log energy, and further for each unit of warp.
 _KIND_COST, _WARP_COST = 1.5, 0.3
 _RECENCY = 3  # a node counts as this power of its place
+_TRIAL_POINTS = 32
+_TYPICAL_ROUNDING = 0.05  # the mean square of rounding errors, as a share of their bound
 _FIBRES = 96  # of each input are enough to judge it
 
 
@@ -91,6 +94,26 @@ class Surpluses:
         sizes = np.exp(totals(self.index_set, np.log(norms))[:, self.fibres[..., :1]] / 2)
         return coefficients[:, self.fibres] * (self.fibres >= 0) * sizes
 
+    @cached_property
+    def axis_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """``outputs x d x width``: squared leave-one-out errors on the fibres with all nodes, and their precisions."""
+        complete = (self.fibres >= 0).sum(-1, keepdims=True) == self.index_set.node_counts[:, None, None]
+        surpluses = self.along_fibres(self.coefficients, self.norms) * complete
+        inverse = host(_inverse(self.bases.lower)).clip(-1e30, 1e30)
+        variances = np.square(host(self.bases.deviations)).clip(1e-100)
+        variances[..., 0, :] = 1e9  # the constant is free
+        precisions = (np.square(inverse) / variances).sum(-2)
+        errors = (surpluses @ (inverse / variances) / precisions[:, :, None]).clip(-1e30, 1e30)
+        return np.square(errors).sum(-2), precisions
+
+    def rounding_error(self) -> np.ndarray:
+        """``outputs``: the mean square to which interpolation magnifies the rounding errors, by one random trial."""
+        random = np.random.default_rng(0)
+        noise = self.solve(self.bases.lower, table(random.normal(size=(len(self.index_set), 1)), self.device))
+        chosen = table(random.integers(0, self.points.shape[1], (len(self.points), _TRIAL_POINTS)), self.device)
+        found = basis_sum(self.index_set, noise.unsqueeze(-1), self.bases(self.points.gather(1, chosen)[:, None]))
+        return self.rounding * np.maximum(1, _TYPICAL_ROUNDING * host(found.square().mean((-2, -1))))
+
     def _best_kinds(self, points: Tensor, point_weights: Tensor) -> Tensor:
         """For each input, the basis that best predicts each node's values from those at the nodes before it."""
 
@@ -101,7 +124,8 @@ class Surpluses:
         # The other inputs are expanded in a basis that suits any nodes, so that their fibres are near independent.
         neutral, norms = bases_of(_CUBIC, _BROKEN_LINE)
         usable = neutral.is_usable[0, :, None]
-        lower, neutral_norms = torch.where(usable[..., None], *neutral.lower), torch.where(usable, *norms)
+        lower = torch.where(usable[..., None], neutral.lower[0], neutral.lower[1])
+        neutral_norms = torch.where(usable, norms[0], norms[1])
         fibres = self.along_fibres(host(self.solve(lower, self._values)), host(neutral_norms)[None])
         values, present = table(fibres, self.device) @ lower.mT, table(self.fibres >= 0, self.device)
         # The last nodes say most about the next. Nodes 0 and 1 are not predicted, but only define a slope.

@@ -61,7 +61,7 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray
     tails, error = decay.axes.tails(remainders), seen + surpluses.rounding
     if np.isnan(seen).any():
         absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
-        error = np.where(np.isnan(seen), absent + _MARGIN * tails.sum(1) + surpluses.rounding, error)
+        error = np.where(np.isnan(seen), absent + _MARGIN * tails.sum(1) + surpluses.rounding_error(), error)
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
     tails = tails * ((1 - _SHAPELESS) * error / tails.sum(1)).clip(max=_MARGIN)[:, None]
     tails += _SHAPELESS * error[:, None] * np.sqrt(effects) / np.sqrt(effects).sum(1, keepdims=True)

@@ -64,7 +64,7 @@ class Bases:
     def __init__(self, nodes: Tensor, used: Tensor, kinds: Tensor) -> None:
         order, lengthscale, self._warp, stationary = kinds[..., None, None].unbind(-3)
         self._is_polynomial, self._is_stationary, self._used = order == POLYNOMIAL, stationary > 0, used[:, :, None]
-        self._has_kink, self._rate = order == 1, (2 * order - 1).abs().sqrt() / lengthscale
+        self._has_kink, self._rate = order == 1, torch.where(order > 0, 2 * order - 1, 5).sqrt() / lengthscale
         self._terms = kinds.new_tensor(MATERN_TERMS)[order.long()].unbind(-1)
         self._nodes = warped(nodes[:, :, None], self._warp)
 

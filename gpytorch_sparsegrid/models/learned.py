@@ -41,6 +41,10 @@ class LearnedKernel(MaternKernel, ExpandedKernel):
     optimiser raises it. Assigning another lengthscale, or loading a state dict without tables, drops them.
     """
 
+    lengthscale: Tensor
+    raw_lengthscale: Tensor
+    fitted_lengthscale: Tensor
+
     @property
     def is_expanded(self) -> bool:
         return "kinds" in self._buffers
@@ -71,7 +75,7 @@ class LearnedKernel(MaternKernel, ExpandedKernel):
 
     def initialize(self, **kwargs: Any) -> Self:
         before = self.lengthscale.detach()
-        super().initialize(**kwargs)
+        MaternKernel.initialize(self, **kwargs)
         if self.is_expanded and not torch.allclose(before, self.lengthscale, rtol=1e-6, atol=0):
             self.set_tables(None)
         return self
@@ -81,8 +85,8 @@ class LearnedKernel(MaternKernel, ExpandedKernel):
         assert tables is not None
         stored, used = tables.nodes.reshape(-1, *tables.nodes.shape[-2:])[0], tables.used()
         # The stored nodes may have passed through float32. The padding of the others repeats their first.
-        same = nodes is not None and nodes.shape == stored.shape
-        same = same and bool(((nodes - torch.where(used, stored, stored[:, :1])).abs() < 2e-7).all())
+        padded = torch.where(used, stored, stored[:, :1])
+        same = nodes is not None and nodes.shape == stored.shape and bool(((nodes - padded).abs() < 2e-7).all())
         return tables.axes(nodes if same else None), same
 
     def strengths(self) -> Tensor:
