@@ -1,16 +1,17 @@
-"""The measurements behind the defaults of fit and emulate."""
+"""Which fixed design to choose, and emulate beside the R package CGGP."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
-import torch
-from gpytorch.kernels import MaternKernel
 
-from gpytorch_sparsegrid import SparseGrid, SparseGridGP, emulate, fit, validate
+from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, validate
 
-from .dense import DenseEmulator, sobol_points
-from .functions import PROBLEMS, Problem, from_uqtestfuns, piston
+from .functions import PROBLEMS, Problem
 from .harness import arguments, print_table
+from .peers import ours
+from .peers.report import CAP
+from .tuning import CASES
 
 # RMSE of CGGP 1.0.4.9000, an R package, on 1,000 uniform points: adaptive runs, the better of
 # its Matérn 5/2 and power-exponential kernels, and the median of three seeds (one seed at 8,000).
@@ -21,107 +22,51 @@ _CGGP = {
     ("wing weight", 2000): 0.0145,
     ("piston", 2000): 0.000665,
 }
-_DENSE_UP_TO = 2000
-SECTIONS = ["defaults", "nodes", "adaptive"]
+_RECIPES = (
+    {},
+    {"growth": "doubling"},
+    {"nodes": "clenshaw-curtis"},
+    {"nodes": "leja"},
+    {"nodes": "leja", "growth": "pairs"},
+)
+SECTIONS = ["recipes", "cggp"]
 
 
-def _others() -> dict[str, Problem]:
-    return {
-        "OTL circuit": from_uqtestfuns("OTLCircuit"),
-        "Ishigami": from_uqtestfuns("Ishigami"),
-        "Friedman": from_uqtestfuns("Friedman6D"),
-        "Welch": from_uqtestfuns("Welch20D"),
-        "robot arm": from_uqtestfuns("RobotArm"),
-        "Genz continuous (rough)": from_uqtestfuns("GenzContinuous", input_dimension=4),
-        "Sobol G (rough)": from_uqtestfuns("SobolG", input_dimension=6),
-    }
+def _error(problem: Problem, size: int, recipe: dict[str, str]) -> float:
+    grid, x = SparseGrid.with_size(problem.dim, size, **recipe), problem.test_points()
+    model = SparseGridGP(grid.points, problem.function(grid.points), grid=grid)
+    with warnings.catch_warnings(action="ignore"):  # they concern the intervals
+        fit(model, progress=False)
+        return max(validate(model, x, problem.function(x)).rmse.item(), ours.rounding_level(problem))
 
 
-def _scores(model: SparseGridGP, problem: Problem) -> tuple[float, float]:
-    x = problem.test_points()
-    scores = validate(model, x, problem.function(x))
-    return scores.rmse.item(), scores.coverage.item()
-
-
-def _fitted(problem: Problem, grid: SparseGrid, **options: object) -> tuple[float, float]:
-    model = SparseGridGP(grid.points, problem.function(grid.points), grid=grid, **options)
-    fit(model, progress=False)
-    return _scores(model, problem)
-
-
-def _cell(scores: tuple[float, float]) -> str:
-    return f"{scores[0]:.1e} ({scores[1]:.0%})"
-
-
-def defaults(quick: bool) -> Iterator[list]:
-    problems = {name: PROBLEMS[name] for name in ("borehole", "wing weight", "piston")}
-    problems |= {"piston and 13 inert inputs": Problem(lambda x: piston(x[:, :7]), 20), **_others()}
-    results = []
-    for name, problem in list(problems.items())[: 1 if quick else None]:
-        for size in [30] if quick else [500, 5000]:
-            grid, kernels = (
-                SparseGrid.with_size(problem.dim, size),
-                (MaternKernel(), MaternKernel(ard_num_dims=problem.dim), None),
-            )
-            results.append([_fitted(problem, grid, kernel=kernel) for kernel in kernels])
-            if size != 500:
-                yield [name, *map(_cell, results[-1])]
-    errors, coverage = np.transpose(results, (2, 1, 0))
-    ratios = np.exp(np.log(errors / errors[-1]).mean(1))
-    yield [
-        "RMSE over the default's, at 500 and 5,000 points",
-        *(f"{r:.2f} ({c:.0%})" for r, c in zip(ratios, coverage.mean(1), strict=True)),
-    ]
-
-
-def nodes(quick: bool) -> Iterator[list]:
-    for options in ({}, {"nodes": "clenshaw-curtis"}, {"growth": "doubling"})[: 1 if quick else None]:
-        grid = SparseGrid.with_size(10, 50 if quick else 100_000, **options)
-        label = ", ".join(f'`{key}="{value}"`' for key, value in options.items()) or "default"
-        yield [label, len(grid.nodes[0]), _cell(_fitted(PROBLEMS["wing weight"], grid))]
-
-
-def adaptive(quick: bool) -> Iterator[list]:
-    cases = [(name, PROBLEMS[name], size) for name, size in _CGGP] + [
-        (name, problem, 1000) for name, problem in _others().items()
-    ]
-    for name, problem, size in [("Franke", PROBLEMS["Franke"], 15)] if quick else cases:
-        bounds = torch.tensor([[0.0], [1.0]]).expand(2, problem.dim)
-        ours = _scores(emulate(problem.function, bounds, size, progress=False), problem)
-        regular, scattered = _fitted(problem, SparseGrid.with_size(problem.dim, size))[0], "-"
-        if size <= _DENSE_UP_TO:
-            points, x = sobol_points(size, problem.dim), problem.test_points()
-            errors = DenseEmulator(points, problem.function(points), ard=True)(x) - problem.function(x)
-            scattered = f"{errors.square().mean().sqrt():.1e}"
+def recipes(quick: bool) -> Iterator[list]:
+    problems = [case.problem for case in CASES.values() if case.problem.dim > 2][: 1 if quick else None]
+    sizes, large, default = ((20, 30), 40, None) if quick else ((300, 3000), 100_000, None)
+    for recipe in _RECIPES[: 2 if quick else None]:
+        errors = np.array([[_error(problem, size, recipe) for problem in problems] for size in sizes])
+        default = errors if default is None else default
+        ratios = (errors / default).clip(1 / CAP, CAP)
         yield [
-            name,
-            problem.dim,
-            f"{size:,}",
-            _cell(ours),
-            f"{regular:.1e}",
-            scattered,
-            f"{_CGGP[name, size]:.1e}" if (name, size) in _CGGP else "-",
+            ", ".join(f'`{key}="{value}"`' for key, value in recipe.items()) or "default",
+            *(f"{np.exp(np.log(row).mean()):.2f} (worst {row.max():.2g})" for row in ratios),
+            f"{_error(PROBLEMS['wing weight'], large, recipe):.1e}",
         ]
+
+
+def cggp(quick: bool) -> Iterator[list]:
+    for (name, size), error in list(_CGGP.items())[: 1 if quick else None]:
+        outcome = ours.adaptive(PROBLEMS[name], 20 if quick else size)
+        yield [name, f"{size:,}", f"{outcome.error:.1e} ({outcome.coverage:.0%})", f"{error:.1e}"]
 
 
 def main() -> None:
     options = arguments(__doc__, only={"nargs": "+", "choices": SECTIONS, "default": SECTIONS})
-    if "defaults" in options.only:
-        print_table(
-            "RMSE (coverage) at 5,000 points",
-            ["function", "shared maximum", "ARD maximum", "default"],
-            defaults(options.quick),
-        )
-    if "nodes" in options.only:
-        print_table(
-            "Wing weight on 100,000 points", ["design", "nodes per input", "RMSE (coverage)"], nodes(options.quick)
-        )
-    if "adaptive" in options.only:
-        print_table(
-            "RMSE (coverage)",
-            ["function", "d", "points", "`emulate`", "regular grid", "dense GP, Sobol", "CGGP"],
-            adaptive(options.quick),
-        )
+    if "recipes" in options.only:
+        header = ["recipe", "300 points", "3,000 points", "wing weight's RMSE, 100,000 points"]
+        print_table("RMSE over that of the default recipe", header, recipes(options.quick))
+    if "cggp" in options.only:
+        print_table("RMSE (coverage)", ["function", "runs", "`emulate`", "CGGP"], cggp(options.quick))
 
 
 if __name__ == "__main__":

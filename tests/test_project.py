@@ -64,7 +64,9 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
     assert check(float(re.search(pattern, capsys.readouterr().out)[1]))
 
 
-@pytest.mark.parametrize(("name", "tables", "plots"), [("speed", 8, 1), ("study", 1, 2), ("accuracy", 3, 0)])
+@pytest.mark.parametrize(
+    ("name", "tables", "plots"), [("speed", 8, 1), ("study", 1, 2), ("accuracy", 2, 0), ("default_times", 1, 0)]
+)
 def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_module(f"benchmarks.{name}", run_name="__main__")
