@@ -14,7 +14,8 @@ from .placement import leja_nodes, next_nodes, padded_nodes, room_for_nodes
 _INHERITED = 0.6  # the share of their predecessors' departure from the regression that points are expected to keep
 # The bonuses for not knowing, in log energy: so many standard errors, and a fixed one for a new node on an axis.
 _STANDARD_ERRORS, _NEW_NODE = 1.0, 1.5
-_AT_ROUNDING = 15.0  # is taken off a new node that would only measure rounding errors, since nodes cost time
+# A new node whose energy is within this factor of rounding errors loses so much, since nodes cost time.
+_NEAR_ROUNDING, _AT_ROUNDING = 1e4, 15.0
 _SMOOTH_ORDER = 3  # from this order on, a Matérn basis is a step on the way to polynomials, and gets their nodes
 # Each fit takes time cubic in the nodes. Past this multiple of the root of the runs, they must promise ever more.
 _AMPLE_NODES, _CROWDING = 3.5, 20.0
@@ -34,7 +35,7 @@ class EnergyScorer:
         expansion = best_expansion(runs, surpluses)[0]
         self._decay = Decay(surpluses, expansion, runs.known, joint=True, width=self.node_counts.max())
         self.importance = self._decay.residuals().T
-        self._log_rounding = np.log(1e4 * runs.rounding)[:, None]
+        self._log_rounding = np.log(_NEAR_ROUNDING * runs.rounding)[:, None]
         self._ample = _AMPLE_NODES * np.sqrt(len(self.design) + count)
         self._log_units = 2 * np.log(host(runs.spread)) * (len(runs.spread) == 1)
         # Each input's nodes suit the output that has most left to learn of it.

@@ -45,6 +45,7 @@ class _MeanSquares:
     """
 
     def __init__(self, expansion: Expansion, with_extras: bool) -> None:
+        """Without the extras, the function is the one of the design's basis that has the same values on it."""
         self._posterior = posterior = expansion.posterior
         psi, terms = expansion.tables(expansion.points)
         self._coefficients, self._weights, dim = (

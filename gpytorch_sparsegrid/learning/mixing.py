@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import table
+from .._chunks import per_chunk
 from ..linalg.bases import mixing_matrices
 from .surpluses import Surpluses, host, totals
 
@@ -54,7 +55,10 @@ def mixed(surpluses: Surpluses, rank: int) -> Mixed:
     rank, present, roots = min(rank, index_set.width - 1), surpluses.fibres >= 0, np.sqrt(norms)
     coefficients = np.column_stack([_centre_coefficients(surpluses, sizes), coefficients[:, 1:]])
     fibres = surpluses.along_fibres(coefficients, norms) * roots[:, :, None]
-    slopes, leverages = _best_regression(fibres, present, rank, negligible(energies, surpluses.rounding))
+    floor, step = negligible(energies, surpluses.rounding), per_chunk(len(_SLOPE_VARIANCES) * present.size)
+    chunks = (slice(start, start + step) for start in range(0, len(fibres), step))
+    found = (_best_regression(fibres[outputs], present, rank, floor[outputs]) for outputs in chunks)
+    slopes, leverages = map(np.concatenate, zip(*found, strict=True))
     mixing[..., :rank] = slopes * roots[..., None, :rank] / roots[..., None]
     matrices = mixing_matrices(table(mixing, device))
     centre = coefficients[:, 0] * mixing.any((1, 2, 3))

@@ -25,6 +25,7 @@ _LARGEST_ABSENT = 3.0  # that is foretold, in units of the values' variance
 # This share of the error is spread over all remainders. No shape is sure enough to promise that any region is safe,
 # or to let a run off the design correct the mean far from itself.
 _SHAPELESS = 0.5
+_LEAST_ABSENT = 0.1  # of the error
 
 
 class Prior(NamedTuple):
@@ -65,7 +66,7 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
     tails = tails * ((1 - _SHAPELESS) * error / tails.sum(1)).clip(max=_MARGIN)[:, None]
     tails += _SHAPELESS * error[:, None] * np.sqrt(effects) / np.sqrt(effects).sum(1, keepdims=True)
-    absent = np.maximum(error - tails.sum(1), 0.1 * error)
+    absent = np.maximum(error - tails.sum(1), _LEAST_ABSENT * error)
 
     variance = np.clip(1, _LEAST_PRIOR * error, _MOST_PRIOR * error)
     logs = np.where(used, with_absent_share(index_set, logs, absent / variance).clip(_LEAST_LOG_VARIANCE), -np.inf)

@@ -9,6 +9,7 @@ from gpytorch.kernels import MaternKernel
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, candidates, emulate, fit, propose, validate
 from gpytorch_sparsegrid.adaptive import proposals
+from gpytorch_sparsegrid.adaptive.failures import Failures
 
 from ..helpers import rand, response
 from .test_proposals import assert_extends
@@ -49,10 +50,14 @@ def test_a_users_kernel_keeps_all_runs_on_the_grid():
     assert len(run(response, 2, 50, kernel=MaternKernel()).grid) == 50
 
 
-def test_a_region_that_fails_is_avoided():
-    with pytest.warns(UserWarning, match="runs failed"):
-        model = run(lambda x: response(x).masked_fill(x[:, 0] > 0.75, torch.nan), 3, 150)
-    assert len(model.train_targets) > 132
+def test_a_region_that_fails_is_avoided(monkeypatch):
+    def campaign():
+        with pytest.warns(UserWarning, match="runs failed"):
+            return run(lambda x: response(x).masked_fill(x[:, 0] > 0.75, torch.nan), 3, 150)
+
+    model = campaign()
+    monkeypatch.setattr(proposals, "Failures", lambda design, failed: Failures(design, failed & False))
+    assert 150 - len(model.train_targets) < 2 / 3 * (150 - len(campaign().train_targets))
     assert relative_error(model, response, rand(200, 3) * torch.tensor([0.75, 1, 1])) < 1e-3
 
 
