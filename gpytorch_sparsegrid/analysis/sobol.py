@@ -77,10 +77,21 @@ class _MeanSquares:
     of the treated ``ψ_i`` written as ``U_i U_iᵀ``, the design's part is ``‖(⊗U_i)ᵀ z‖²``: one sweep.
     """
 
-    def __init__(self, expansion: Expansion) -> None:
+    def __init__(self, expansion: Expansion, with_extras: bool) -> None:
+        """Without the extras, the function is the one of the design's basis that has the same values on it."""
         self._posterior = posterior = expansion.posterior
         psi, terms = expansion.tables(expansion.points)
-        self._weights, dim = posterior.extra_weights, len(expansion.points)
+        self._coefficients, self._weights, dim = (
+            posterior.design_weights,
+            posterior.extra_weights,
+            len(expansion.points),
+        )
+        if not with_extras:
+            self._coefficients, self._weights, terms = (
+                expansion.on_design(),
+                self._weights[..., :0, :],
+                terms[..., :0, :],
+            )
         self._axes = torch.arange(dim, device=psi.device)
         count = terms.shape[-2] + dim * bool(expansion.slopes.any())
         check_dense((3, dim, count, max(count, psi.shape[-1])), "Analyse a model with fewer rows off the design.")
@@ -100,7 +111,7 @@ class _MeanSquares:
         self.rounding = psi.new_zeros(())
 
     def __call__(self, treatments: Tensor) -> Tensor:
-        index_set, z = self._posterior.index_set, self._posterior.design_weights
+        index_set, z = self._posterior.index_set, self._coefficients
         roots, cross, among = (
             part[..., treatments, self._axes, :, :] for part in (self._roots, self._cross, self._among)
         )
@@ -117,16 +128,25 @@ class _MeanSquares:
 
 def _closed_forms(expansion: Expansion, members: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """As :meth:`Sampler.variances`, with totals only for the first ``count`` groups."""
-    mean_square, axes = _MeanSquares(expansion), torch.arange(expansion.design.dim, device=members.device)
+    mean_square, axes = (
+        _MeanSquares(expansion, with_extras=True),
+        torch.arange(expansion.design.dim, device=members.device),
+    )
 
     def due_to(group: Tensor, others: int) -> Tensor:
         """What a group changes telescopes into an orthogonal term for each of its members."""
         within = torch.where(axes < axes[:, None], _KEPT, _AVERAGED).fill_diagonal_(_CENTRED)
         return torch.stack([mean_square(row) for row in torch.where(group, within, others)[group]]).sum(0)
 
+    variance = due_to(axes >= 0, _KEPT)
+    if expansion.posterior.extra.numel():
+        # Large weights go with tiny corrections, which are then better left out than summed with rounding errors.
+        spread, left_out = expansion.sampled_deviations()
+        if (mean_square.rounding > 2 * spread * left_out).any() and (2 * left_out <= 1e-3 * spread).all():
+            mean_square = _MeanSquares(expansion, with_extras=False)
+            variance = due_to(axes >= 0, _KEPT)
     first = torch.stack([due_to(group, _AVERAGED) for group in members], -1)
     total = torch.stack([due_to(group, _KEPT) for group in members[:count]], -1)
-    variance = due_to(axes >= 0, _KEPT)
     if (mean_square.rounding > 1e-3 * variance.abs()).any():
         raise ValueError(
             "The rows off the design have weights too large for the closed form to keep three digits. "
