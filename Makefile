@@ -24,7 +24,7 @@ sanitise: .venv/.dev
 		gpytorch_sparsegrid/linalg/csrc/module.cpp -o gpytorch_sparsegrid/linalg/_compiled.abi3.so
 	cd build/sanitised && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		../../$(BIN)/python -m pytest -q -s tests/linalg tests/solvers
+		../../$(BIN)/python -m pytest -q -s tests/linalg tests/solvers tests/surrogate/test_freeze.py -k "not export"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

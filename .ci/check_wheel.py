@@ -20,7 +20,10 @@ with tempfile.TemporaryDirectory() as name:
     assert list((site / "gpytorch_sparsegrid" / "linalg").glob("_compiled*")), "the wheel lacks the compiled back end"
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"gpytorch_sparsegrid", "bin"}
 
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    example = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL))
+    example += (
+        "assert (covar_module(grid.points) @ grid.points[:, 0]).isfinite().all()"  # large enough to miss the back end
+    )
     from_wheel = f"import gpytorch_sparsegrid as package; assert package.__file__.startswith({str(site)!r})\n"
     environment = {**os.environ, "PYTHONPATH": str(site)}
     subprocess.run(

@@ -2,11 +2,13 @@
 
 import json
 import pickle
+import shutil
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
-from gpytorch_sparsegrid import fit
+from gpytorch_sparsegrid import Campaign, SparseGridGP, fit
 
 from . import signatures
 from .helpers import assert_close
@@ -34,3 +36,14 @@ def test_a_released_pickle_predicts_what_it_did_and_can_be_fitted(name):
     assert_close(model(x).mean, mean)
     assert_close(model(x).variance, variance, 1e-7)
     assert fit(model).converged
+
+
+def test_files_with_names_logarithms_and_components(tmp_path):
+    found = SparseGridGP.load(FIXTURES / "model-v2-named.npz").predict({"k": 7, "n": 2, "m": "steel"})
+    assert found.mean[0] == pytest.approx([0.5743987597062812, 0.2182972528949413, 0.08317942129582528])
+    assert found.sd[0] == pytest.approx([0.0586412366903545, 0.03206517863475306, 0.016268934785026196])
+    inputs = {"k": stats.loguniform(1, 100), "n": range(1, 4), "m": ["oak", "steel"]}
+    with Campaign(inputs, 25, shutil.copy(FIXTURES / "checkpoint-v2-named.sqlite", tmp_path)) as campaign:
+        runs = campaign.runs()
+        assert len(runs) == 20 and len(campaign.ask())
+    assert runs.w.to_numpy() == pytest.approx(runs.k**-2 * runs.n * (1 + (runs.m == "steel")))
