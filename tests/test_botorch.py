@@ -8,6 +8,7 @@ from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.cross_validation import gen_loo_cv_folds
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
 from botorch.models.transforms.input import Warp
+from botorch.models.transforms.outcome import Log
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import MatheronPath, draw_matheron_paths, get_matheron_path_model
@@ -331,3 +332,10 @@ def test_pathwise_and_thompson_sampling(name, outputs):
 
 def test_paths_of_other_kernels_are_left_to_botorch():
     assert isinstance(draw_matheron_paths(SingleTaskGP(GRID.points, hill(GRID.points)), torch.Size([2])), MatheronPath)
+
+
+def test_paths_pass_through_a_nonlinear_outcome_transform():
+    kernel, y, x = SparseGridKernel(RBFKernel(), GRID), hill(GRID.points).exp(), rand(4, 2)
+    model = SingleTaskGP(GRID.points, y, covar_module=kernel, outcome_transform=Log()).eval()
+    logs, posterior = draw_matheron_paths(model, torch.Size([2000]))(x).log(), model(x)
+    assert ((logs.mean(0) - posterior.mean) / posterior.stddev).abs().max() < 0.1

@@ -11,6 +11,7 @@ from .._limits import check_dense
 from ..linalg.basis import basis_spread, basis_sum
 from ..linalg.batching import map_chunks
 from ..linalg.quadrature import quadrature
+from ..models.linear_mean import linear_mean
 from ..models.process import Process
 from ..solvers.kernel_matrix import Features
 from .distributions import Distributions, listed_distributions
@@ -61,17 +62,8 @@ class Expansion:
         """The prior mean at the inputs' means, and its ``... x d`` slopes."""
         x, (lower, upper) = self.process.x, self.points.new_tensor(self.design.frame)
         unit = torch.rand(32, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(lower)
-        probes = torch.cat(
-            [self.input_means[None], self.input_means + (upper - lower).diag(), lower + (upper - lower) * unit]
-        )
-        values = self.process.prior(probes.to(x.dtype)).mean.double()
-        centre, slopes = values[..., 0], (values[..., 1 : len(lower) + 1] - values[..., :1]) / (upper - lower)
-        error = values - centre[..., None] - slopes @ (probes - self.input_means).T
-        if (error.abs() > 1e3 * torch.finfo(x.dtype).eps * values.abs().amax(-1, keepdim=True)).any():
-            raise ValueError(
-                "Integrals have a closed form only for a constant or linear mean. Refit with one of those."
-            )
-        return centre, slopes
+        checks = lower + (upper - lower) * unit
+        return linear_mean(lambda at: self.process.prior(at).mean, self.input_means, upper - lower, checks, x.dtype)
 
     def tables(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
         """``ψ`` as ``... x d x width x P`` and ``r`` as ``... x d x extras x P``."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._chunks import WIDE, per_chunk
 from .._limits import check_dense
+from ..linalg.batching import map_chunks
 from ..models.outputs import by_output
 from ..surrogate.paths import Paths
 from .expansion import Expansion
@@ -34,7 +35,9 @@ class Sampler:
         self._dim, targets = expansion.design.dim, expansion.process.targets.shape[:-1].numel()
         loadings = self._response.loadings
         self._width = targets if loadings is None or self._is_linear else len(loadings)
-        self._cost = targets * len(expansion.design) + 30 * self._width
+        self._atoms, self._tables = expansion.points, expansion.tables(expansion.points)
+        self._entries = sum(part[..., 0].numel() for part in self._tables)
+        self._cost = targets * len(expansion.design) + 30 * self._width + 10 * self._entries
         if paths is not None:
             self._width *= 1 + paths.count
             check_dense((self._width, 4 * self._dim, _REPLICATES * _FEWEST), "Ask for fewer draws.")
@@ -43,33 +46,38 @@ class Sampler:
             )
 
     def _draws(self, copies: int, uses: int) -> Iterator[Tensor]:
-        """For each replicate ``copies x n x d`` coordinates, of which each row will be evaluated ``uses`` times."""
+        """For each replicate ``copies x n x d`` numbers of atoms. Each row will be evaluated ``uses`` times."""
         expansion = self._expansion
         count = min(_MOST, max(_FEWEST, _WORK / (self._cost * uses * _REPLICATES)))
         for seed in range(_REPLICATES):
             unit = qmc.Sobol(copies * self._dim, seed=seed).random_base2(int(math.log2(count)))
             unit = expansion.points.new_tensor(unit).view(-1, self._dim, copies).permute(1, 2, 0).flatten(1)
             atoms = torch.searchsorted(expansion.weights.cumsum(-1), unit.contiguous(), right=True)
-            points = expansion.points.gather(1, atoms.clamp_max(expansion.points.shape[1] - 1))
-            yield points.view(self._dim, copies, -1).permute(1, 2, 0)
+            yield atoms.clamp_max(expansion.points.shape[1] - 1).view(self._dim, copies, -1).permute(1, 2, 0)
 
-    def _values(self, x: Tensor) -> Tensor:
+    def _deviation(self, atoms: Tensor) -> Tensor:
+        picked = (part.gather(-1, atoms[:, None].expand(*part.shape[:-1], -1)) for part in self._tables)
+        return self._expansion.deviation(*picked)
+
+    def _values(self, atoms: Tensor) -> Tensor:
         """``n x width``: the outputs, or the scores where the outputs are linear in those."""
-        expansion = self._expansion
+        expansion, x = self._expansion, self._atoms.gather(1, atoms.T).T
         prior = expansion.centre_value[..., None] + expansion.slopes @ (x - expansion.input_means).T
-        targets = by_output(prior + expansion.posterior.mean(x), 1).T
+        targets = by_output(prior + map_chunks(self._deviation, atoms.T, per_chunk(self._entries), -1, -1), 1).T
         if self._paths is not None:
             drawn = by_output(prior[..., None] + self._paths.deviations(x), 2).permute(1, 2, 0)
             return self._response.values(torch.cat([targets[:, None], drawn], 1)).flatten(1)
         return targets if self._is_linear else self._response.values(targets)
 
-    def _average(self, x: Tensor) -> Tensor:
-        return sum(self._values(part).sum(0) for part in x.split(per_chunk(self._width, WIDE))) / x.new_tensor(len(x))
+    def _average(self, atoms: Tensor) -> Tensor:
+        parts = atoms.split(per_chunk(self._width, WIDE))
+        return torch.stack([self._values(part).sum(0) for part in parts]).sum(0) / len(atoms)
 
     def integral(self) -> tuple[Tensor, Tensor]:
         """The mean of each output, and a bound on its posterior deviation that includes the error of sampling."""
         means = torch.stack([self._average(x[0]) for x in self._draws(1, 1)])
-        x, posterior = next(self._draws(1, 1))[0, : min(256, per_chunk(self._width, WIDE))], self._expansion.posterior
+        atoms = next(self._draws(1, 1))[0, : min(256, per_chunk(self._width, WIDE))]
+        x, posterior = self._atoms.gather(1, atoms.T).T, self._expansion.posterior
         mean = self._expansion.process.prior(x).mean + posterior.mean(x)
         found = self._response.prediction(by_output(mean, 1).T, by_output(posterior.variance(x), 1).T, 0.5)
         # No average is less certain than its terms are on average. Those few points give that in proportion.
@@ -80,13 +88,16 @@ class Sampler:
     def effects(self, coordinates: Tensor) -> Tensor:
         """``outputs x d x count``: the mean with one input held at each of its ``d x count`` coordinates."""
         x = torch.cat([draw[0] for draw in self._draws(1, coordinates.numel())])
+        numbers = self._atoms.shape[1] + torch.arange(coordinates.shape[1], device=x.device)  # as further atoms
+        self._atoms = torch.cat([self._atoms, coordinates], 1)
+        self._tables = self._expansion.tables(self._atoms)
         axes, size = torch.arange(self._dim, device=x.device), per_chunk(self._width * len(x), WIDE)
 
         def held(axis: int, values: Tensor) -> Tensor:
             points = torch.where(axes == axis, values[:, None, None], x)
             return self._values(points.flatten(0, 1)).unflatten(0, points.shape[:2]).mean(1)
 
-        curves = [torch.cat([held(axis, part) for part in row.split(size)]) for axis, row in enumerate(coordinates)]
+        curves = [torch.cat([held(axis, part) for part in numbers.split(size)]) for axis in range(self._dim)]
         return (torch.stack(curves) - self._average(x)).movedim(-1, 0)
 
     def _products(self, first: Tensor, second: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from .sampling import Sampler
 
 # What is done to an input before squaring: nothing, its mean taken away, or only its mean kept.
 _KEPT, _CENTRED, _AVERAGED = range(3)
+_FEWEST_DRAWS = 20  # for the ends of a 95% interval
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -59,7 +60,7 @@ class SobolIndices(_Indices):
 
     @property
     def whole(self) -> "SobolIndices":
-        """The indices of all outputs together, such as a field: shares of the sum of their variances."""
+        """The indices of all outputs together, such as a field: shares of the sum of their variances. No intervals."""
         if not self.variance.dim():
             return self
         weights = self.variance / self.variance.sum()
@@ -181,6 +182,7 @@ def sobol_indices(
         >>> sobol_indices(model).total.round(decimals=3).tolist()
         [0.2, 0.8]
     """
+    draws = draws and checked_count(draws, "draws", _FEWEST_DRAWS)
     expansion = Expansion(model, distributions)
     process, (names, mask) = expansion.process, input_groups(groups, expansion.process.input_names)
     members, count = table(mask, expansion.points.device), len(names)
@@ -209,7 +211,7 @@ def sobol_indices(
         second = (second + second.mT) * share[..., None] * varies
     variance = variance * expansion.scale[..., 0].square() if process.response.is_identity else variance
     indices = SobolIndices(first[..., :count].clamp_min(0) * share, total[..., :count] * share, variance, second)
-    if checked_count(draws, "draws", 0):
+    if draws:
         *parts, whole = Sampler(expansion, sample_paths(model, draws)).variances(members)
         indices.first_interval, indices.total_interval = (
             _interval(index, part / whole[:, None]) for index, part in zip(indices[:2], parts, strict=True)

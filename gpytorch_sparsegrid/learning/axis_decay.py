@@ -43,6 +43,8 @@ class AxisDecay:
         # An input that has never moved is taken to be like the others.
         typical = self._energies.sum((1, 2), keepdims=True) / max(1, (counts > 1).sum()) + (counts.max() == 1)
         self._next = np.where(counts > 1, self._next, np.log(typical + 1e-200))
+        self._next = np.where(surpluses.is_open[:, None], self._next, np.log(1e-200))
+        self._parent_weight *= surpluses.is_open
 
     def beyond(self) -> np.ndarray:
         """``outputs x d``: the log of the energy past the last node."""

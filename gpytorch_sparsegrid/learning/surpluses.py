@@ -76,6 +76,7 @@ class Surpluses:
         if kinds is None:
             kinds = self._best_kinds(*quadrature(columns, bounds, [None] * design.dim, self.device, order=1))
         self.is_complete = design.is_label & (self.index_set.node_counts >= design.most_nodes)  # it has no remainder
+        self.is_open = ~self.is_complete & (design.bounds[0] < design.bounds[1])  # further nodes could show more
         self.kinds = torch.where(table(design.is_label, self.device)[:, None], self.nodes.new_tensor(_LABELS), kinds)
         self.bases = Bases(self.nodes, self.used, self.kinds)
         self.norms = host(self.mean_squares(self.tabulated))

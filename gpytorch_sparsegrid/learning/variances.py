@@ -64,8 +64,7 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray
         absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
         error = np.where(np.isnan(seen), absent + _MARGIN * tails.sum(1) + surpluses.rounding_error(), error)
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
-    is_open = np.where(surpluses.is_complete, 1e-30, 1)
-    tails, shares = tails * is_open, np.sqrt(effects) * is_open
+    shares = np.sqrt(effects) * np.where(surpluses.is_open, 1, 1e-30)
     tails = tails * ((1 - _SHAPELESS) * error / tails.sum(1)).clip(max=_MARGIN)[:, None]
     tails += _SHAPELESS * error[:, None] * shares / shares.sum(1, keepdims=True)
     absent = np.maximum(error - tails.sum(1), _LEAST_ABSENT * error)

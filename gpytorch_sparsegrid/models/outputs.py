@@ -62,16 +62,21 @@ class Outputs:
         noise = self.noise(likelihood, shape, inputs)
         return 0.0 if noise is None else noise
 
+    def untransformed(self, values: Tensor) -> Tensor:
+        """``... x n`` values, in the layout of the targets, before BoTorch's outcome transform."""
+        if self.transform is None:
+            return values
+        several = values.dim() > 1 + len(getattr(self.transform, "_batch_shape", ()))
+        found = self.transform.untransform(values.mT if several else values.unsqueeze(-1))[0]
+        return found.mT if several else found.squeeze(-1)
+
     def units(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """``shift`` and ``scale``, each ``... x 1``, such that the user's values are ``shift + scale * targets``."""
         ones = targets.new_ones(*targets.shape[:-1], 1, dtype=torch.float64)
         if self.transform is None:
             return 0 * ones, ones
         # Test linearity at 0, 1 and an irregular third value, which makes an accidental pass unlikely.
-        probes = ones * ones.new_tensor([0.0, 1.0, -1.7])
-        several = targets.dim() > 1 + len(getattr(self.transform, "_batch_shape", ()))
-        found = self.transform.untransform(probes.mT if several else probes.unsqueeze(-1))[0]
-        shift, at_one, at_third = (found.mT if several else found.squeeze(-1)).split(1, -1)
+        shift, at_one, at_third = self.untransformed(ones * ones.new_tensor([0.0, 1.0, -1.7])).split(1, -1)
         if not ((at_third - shift + 1.7 * (at_one - shift)).abs() <= 1e-9 * (at_one.abs() + shift.abs())).all():
             raise ValueError(
                 f"The outcome transform {type(self.transform).__name__} is not linear, so results in your units have "

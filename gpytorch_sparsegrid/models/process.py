@@ -166,7 +166,10 @@ class Process:
 
     def points(self, x: Any, name: str) -> Tensor:
         """From any form in which the user may give them."""
-        return to_tensor(x if self.inputs is None else self.inputs.to_values(x), name).to(self.targets.device)
+        x = to_tensor(x if self.inputs is None else self.inputs.to_values(x), name).to(self.targets.device)
+        if self.inputs is not None and x.shape[-1:] == (len(self.inputs),):
+            self.inputs.check(x)
+        return x
 
     def like_targets(self, y: Tensor, count: int) -> Tensor:
         """BoTorch models take ``count x m`` values, but keep their targets as a batch of ``m``."""

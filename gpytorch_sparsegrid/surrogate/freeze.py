@@ -17,13 +17,15 @@ from .._arrays import table, to_numpy
 from .._limits import check_dense
 from ..designs.index_set import expand_indices
 from ..linalg.batching import stack_rows
+from ..models.linear_mean import linear_mean
 from ..models.outputs import by_output, magnitude, moments
 from ..models.process import Process
 from .module import Surrogate, Variance
-from .panels import first_edges, tabulate
+from .panels import LABEL_WIDTH, first_edges, tabulate
 from .products import Products
 
 _CHECKED = 512  # points at which functions are measured and the surrogate is compared with its model
+_CHECKED_DEVIATIONS = 32
 _TABLE_ERROR = 1e-11  # of an output's spread, from any one function
 _QUIET_ERROR, _QUIET_SHARE = 1e-7, 0.01  # of the spread, and of the model's own deviation
 
@@ -63,17 +65,16 @@ class _Terms:
         """``outputs x (1 + d)``: the intercept and the slopes."""
         x, centre = self.points, self.points[0]
         steps = x.amax(0) - x.amin(0)
-        steps = torch.where(steps > 0, steps, 1)
-        probes = torch.cat([centre[None], centre + steps.diag(), x[1:32]])
-        values = by_output(process.prior_at_values(probes.to(process.x.dtype)).mean.double().expand(*self.shape, -1), 1)
-        slopes = (values[:, 1 : 1 + len(steps)] - values[:, :1]) / steps
-        error = values - values[:, :1] - slopes @ (probes - centre).T
-        if (error.abs() > 1e3 * torch.finfo(process.x.dtype).eps * values.abs().amax(-1, keepdim=True)).any():
-            raise ValueError("Only a model with a constant or linear mean can be frozen. Refit with one of those.")
-        return torch.cat([values[:, :1] - slopes @ centre[:, None], slopes], 1)
+
+        def mean(at: Tensor) -> Tensor:
+            return by_output(process.prior_at_values(at).mean.expand(*self.shape, -1), 1)
+
+        level, slopes = linear_mean(mean, centre, torch.where(steps > 0, steps, 1), x[1:32], process.x.dtype)
+        return torch.cat([(level - slopes @ centre)[:, None], slopes], 1)
 
     def functions(self, values: Tensor) -> Tensor:
-        """``groups x d x functions x P`` at ``d x P`` values."""
+        """``groups x d x functions x P`` at ``d x P`` values. NaN between labels."""
+        between = self._is_label[:, None] & ((values - values.round()).abs() > LABEL_WIDTH)
         values = torch.where(self._is_label[:, None], values.round(), values)
         x, function, factors = self.design.coordinates(values.T), self.posterior.function, self._factors
         along = x.T.unsqueeze(-2)
@@ -83,7 +84,9 @@ class _Terms:
         ]
         parts = [_as_batch(part, 3, self.shape) for part in parts] + [torch.stack([values**0, values], 1)[None]]
         groups = max(map(len, parts))
-        return torch.cat([part.expand(groups, -1, -1, -1) for part in parts], 2)
+        return torch.cat([part.expand(groups, -1, -1, -1) for part in parts], 2).masked_fill(
+            between[:, None], torch.nan
+        )
 
     def sizes(self, norms: Tensor) -> Tensor:
         """``outputs x terms``: of each term, from the ``groups x d x functions`` norms of its factors."""
@@ -108,6 +111,7 @@ class _Terms:
         return totals
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def freeze(model: ExactGP, *, deviation: bool = False, tolerance: float = 0.0) -> Surrogate:
     """The posterior mean as a small module without training data, in the user's own units and outputs.
@@ -161,6 +165,8 @@ def freeze(model: ExactGP, *, deviation: bool = False, tolerance: float = 0.0) -
         products, _variance(terms) if deviation else None, process.response, process.inputs, is_single
     )
     _measure(surrogate, terms, process, spread, tolerance)
+    if surrogate.variance is not None:
+        _compare_deviations(surrogate.variance, products, terms, spread)
     return surrogate.eval()
 
 
@@ -198,5 +204,18 @@ def _measure(surrogate: Surrogate, terms: _Terms, process: Process, spread: Tens
                 f"The surrogate differs from its model by an RMSE of {surrogate.error:.1e}, since the model's terms "
                 "are too ill-conditioned or too many to tabulate. Predict with the model itself if that matters.",
                 NumericalWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
+
+
+def _compare_deviations(variance: Variance, products: Products, terms: _Terms, spread: Tensor) -> None:
+    x = terms.points[:_CHECKED_DEVIATIONS]
+    own = by_output(terms.posterior.variance(terms.design.coordinates(x)), 1).T.sqrt() * terms.scale[:, 0].abs()
+    errors = (variance(products.values(x)).sqrt() - own).norm(dim=0)
+    if not (errors <= torch.maximum(0.1 * own.norm(dim=0), 10 * _QUIET_ERROR * spread * len(x) ** 0.5)).all():
+        warnings.warn(
+            f"The surrogate differs from its model by {(errors / own.norm(dim=0)).max():.0%} in the deviation, which "
+            "is near the rounding of the prior's. Predict with the model itself if that matters.",
+            NumericalWarning,
+            stacklevel=5,
+        )

@@ -1,6 +1,7 @@
 """The frozen surrogate."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,8 @@ class Variance(nn.Module):
 class Surrogate(nn.Module):
     """What :func:`freeze` returns. It maps ``... x d`` points to ``...`` values, or ``... x m`` for several outputs.
 
-    A tensor gives a tensor with derivatives. An array, a DataFrame or a mapping gives an array, and a single point
-    a float. With ``deviation=True`` the result is a pair: the mean and the standard deviation.
+    A tensor gives a tensor with derivatives. An array, a DataFrame or a mapping gives an array, and a vector of
+    ``d`` numbers a float. With ``deviation=True`` the result is a pair: the mean and the standard deviation.
 
     Attributes:
         error: The RMSE against the model's mean at random points, in the user's units, of the worst output.
@@ -58,10 +59,19 @@ class Surrogate(nn.Module):
         self.error, self.size = 0.0, len(products.terms)
         self._inputs, self._is_single, self._dim = inputs, is_single, len(products.edges)
         self._is_plain = variance is None and response.is_identity
+        self._has_labels = bool(inputs is not None and inputs.labelled)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """The tables move, but stay in float64: large terms of opposite sign would not cancel in less."""
+
+        def moved(part: Tensor) -> Tensor:
+            return result if (result := fn(part)).dtype == part.dtype else part.to(result.device)
+
+        return super()._apply(moved, recurse)
 
     def forward(self, x: Any) -> Any:
         is_tensor = isinstance(x, Tensor)
-        if not (is_tensor or (type(x) is np.ndarray and x.dtype == np.float64)):
+        if not (is_tensor or (type(x) is np.ndarray and x.dtype == np.float64 and not self._has_labels)):
             x = to_numpy(x if self._inputs is None else self._inputs.to_values(x), "The points")
         if not x.ndim or x.shape[-1] != self._dim:
             raise ValueError(f"Points must end in {self._dim} inputs, but their shape is {tuple(x.shape)}.")
@@ -74,7 +84,7 @@ class Surrogate(nn.Module):
     def _for_array(self, x: np.ndarray) -> list[Any]:
         if self._is_plain and (sums := self.products.compiled_sums(x)) is not None:
             return [sums]
-        points = torch.tensor(x, dtype=torch.float64, device=self.products.edges.device)
+        points = torch.tensor(np.ascontiguousarray(x), dtype=torch.float64, device=self.products.edges.device)
         return [part.cpu().numpy() for part in self._for_tensor(points)]
 
     def _for_tensor(self, x: Tensor) -> list[Any]:

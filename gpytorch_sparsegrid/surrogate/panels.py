@@ -14,6 +14,8 @@ from ..designs.design import Design
 ORDER = 8  # coefficients of each polynomial; the compiled back end has the same
 _POINTS = np.cos(np.pi * (np.arange(ORDER + 2) + 0.5) / (ORDER + 2))  # two more, which show the error of the fit
 _POWERS = np.vander(_POINTS, ORDER)
+_SLOPES = np.pad(_POWERS[:, 1:] * np.arange(ORDER - 1, 0, -1), ((0, 0), (0, 1)))
+LABEL_WIDTH = 2.0**-10  # a number this near to a label's is that label
 _FIRST_PANELS, _OUTER_PANELS, _MOST_KINKS = 16, 6, 160
 _ROUNDS, _MOST_ENTRIES = 14, 2**24
 _ROUNDING = 4e-15  # of a function's size
@@ -43,7 +45,9 @@ def first_edges(design: Design, extra: np.ndarray) -> list[np.ndarray]:
             found = found[np.isfinite(design.inputs.axes[axis].coordinates(found))]
         found = np.unique(found)
         found = found[np.append(True, np.diff(found) > 1e-13 * np.abs(found[1:]))]
-        edges.append(np.arange(design.most_nodes[axis] + 1) - 0.5 if design.is_label[axis] else found)
+        if design.is_label[axis]:
+            found = np.add.outer(np.arange(design.most_nodes[axis]), [-LABEL_WIDTH, LABEL_WIDTH]).ravel()
+        edges.append(found)
     return edges
 
 
@@ -51,14 +55,19 @@ def _fitted(functions: Functions, panels: Sequence[np.ndarray], like: Tensor, ea
     """For each input's ``2 x panels`` ends: coefficients, errors and sizes, all ``groups x functions x panels``."""
     count = max(ends.shape[1] for ends in panels)
     low, high = np.stack([np.pad(ends, ((0, 0), (0, count - ends.shape[1])), "edge") for ends in panels], 1)[..., None]
-    x, powers = like.new_tensor(low + (high - low) * (1 + _POINTS) / 2), like.new_tensor(_POWERS)
-    parts = []
-    for chunk in x.split(per_chunk(each * len(_POINTS)), 1):
+    x, powers = low + (high - low) * (1 + _POINTS) / 2, like.new_tensor(_POWERS)
+    shifts = ((x - low) - (high - x)) / (high - low) - _POINTS  # by rounding, where an input is far from zero
+    parts, to_slopes = [], like.new_tensor(_SLOPES @ np.linalg.pinv(_POWERS)).T
+    for chunk, shift in zip(
+        *(like.new_tensor(part).split(per_chunk(each * len(_POINTS)), 1) for part in (x, shifts)), strict=True
+    ):
         values = functions(chunk.flatten(1)).unflatten(-1, chunk.shape[1:])
         # Fitting the changes alone keeps the digits of a function that is nearly constant on the panel.
         level = values.mean(-1, keepdim=True)
-        coefficients = (values - level) @ torch.linalg.pinv(powers).T
-        errors = (coefficients @ powers.T - (values - level)).abs().amax(-1)
+        changes = values - level
+        changes = changes - changes @ to_slopes * shift[:, None]
+        coefficients = changes @ torch.linalg.pinv(powers).T
+        errors = (coefficients @ powers.T - changes).abs().amax(-1)
         coefficients[..., -1:] += level
         parts.append((coefficients, errors, values.abs().amax(-1)))
     joined = [torch.cat(each, 3) for each in zip(*parts, strict=True)]

@@ -61,7 +61,6 @@ class Paths:
         left = left if covariance.noise is None else left - normals(len(covariance.rows), covariance.noise)
         moved, self._extra_weights = covariance.solve(left, are_data=False).coefficients()
         self._design_weights = design + moved
-        self._shift, self._scale = self._process.outputs.units(self._process.targets)
         self.error = self._measured_error()
 
     def _in_chunks(self, function: Any, x: Tensor) -> Tensor:
@@ -105,8 +104,10 @@ class Paths:
         if not x.detach().sum().isfinite():
             check_finite(to_numpy(x, "The points"), "The points")
         prior = process.prior_at_values(x.flatten(0, -2))
-        values = prior.mean + self.deviations(distinct_batches(prior.covariance.x1)).movedim(-1, 0)
-        values = (self._shift + self._scale * values).movedim(-1, 1)
+        values = prior.mean[..., None] + self.deviations(distinct_batches(prior.covariance.x1))
+        values = (
+            process.outputs.untransformed(values.flatten(-2)).unflatten(-1, values.shape[-2:]).movedim((-1, -2), (0, 1))
+        )
         values = process.response.values(values).unflatten(1, x.shape[:-1]).to(x.dtype)
         return values if isinstance(points, Tensor) else values.detach().cpu().numpy()
 

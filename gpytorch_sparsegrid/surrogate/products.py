@@ -46,9 +46,13 @@ class Products(nn.Module):
     def __init__(self, panels: Panels, choices: np.ndarray, coefficients: Tensor) -> None:
         super().__init__()
         pairs, terms, self._rounds = _tree(choices, panels.polynomials.shape[-1])
-        tree = (torch.from_numpy(part).to(coefficients.device) for part in (pairs, terms))
+        tree = (
+            coefficients.new_empty(part.shape, dtype=torch.int64).copy_(torch.from_numpy(part))
+            for part in (pairs, terms)
+        )
         for name, part in zip(_TABLES, (*panels, *tree, coefficients), strict=True):
             self.register_buffer(name, part.contiguous())
+        self._edges_shape = tuple(panels.edges.shape)  # plain numbers, also under a tracer
         self._checked: tuple[list[tuple[int, int]], Any] = ([], None)
 
     def points_per_chunk(self) -> int:
@@ -57,7 +61,7 @@ class Products(nn.Module):
 
     def values(self, x: Tensor) -> Tensor:
         """``terms x groups x n`` for ``n x d`` points."""
-        (dim, slots), edges, x = self.edges.shape, self.edges.flatten(), x.T
+        (dim, slots), edges, x = self._edges_shape, self.edges.flatten(), x.T
         row = slots * torch.arange(dim, device=x.device)[:, None]
         panel = torch.zeros_like(x, dtype=torch.int64)
         for step in (slots >> shift for shift in range(1, slots.bit_length())):

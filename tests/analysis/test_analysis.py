@@ -180,8 +180,8 @@ def test_refusals():
         integrate(model)
     for distributions, message in [
         ([None] * 3, "each of the 2 inputs"),
-        (torch.distributions.Poisson(1.0), "continuous"),
-        (torch.distributions.Cauchy(0.0, 1.0), "continuous"),
+        (torch.distributions.Poisson(1.0), "quadrature can resolve"),
+        (torch.distributions.Cauchy(0.0, 1.0), "quadrature can resolve"),
     ]:
         with pytest.raises(ValueError, match=message):
             integrate(tutorial_model(GRID), distributions)

@@ -157,7 +157,7 @@ def test_tiny_errors_off_the_design_leave_the_sobol_indices():
     ("grid", "cause"),
     [
         (SparseGrid.regular(4, 1), r"not all been moved in pairs \(6 to go\)"),
-        (SparseGrid.lattice([5, 3]), r"inputs \[1\] have under 4 values"),
+        (SparseGrid.lattice([5, 3]), r"inputs 1 have under 4 values"),
         (SparseGrid.regular(3, 2), "no run moves three inputs"),
     ],
 )
@@ -178,3 +178,13 @@ def test_a_users_choices_keep_the_matern_kernel():
         fit(model, predictive=True)
     assert_close(frozen.covar_module.outputscale, own.covar_module.outputscale)
     assert not any(base(model).is_expanded for model in (frozen, fitted(response, x, mean="linear")))
+
+
+@pytest.mark.parametrize("other", [{"fixed": None}, {"kind": ["u", "v", "w"]}], ids=["constant", "label"])
+def test_an_input_with_no_further_values_adds_no_doubt(other):
+    x = SparseGrid.regular({"a": (0, 1), "kind": ["u", "v", "w"]}, 4).points
+    x = x if "kind" in other else x[x[:, 1] == x[0, 1]]
+    inputs = {"inputs": {"a": (0, 1), **other}} if "kind" in other else {}
+    fit(model := SparseGridGP(x, (5 * x[:, 0]).sin() + 10 * x[:, 1], **inputs))
+    fresh = torch.stack([torch.linspace(0, 1, 50).double(), x[:1, 1].expand(50)], 1)
+    assert model.predict(fresh).sd.median() < 0.1

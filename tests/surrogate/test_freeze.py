@@ -8,10 +8,11 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel
 from hypothesis import given, strategies
 from scipy.optimize import minimize
 
-from gpytorch_sparsegrid import SparseGrid, freeze
+from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, freeze, sample_paths
 from gpytorch_sparsegrid.linalg import native
 from gpytorch_sparsegrid.surrogate.products import Products
 
@@ -111,3 +112,51 @@ def test_exports_run_without_the_package(name, deviation, tmp_path):
         "assert torch.allclose(torch.export.load('model.pt2').module()(x), y, rtol=1e-10)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def wave(grid, extra=0, **options):
+    x = torch.cat([grid.points, grid.bounds[0] + rand(extra, grid.dim) * grid.bounds.diff(dim=0)])
+    fit(
+        model := SparseGridGP(
+            x, 2 + (2 * ((x - grid.bounds[0]) / grid.bounds.diff(dim=0)).sum(1)).sin(), grid=grid, **options
+        )
+    )
+    return model
+
+
+def test_casts_reversed_arrays_tracing_and_inference_mode():
+    model, x = wave(SparseGrid.regular(2, 4), 5, transform="log"), rand(9, 2)
+    with torch.inference_mode():
+        surrogate = freeze(model)
+    expected = surrogate(x)
+    assert_close(surrogate.float()(x.float()).double(), expected, 1e-6)
+    np.testing.assert_allclose(surrogate(x.numpy()[::-1])[::-1], expected)
+    assert_close(torch.jit.trace(surrogate, x[:3])(x), expected)
+    assert torch.autograd.grad(surrogate(x.requires_grad_()).sum(), x)[0].abs().min() > 0
+
+
+def test_one_input_is_saved_after_export(tmp_path):
+    surrogate, x = freeze(wave(SparseGrid.regular(1, 3))), rand(5, 1)
+    torch.export.save(torch.export.export(surrogate, (x,)), tmp_path / "one.pt2")
+    assert_close(torch.export.load(tmp_path / "one.pt2").module()(x), surrogate(x))
+
+
+@pytest.mark.parametrize("mean", ["constant", "linear"])
+def test_an_input_far_from_zero(mean):
+    model = wave(
+        grid := SparseGrid.regular(2, 3, bounds=[[1.7e9, 0], [1.7e9 + 3600, 1]]),
+        mean=mean,
+        kernel=MaternKernel(ard_num_dims=2),
+    )
+    x = grid.bounds[0] + rand(50, 2) * grid.bounds.diff(dim=0)
+    found, expected = freeze(model, deviation=True)(x), model.predict(x)
+    assert_close(found[0], expected.mean, 1e-6)
+    assert_close(found[1], expected.sd, 1e-4)
+
+
+def test_numbers_that_are_no_label():
+    model = wave(SparseGrid.regular({"a": (0, 1), "kind": ["u", "v", "w"]}, 2))
+    x = torch.tensor([[0.5, number] for number in (1, 0.4, 1.5, 3, -1)], dtype=torch.float64)
+    assert freeze(model)(x).isnan().tolist() == [False, True, True, True, True]
+    with pytest.raises(ValueError, match="numbered from 0 to 2"):
+        sample_paths(model, 2)(x)
