@@ -26,7 +26,7 @@ from .checkpoint import Checkpoint
 from .plan import Plan
 from .proposals import propose
 from .runs import Run, failed_run, usual_shape
-from .stopping import estimated_error
+from .stopping import CONFIRMING_RUNS, estimated_error
 from .strategy import scattered_points, split
 
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
@@ -129,6 +129,10 @@ class Campaign:
                 warnings.simplefilter("always")
                 if self._target_error is None or not self._estimated_error() <= self._target_error:
                     self.record.set_plan(self._larger_plan(model, left))
+                elif self._evidence is not None and (
+                    more := min(left, max(0, CONFIRMING_RUNS - len(self.plan.extra_rows)))
+                ):
+                    self.record.set_plan(self.plan.extended(self.plan.grid, self._scattered(more)))
             self.model_warnings += [warning.message for warning in caught]
         rows = [row for row in self._pending() if row not in self._misfits]
         return Batch(rows, self.plan.points()[rows])
@@ -136,9 +140,11 @@ class Campaign:
     def _larger_plan(self, model: SparseGridGP, left: int) -> Plan:
         plan, design = self.plan, design_of(self.plan.grid)
         on_grid, off_grid = split(design, len(plan.extra_rows), left, self._evidence)
-        failed = np.array([self.record.runs[row].value is None for row in plan.extra_rows], dtype=bool)
-        extra = scattered_points(design, off_grid, plan.extra_points, failed)
-        return plan.extended(propose(model, on_grid) if on_grid else plan.grid, extra)
+        return plan.extended(propose(model, on_grid) if on_grid else plan.grid, self._scattered(off_grid))
+
+    def _scattered(self, count: int) -> np.ndarray:
+        failed = np.array([self.record.runs[row].value is None for row in self.plan.extra_rows], dtype=bool)
+        return scattered_points(design_of(self.plan.grid), count, self.plan.extra_points, failed)
 
     def tell(self, runs: list[Run]) -> None:
         """Record runs made by ``checked_runs`` or ``failed_run``. Raises if they show the function to be unusable."""

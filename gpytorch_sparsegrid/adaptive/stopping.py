@@ -12,6 +12,7 @@ from ..learning.learn import Evidence
 from ..models.process import Process
 from .exploration import unscreened
 
+CONFIRMING_RUNS = 20  # so many must lie off the grid before they may end a campaign
 _MARGIN = 1.5  # on an RMSE from a few runs, since a campaign stops at the first estimate that is low by chance
 
 

@@ -10,11 +10,12 @@ from scipy.stats import qmc
 
 from .. import settings
 from ..designs.design import Design
-from ..learning.held_out import FEWEST_HELD_OUT
 from ..learning.learn import POOR_ERROR, Evidence
+from ..learning.runs import FEWEST_HELD_OUT
 from .exploration import unscreened
 
 _GROWTH = 0.4  # of the runs so far in each batch
+_FULL_BATCH = 32  # early batches are no larger, so that with many inputs each can use what the last has shown
 _FIRST_CHECKED, _MOST_CHECKS = 40, 100  # the size from which a campaign has checks, and how many it ever needs
 # The grid gets this share of the budget in any case, since it can go from useless to exact within one batch.
 _PATIENCE = 0.3
@@ -37,17 +38,17 @@ def checks_wanted(runs: int) -> int:
 def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -> Split:
     """The next batch, after the runs of the design and so many off it. Only a learned kernel has evidence."""
     runs = len(design) + off_grid
-    size, budget = max(round(_GROWTH * runs), 4 * design.dim), runs + left
+    size, budget = max(round(_GROWTH * runs), min(4 * design.dim, _FULL_BATCH)), runs + left
     size = left if left < 1.3 * size else size
     room = min(_MOST_SCATTERED, settings.max_irregular_rows.value() // 2) - off_grid
     if evidence is None or design.dim > qmc.Sobol.MAXDIM:
         return Split(size, 0)
-    if evidence.is_checked and runs >= _PATIENCE * budget and left <= room:
+    if evidence.is_checked and runs >= _PATIENCE * budget and left <= room and not evidence.is_sparse:
         worst = np.minimum(evidence.on_grid, evidence.stationary).argmax()
         alone, on_grid, stationary = evidence.grid_alone[worst], evidence.on_grid[worst], evidence.stationary[worst]
         if evidence.held_out > checks_wanted(budget):
             # The trial must have gained more than the grid would have, were its error inverse to its size.
-            if min(on_grid, stationary) < alone * len(design) / runs:
+            if alone > POOR_ERROR and min(on_grid, stationary) < alone * len(design) / runs:
                 return Split(0, left)
         elif not 0 < unscreened(design) < left:
             # Scattered runs get a trial if the grid has found no structure that a stationary kernel lacks, or if

@@ -138,12 +138,14 @@ def _learn(process: Process, precision: torch.dtype, max_evaluations: int) -> tu
     if (base := learnable_kernel(process)) is None or not (runs := Runs(process, precision)).is_on_design:
         return None
     try:
-        evidence = learn(process, base, runs, max_evaluations)
+        if (evidence := learn(process, base, runs, max_evaluations)) is None:
+            _forget(base)
+            return None
         observations = process.observations()
         covariance = observations.covariance()
         deviance = covariance.solve(observations.residuals()).quadratic()[..., 0] + covariance.logdet()
     except NotPSDError:  # the gaps or the rows off the design need a kernel with a narrower range of variances
-        base.lengthscale = torch.ones_like(base.lengthscale)
+        _forget(base)
         return None
     log_likelihood = -0.5 * (deviance + covariance.rank * math.log(2 * math.pi)).sum().item()
     name = next(path for path, module in process.model.named_modules() if module is base)
@@ -151,6 +153,11 @@ def _learn(process: Process, precision: torch.dtype, max_evaluations: int) -> tu
     longest = (lengthscales > 0.9999 * LONGEST_LENGTHSCALE).nonzero()[:, 0].tolist()
     at_bound = tuple(f"{name}.lengthscale" + f"[{position}]" * (len(lengthscales) > 1) for position in longest)
     return FitResult(True, evidence.evaluations, log_likelihood, at_bound, process.kernels[0].jitter), evidence
+
+
+def _forget(base: LearnedKernel) -> None:
+    base.set_tables(None)
+    base.lengthscale = torch.ones_like(base.lengthscale)
 
 
 def _maximise(

@@ -33,7 +33,9 @@ def check_interpolation(process: Process, precision: torch.dtype) -> None:
 
     filled = torch.where(targets.isnan(), moments(targets)[0][..., None], targets)
     lowest, highest = filled.aminmax(dim=-1, keepdim=True)
-    if (misses > MISFIT_TOLERANCE * (highest - lowest) + 1e-12 * largest).any():
+    covariance = posterior.covariance  # which has itself checked the rows off the design
+    on_design = covariance.rows.tables(x.device).slot[rows] < len(covariance.rows.index_set)
+    if (misses * on_design > MISFIT_TOLERANCE * (highest - lowest) + 1e-12 * largest).any():
         by_axis = posterior.covariance.kernel.factors.jitter_misfit(posterior.design_weights)[..., 0]
         warn_rounding(int(by_output(by_axis, 1).amax(0).argmax()))
         return

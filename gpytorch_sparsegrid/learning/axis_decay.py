@@ -39,7 +39,9 @@ class AxisDecay:
         slope = np.log(mean(self._energies, counts) / mean(self._energies, counts - lag)) / lag
         self._slope = np.where(counts > 2, slope.clip(-_FASTEST_DECAY, -2 / counts.clip(3)), -1.0)
         self._next = np.log(mean(self._energies * np.exp(self._slope * (counts - node).clip(0)), counts))
-        self._next = np.logaddexp(self._next, np.log(_unresolved(surpluses) * reach + 1e-200))
+        rough = _unresolved(surpluses) * surpluses.is_open[:, None]
+        self.unresolved = rough.sum((1, 2))  # for each output
+        self._next = np.logaddexp(self._next, np.log(rough * reach + 1e-200))
         # An input that has never moved is taken to be like the others.
         typical = self._energies.sum((1, 2), keepdims=True) / max(1, (counts > 1).sum()) + (counts.max() == 1)
         self._next = np.where(counts > 1, self._next, np.log(typical + 1e-200))

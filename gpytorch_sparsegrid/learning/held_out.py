@@ -1,6 +1,5 @@
 """Judging a process by the runs off the design, which played no part in learning its bases or variances."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,12 @@ from ..linalg.bases import mixing_matrices
 from ..linalg.basis import basis_gram, basis_sum
 from ..linalg.dense import restricted
 from ..linalg.factors import default_jitter
+from ..solvers.kernel_matrix import extra_nugget
 from .mixing import Mixed
 from .runs import Runs
 from .surpluses import Surpluses, host
 from .variances import Prior
 
-FEWEST_HELD_OUT = 6
 _EPSILON = torch.finfo(torch.float64).eps
 _INTERVAL = 1.96
 _COVERED = 0.9  # the share of the held-out runs that the 95% intervals must hold
@@ -26,11 +25,13 @@ _SAMPLING_MARGIN = 5.0  # over √n
 
 
 def squared_miss(runs: Runs, surpluses: Surpluses, expansion: Mixed) -> np.ndarray:
-    """``outputs``: the mean square by which the design's interpolant misses the runs off it, or NaN for too few."""
+    """``outputs``: the mean square by which the design's interpolant misses the runs off it, or NaN for none."""
+    if not len(runs.extra):
+        return np.full(len(runs.values), np.nan)
     psi = mixing_matrices(table(expansion.mixing, runs.device)).mT @ surpluses.bases(runs.extra.T[:, None])
     found = basis_sum(surpluses.index_set, table(expansion.coefficients[..., None], runs.device), psi)[..., 0]
     squares = (found + table(expansion.level[:, None], runs.device) - runs.extra_values).square()
-    return host(squares.nanmean(-1).masked_fill((~squares.isnan()).sum(-1) < FEWEST_HELD_OUT, torch.nan))
+    return host(squares.nanmean(-1))
 
 
 class Checked(NamedTuple):
@@ -48,7 +49,7 @@ def checked(runs: Runs, surpluses: Surpluses, prior: Prior) -> Checked:
 
     covariance = axes.product(runs.extra, runs.extra)
     variances, present = covariance.diagonal(dim1=-2, dim2=-1), ~runs.extra_values.isnan()
-    nugget = default_jitter(index_set) * (index_set.dim + math.sqrt(len(runs.extra))) * variances  # as the solver has
+    nugget = extra_nugget(default_jitter(index_set), index_set.dim, len(runs.extra)) * variances
     covariance = covariance - basis_gram(index_set, psi, psi) + torch.diag_embed(nugget)
     root, failed = torch.linalg.cholesky_ex(restricted(covariance, present.unsqueeze(-1)))
     identity = torch.eye(len(runs.extra), dtype=root.dtype, device=root.device)
@@ -59,7 +60,7 @@ def checked(runs: Runs, surpluses: Surpluses, prior: Prior) -> Checked:
     claimed = torch.maximum(claimed - 1.01 * nugget, _EPSILON * variances).masked_fill(~present, torch.nan)
 
     scale = np.maximum(host(_scale(squares, claimed)), runs.rounding / _EPSILON)
-    unusable = host((failed > 0) | (present.sum(-1) < FEWEST_HELD_OUT))
+    scale, unusable = np.maximum(scale, prior.least_scale), host(failed > 0) | ~runs.is_measured
     error = np.where(unusable, np.inf, host(squares.nanmean(-1).nan_to_num(torch.inf, torch.inf)))
     return Checked(prior._replace(scale=np.where(np.isfinite(error), scale, prior.scale)), error)
 

@@ -12,9 +12,9 @@ from ..models.learned import LearnedKernel, Tables
 from ..models.likelihood import NoiselessLikelihood
 from ..models.process import Process
 from .ground import missing_ground
-from .held_out import FEWEST_HELD_OUT, checked, squared_miss
+from .held_out import checked, squared_miss
 from .mixing import MOST_RANK, Mixed, mixed
-from .runs import Runs
+from .runs import FEWEST_HELD_OUT, Runs
 from .stationary import MOST_EVALUATIONS, stationary_prior
 from .surpluses import KINDS, Surpluses
 from .variances import Prior, hierarchical_prior
@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
     held_out: int  # the number of those runs
     evaluations: int  # of bases and of stationary likelihoods
     doubt: str = ""  # why the intervals have no ground, if so
+    is_sparse: bool = False  # whether most interactions vanish, so that the grid will soon have all the others
 
     @property
     def is_checked(self) -> bool:
@@ -62,19 +63,25 @@ def learnable_kernel(process: Process) -> LearnedKernel | None:
 def best_expansion(runs: Runs, surpluses: Surpluses) -> tuple[Mixed, np.ndarray]:
     """With the mixing that best predicts the runs off the design, and its :func:`squared_miss`."""
     if len(runs.extra) < FEWEST_HELD_OUT:  # higher ranks gain more, but can also fail unnoticed
-        return mixed(surpluses, 1), np.full(len(runs.values), np.nan)
+        return (only := mixed(surpluses, 1)), squared_miss(runs, surpluses, only)
     best = mixed(surpluses, MOST_RANK)
     least = squared_miss(runs, surpluses, best)
     for rank in (1, 0) if best.mixing.any() else ():
         other = mixed(surpluses, rank)
         error = squared_miss(runs, surpluses, other)
-        best, least = other.where((error < least) | (np.isnan(least) & (rank == 1)), best), np.fmin(error, least)
+        best, least = (
+            other.where(((error < least) & runs.is_measured) | (~runs.is_measured & (rank == 1)), best),
+            np.where(runs.is_measured, np.fmin(error, least), np.fmax(error, least)),
+        )
     return best, least
 
 
 @torch.no_grad()
-def learn(process: Process, base: LearnedKernel, runs: Runs, max_evaluations: int) -> Evidence:
-    """Set the parameters and tables of a model whose :func:`learnable_kernel` is ``base``."""
+def learn(process: Process, base: LearnedKernel, runs: Runs, max_evaluations: int) -> Evidence | None:
+    """Set the parameters and tables of a model whose :func:`learnable_kernel` is ``base``.
+
+    ``None`` if the few runs off the design refute what it shows.
+    """
     if not runs.known.all():  # the first values for the gaps come from a Matérn kernel
         base.set_tables(None)
         base.lengthscale = torch.ones_like(base.lengthscale)
@@ -82,8 +89,10 @@ def learn(process: Process, base: LearnedKernel, runs: Runs, max_evaluations: in
     for _ in range(1 if runs.known.all() else _IMPUTATIONS):
         surpluses = runs.surpluses()
         expansion, seen = best_expansion(runs, surpluses)
-        prior = hierarchical_prior(surpluses, expansion, runs.known, seen)
+        prior = hierarchical_prior(surpluses, expansion, runs, seen)
         _assign(process, base, runs, prior)
+    if prior.is_refuted:
+        return None
     on_grid = stationary = np.full(len(runs.values), np.inf)
     if len(runs.extra) < FEWEST_HELD_OUT:
         return Evidence(on_grid, on_grid, stationary, len(runs.extra), len(KINDS), missing_ground(runs))
@@ -95,12 +104,14 @@ def learn(process: Process, base: LearnedKernel, runs: Runs, max_evaluations: in
         (other, stationary), evaluations = checked(runs, surpluses, other), evaluations + count
         prior = other.where(stationary < on_grid, prior)
     _assign(process, base, runs, prior)
-    return Evidence(np.sqrt(seen), np.sqrt(on_grid), np.sqrt(stationary), len(runs.extra), evaluations)
+    errors = np.sqrt([np.where(runs.is_measured, seen, np.nan), on_grid, stationary])
+    return Evidence(errors[0], errors[1], errors[2], len(runs.extra), evaluations, is_sparse=surpluses.is_sparse())
 
 
 def _assign(process: Process, base: LearnedKernel, runs: Runs, prior: Prior) -> None:
     batch = process.targets.shape[:-1]
     tables = Tables(*(part.reshape(*batch, *part.shape[1:]) for part in prior.tables))
+    base.set_tables(None)
     base.lengthscale = tables.fitted_lengthscale
     base.set_tables(tables._replace(fitted_lengthscale=base.lengthscale))
     process.kernel.outputscale = (table(prior.scale, runs.device) * runs.spread.square()).view(batch)

@@ -11,6 +11,7 @@ from ..models.outputs import by_output, magnitude, moments
 from ..models.process import Process
 from .surpluses import Surpluses, host
 
+FEWEST_HELD_OUT = 6
 _ROUNDING = 10  # errors in the values, in units of their last digit
 
 
@@ -21,6 +22,7 @@ class Runs:
         values: ``outputs x N`` on the design, in the order of its index set, with NaN where there is none.
         extra_values: ``outputs x extras`` off the design, likewise.
         extra: ``extras x d``: those points, on the scale of the unit cube.
+        is_measured: ``outputs``: whether enough runs lie off the design to measure the error.
         known: ``N``, true where every output has a value.
         shift: ``outputs``. The targets are ``shift + spread * values``.
     """
@@ -42,6 +44,7 @@ class Runs:
         sums, counts = add_rows(both, rows.tables(self.device).slot, rows.num_slots).unbind(-1)
         self.values, self.extra_values = (sums / counts).split([len(rows.index_set), rows.num_extra], -1)
         self.known = host(~self.values.isnan().any(0))
+        self.is_measured = host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
         self.is_on_design = rows.index_set is self.design.index_set and 2 * self.known.sum() >= len(self.known)
         self.extra = self._to_unit_cube(observations.kernel.extra_points(rows).flatten(0, -2).double())
 

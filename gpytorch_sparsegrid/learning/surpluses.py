@@ -13,7 +13,7 @@ from torch import Tensor
 from .._arrays import table
 from .._chunks import IN_CACHE, per_chunk
 from ..designs.design import Design
-from ..designs.index_set import IndexSet
+from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from ..linalg.bases import POLYNOMIAL, Bases, Kind
 from ..linalg.basis import basis_sum
 from ..linalg.neighbours import longest_fibres
@@ -32,6 +32,8 @@ _LABELS = Kind(1, 1e-5)  # white noise, under which no label is nearer to one th
 _RECENCY = 3  # a node counts as this power of its place
 _TRIAL_POINTS = 32
 _TYPICAL_ROUNDING = 0.05  # the mean square of rounding errors, as a share of their bound
+_VANISHING, _NEAR_ROUNDING = 1e-10, 1e3  # in squares: of the largest surplus, and of rounding errors
+_FEWEST_VANISHING = 3
 _FIBRES = 96  # of each input are enough to judge it
 
 
@@ -113,6 +115,20 @@ class Surpluses:
         precisions = (np.square(inverse) / variances).sum(-2)
         errors = (surpluses @ (inverse / variances) / precisions[:, :, None]).clip(-1e30, 1e30)
         return np.square(errors).sum(-2), precisions
+
+    def is_sparse(self) -> bool:
+        """Whether, for every output, most pairs or most triples of the inputs that matter show no interaction."""
+        paths, squares = self.index_set.paths(), np.square(self.coefficients)
+        least = _VANISHING * squares.max(1, keepdims=True) + _NEAR_ROUNDING * self.rounding[:, None]
+        matters = self.node_energies[..., 1:].max(-1, initial=0) > least
+        found = np.zeros(len(squares), dtype=bool)
+        for depth in range(2, min(3, self.index_set.max_depth) + 1):
+            rows = self.index_set.layer(depth)
+            codes = paths[rows, :depth]
+            counted = matters[:, codes >> NODE_BITS].all(-1) & ((codes & NODE_MASK) == 1).all(-1)
+            vanish = ((squares[:, rows] <= least) & counted).sum(1)
+            found |= (vanish >= _FEWEST_VANISHING) & (2 * vanish > counted.sum(1))
+        return bool(found.all())
 
     def rounding_error(self) -> np.ndarray:
         """``outputs``: the mean square to which interpolation magnifies the rounding errors, by one random trial."""

@@ -11,6 +11,7 @@ from .absent import absent_share, with_absent_share
 from .decay import Decay
 from .forecast import absent_energy
 from .mixing import Mixed
+from .runs import Runs
 from .surpluses import Surpluses, host, totals
 
 LONGEST_LENGTHSCALE = 100.0
@@ -25,6 +26,7 @@ _LARGEST_ABSENT = 3.0  # that is foretold, in units of the values' variance
 # This share of the error is spread over all remainders. No shape is sure enough to promise that any region is safe,
 # or to let a run off the design correct the mean far from itself.
 _SHAPELESS = 0.5
+_REFUTING, _SLIGHT_MISS = 1e4, 1e-4  # a multiple of the foretold squared error, and a share of the spread
 _LEAST_ABSENT = 0.1  # of the error
 
 
@@ -34,6 +36,8 @@ class Prior(NamedTuple):
     level: np.ndarray
     scale: np.ndarray
     tables: Tables
+    least_scale: np.ndarray | float = 0.0  # which covers the error at jumps and kinks, that a few checks would miss
+    is_refuted: bool = False  # whether runs off the design, too few to measure by, lie far beyond the foretold error
 
     def where(self, condition: np.ndarray, other: "Prior") -> "Prior":
         """This for the outputs that meet the condition, and ``other`` for the rest."""
@@ -47,22 +51,27 @@ def stored_nodes(surpluses: Surpluses) -> torch.Tensor:
     return surpluses.nodes.masked_fill(~surpluses.used, UNUSED_NODE).expand(len(surpluses.kinds), -1, -1)
 
 
-def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray, seen: np.ndarray) -> Prior:
+def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: Runs, seen: np.ndarray) -> Prior:
     """The decay gives the variances their shape, and the expected error gives them their size.
 
     Args:
         surpluses: The plain expansion.
         expansion: The mixed one.
-        known: ``N``, false for points whose values were imputed.
-        seen: ``outputs``: the mean squared error at held-out runs, or NaN if it must be foretold.
+        runs: Those that were expanded.
+        seen: ``outputs``: the mean squared error at the runs off the design, or NaN if there are none.
     """
+    known = runs.known
     index_set, norms, decay = surpluses.index_set, expansion.norms, Decay(surpluses, expansion, known)
     logs, used, remainders = decay.shape(), index_set.occurrences > 0, _remainder_norms(surpluses)
     # The error has two parts: what lies past each input's last node, and the absent combinations of the nodes.
     tails, error = decay.axes.tails(remainders), seen + surpluses.rounding
-    if np.isnan(seen).any():
+    is_refuted = False
+    if not runs.is_measured.all():
         absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
-        error = np.where(np.isnan(seen), absent + _MARGIN * tails.sum(1) + surpluses.rounding_error(), error)
+        foretold = absent + _MARGIN * tails.sum(1) + surpluses.rounding_error()
+        error = np.where(runs.is_measured, error, np.fmax(foretold, _MARGIN * seen))
+        is_refuted = bool((~runs.is_measured & (seen > _REFUTING * foretold + _SLIGHT_MISS**2)).any())
+    error = np.maximum(error, decay.axes.unresolved)
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
     shares = np.sqrt(effects) * np.where(surpluses.is_open, 1, 1e-30)
     tails = tails * ((1 - _SHAPELESS) * error / tails.sum(1)).clip(max=_MARGIN)[:, None]
@@ -86,7 +95,8 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, known: np.ndarray
     lengthscales = (0.37 / np.sqrt(effects)).clip(0.01, LONGEST_LENGTHSCALE)[:, None]
     learned = (table(part, surpluses.device) for part in (expansion.mixing, log_deviations, log_tails, lengthscales))
     tables = Tables(stored_nodes(surpluses), surpluses.kinds, *learned)
-    return Prior(expansion.level, variance / norms[..., 0].prod(1), tables)
+    scale = variance / norms[..., 0].prod(1)
+    return Prior(expansion.level, scale, tables, scale * decay.axes.unresolved / error, is_refuted)
 
 
 def _remainder_norms(surpluses: Surpluses) -> np.ndarray:

@@ -25,7 +25,10 @@ def _ratios(index_set: IndexSet, psi: Tensor) -> tuple[Tensor, Tensor]:
     """``φ_0``, and ``ψ_i / ψ_i[0]`` flattened: ``φ_k`` is ``φ_0`` times one ratio per non-zero index."""
     # ψ_i[0] vanishes for compact kernels and far from the first node. Raising it to a negligible share of the
     # largest factor keeps the ratios finite, and their products inside the range of float64.
-    share = max(1e-18, 1e-290 ** (1 / max(1, index_set.max_depth)))
+    depth = max(1, index_set.max_depth)
+    # It is as small as that allows: a learned kernel's inverse has exact zeros beside factors of a vast range.
+    # Derivatives divide by it again, and so get less.
+    share = max(1e-290 ** (1 / depth), 1e-18 if psi.requires_grad else min(1e-18, 1e-240 ** (1 / depth)))
     first = psi[..., :1, :]
     with torch.no_grad():
         floor = (share * psi.abs().amax(-2, keepdim=True)).clamp_min(1e-100)

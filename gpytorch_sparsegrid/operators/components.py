@@ -127,7 +127,7 @@ class Components:
     @cached_part
     def expansion(self) -> tuple[Axes | None, bool]:
         """The axes of an expanded base kernel, and whether their nodes are the design's."""
-        if len(self.parts) > 1 or not self.parts[0].is_expanded:
+        if len(self.parts) != 1 or not self.parts[0].is_expanded:
             return None, False
         kernel = self.parts[0].kernel
         nodes = self.design.tables(next(kernel.buffers()).device).nodes

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._views import same_points
 from ..linalg.batching import broadcast
 from ..linalg.caching import cached_part
+from ..solvers.diagnostics import check_extra_rows, check_learned_with_noise
 from .base import as_columns, like_rhs
 from .conditioned import Conditioned, PosteriorCovariance
 from .observations import Observations
@@ -24,6 +25,10 @@ class Posterior(Conditioned):
         self.values = observations.residuals()
         self.solution = self.covariance.solve(self.values)
         self.design_weights, self.extra_weights = self.solution.coefficients()
+        if observations.noise is None and self.covariance.rows.num_extra:
+            check_extra_rows(self.covariance.kernel, self.extra_weights, self.values)
+        elif observations.noise is not None and observations.kernel.components.expansion[0] is not None:
+            check_learned_with_noise(self.solution.weights(), observations.noise)
 
     def mean(self, x: Tensor) -> Tensor:
         """``... x n``."""

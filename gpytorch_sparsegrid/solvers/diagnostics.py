@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ..linalg.checks import when
 from .base import Solution, Solver
+from .kernel_matrix import KernelMatrix
 
 # The share of the data's size by which an interpolant may miss it before a warning says so.
 MISFIT_TOLERANCE = 1e-4
+_MOST_NOISE_RATIO = 25  # of the squared misses to the noise
 
 
 def checked_size(vectors: Tensor) -> Tensor:
@@ -65,6 +67,36 @@ def check_rounding(solver: Solver, solution: Solution, size: Tensor, precision: 
     rounding = (torch.finfo(precision).eps * size).square() / 12 * solver.rounding_gain()[..., None]
     # That is for independent errors. Equal values round alike, which can do 100 times the harm.
     when(rounding > 1e-3 * solution.quadratic(), warn_precision)
+
+
+@torch.no_grad()
+def check_extra_rows(kernel: KernelMatrix, weights: Tensor, values: Tensor) -> None:
+    """Warn if the nugget on the rows off the design takes up what the kernel should."""
+    misses = kernel.nugget * kernel.corner.diagonal(dim1=-2, dim2=-1)[..., None] * weights.abs()
+    size = values.amax(-2, keepdim=True) - values.amin(-2, keepdim=True) + 1e-8 * values.abs().amax(-2, keepdim=True)
+
+    def warn() -> None:
+        warnings.warn(
+            f"The model misses a run off the design by {misses.max():.2g}, since its kernel holds that value to be "
+            "impossible beside the others. Fit the model again, or model noise if the data has any.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+
+    when(misses > MISFIT_TOLERANCE * size, warn)
+
+
+@torch.no_grad()
+def check_learned_with_noise(weights: Tensor, noise: Tensor) -> None:
+    def warn() -> None:
+        warnings.warn(
+            "The model misses its runs by far more than their noise, since its kernel was learned for exact values. "
+            "Fit it again with this likelihood.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+
+    when((weights[..., 0].square() * noise).mean(-1) > _MOST_NOISE_RATIO, warn)
 
 
 def warn_rounding(axis: int) -> None:

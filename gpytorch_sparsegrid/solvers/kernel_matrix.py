@@ -39,6 +39,11 @@ class ProductTerm(NamedTuple):
     corner: Tensor  # ... x extras x extras: the product kernel among the extra points
 
 
+def extra_nugget(jitter: float, dim: int, extras: int) -> float:
+    """The jitter of d factors, and enough more to cover the rounding errors of a Schur complement."""
+    return jitter * (dim + math.sqrt(extras))
+
+
 class KernelMatrix:
     """``R = F Fᵀ + diag(0, C)``, where ``F`` stacks ``L`` on the basis functions at the extra points."""
 
@@ -51,6 +56,7 @@ class KernelMatrix:
         self.log_unit = factors.first.abs().log().sum((-3, -2, -1))  # the kernel is exp(log_unit) R
         self.batch_shape = broadcast(self.log_unit.shape, cross.shape[:-3], corner.shape[:-2])
         self._cross, self._corner = cross, corner
+        self.nugget = extra_nugget(factors.jitter, self.index_set.dim, rows.num_extra)
 
     @cached_part
     def extra_psi(self) -> Tensor:
@@ -58,9 +64,7 @@ class KernelMatrix:
 
     @cached_part
     def corner(self) -> Tensor:
-        # The jitter of d factors, and enough more to cover the rounding errors of a Schur complement.
-        nugget = self.factors.jitter * (self.index_set.dim + math.sqrt(self.rows.num_extra))
-        corner = self._corner + torch.diag_embed(nugget * self._corner.diagonal(dim1=-2, dim2=-1))
+        corner = self._corner + torch.diag_embed(self.nugget * self._corner.diagonal(dim1=-2, dim2=-1))
         return corner * (-self.log_unit).exp()[..., None, None]
 
     @cached_part

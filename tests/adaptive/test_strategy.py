@@ -99,3 +99,19 @@ def test_proposals_for_a_learned_kernel(monkeypatch):
     monkeypatch.setattr(proposals, "_SEARCHED", 1000)  # as for a large design
     assert_extends(partial := propose(model, 8, explore=0), grid, 8)
     assert not partial.indices[len(grid) :, 3:].any()
+
+
+@pytest.mark.parametrize(
+    "step", [lambda x: (4 * x[:, 0]).floor() * (1 + x[:, 1]), lambda x: (x[:, 0] > 0.37) + x[:, 1]]
+)
+def test_checks_that_miss_a_jump_do_not_end_the_campaign(step):
+    assert len(emulate(step, [[0] * 3, [1] * 3], 120, target_error=1e-4, progress=False).train_targets) == 120
+
+
+def test_a_sum_of_pairs_stays_on_the_grid():
+    def quartic(x):
+        return ((6 * x[:, :-1:2] - 4 * x[:, 1::2]) ** 4).sum(1) + ((x[:, 1:-1:2] - 3 * x[:, 2::2]) ** 4).sum(1)
+
+    model = emulate(quartic, [[-1] * 12, [1] * 12], 600, progress=False)
+    x = 2 * torch.rand(100, 12, dtype=torch.float64) - 1
+    assert len(model.grid) > 570 and (model(x).mean - quartic(x)).abs().max() < 1e-6

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel
+from gpytorch.likelihoods import GaussianLikelihood
 from hypothesis import given
+from linear_operator.utils.warnings import NumericalWarning
 from scipy.optimize import minimize
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, leave_one_out, sobol_indices, validate
@@ -188,3 +190,47 @@ def test_an_input_with_no_further_values_adds_no_doubt(other):
     fit(model := SparseGridGP(x, (5 * x[:, 0]).sin() + 10 * x[:, 1], **inputs))
     fresh = torch.stack([torch.linspace(0, 1, 50).double(), x[:1, 1].expand(50)], 1)
     assert model.predict(fresh).sd.median() < 0.1
+
+
+def smooth(x):
+    return (3 * x[:, 0] + x[:, 1]).sin() * (x[:, -1] * x[:, 0]).exp() + x[:, 1] ** 2
+
+
+def worst_miss(model, function):
+    x = torch.rand(200, model.grid.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return (model(x).mean - function(x)).abs().max()
+
+
+@pytest.mark.parametrize(("dim", "level", "row"), [(2, 8, 72), (2, 8, 144), (3, 5, 115), (5, 5, 700)])
+def test_one_missing_row_costs_little(dim, level, row):
+    x = SparseGrid.regular(dim, level).points
+    fit(model := SparseGridGP(x, smooth(x)))
+    whole, kept = worst_miss(model, smooth), torch.arange(len(x)) != row
+    model.set_train_data(x[kept], smooth(x[kept]), strict=False)
+    assert worst_miss(model, smooth) < 10 * whole + 1e-6
+    fit(model := SparseGridGP(x, smooth(x).where(kept, torch.nan)))
+    assert worst_miss(model, smooth) < 10 * whole + 1e-6
+
+
+def test_a_run_that_contradicts_the_design_is_fitted_or_announced():
+    grid, point = SparseGrid.regular(3, 7), torch.tensor([[0.33, 0.68, 0.41]], dtype=torch.float64)
+    y = torch.cat([smooth(grid.points), smooth(point) + 0.5])
+    fit(model := SparseGridGP(torch.cat([grid.points, point]), y, grid=grid))
+    assert (model(point).mean - y[-1]).abs() < 1e-3
+    fit(model := SparseGridGP(grid.points, y[:-1]))
+    with pytest.warns(NumericalWarning, match="misses a run off the design"):
+        model.get_fantasy_model(point, y[-1:])(point).mean.item()
+
+
+def test_uses_that_do_not_suit_a_learned_kernel_are_announced():
+    x = SparseGrid.regular(3, 8).points
+    fit(model := SparseGridGP(x, smooth(x)))
+    noisy = SparseGridGP(x, smooth(x), likelihood=GaussianLikelihood())
+    noisy.load_state_dict(model.state_dict(), strict=False)
+    noisy.likelihood.noise = 2e-4
+    with pytest.warns(NumericalWarning, match="far more than their noise"):
+        noisy.eval()(x[:2] + 0.01).mean.sum()
+    with pytest.warns(UserWarning, match="back into Matérn"):
+        model.covar_module.base_kernel.lengthscale = 0.5
+    with pytest.warns(UserWarning, match="no ground.*failed runs had to be guessed"):
+        fit(SparseGridGP(x, smooth(x).where(x[:, :2].amin(1) < 0.7, torch.nan)))
