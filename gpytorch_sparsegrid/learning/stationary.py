@@ -18,7 +18,8 @@ _ORDERS = (3, 2, 5)  # each search starts where the first ended
 _EVALUATIONS, _LINE_STEPS = 20, 5  # for each order, and for each line search
 MOST_EVALUATIONS = len(_ORDERS) * (_EVALUATIONS + 2 * _LINE_STEPS + 1)
 _NUGGET = 1e-9
-_SHORTEST_LENGTHSCALE = 0.02
+_LARGEST_MISS, _SMOOTHING_COST = 1e-2, 1e6  # in units of the spread, and of the loss
+_SHORTEST_LENGTHSCALE, _SHORT_START = 0.02, 0.15
 _PRIOR_DEVIATION = 2.0  # of a log lengthscale about 0, which keeps a few runs from declaring an input inert
 
 
@@ -32,8 +33,8 @@ class _Likelihood:
         self._present = ~values.isnan().unsqueeze(-1)
         self._vectors = torch.stack([torch.ones_like(values), values.nan_to_num()], -1) * self._present
 
-    def __call__(self, logs: Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
-        """For ``outputs x d`` logs: the values, their gradients, and the means."""
+    def __call__(self, logs: Tensor, order: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For ``outputs x d`` logs: the values, their gradients, the means, and the most that the nugget takes up."""
         self.evaluations += 1
         r = math.sqrt(2 * order - 1) * (-logs).exp().unsqueeze(-1) * self._distances
         terms = [1, *MATERN_TERMS[order]][:order]
@@ -54,12 +55,12 @@ class _Likelihood:
         value = count * scale.log() + lower_logdet(lower) + logs.square().sum(-1) / _PRIOR_DEVIATION**2
         by_pair = inverse[:, rows, columns] - weights[:, rows] * weights[:, columns] / scale[:, None]
         by_logs = (r * (1 - slope / polynomial)) @ (2 * by_pair * correlations).unsqueeze(-1)
-        return value, by_logs[..., 0] + 2 * logs / _PRIOR_DEVIATION**2, level
+        return value, by_logs[..., 0] + 2 * logs / _PRIOR_DEVIATION**2, level, _NUGGET * weights.abs().amax(-1)
 
 
 def _search(likelihood: _Likelihood, start: Tensor, order: int, unit: float) -> Tensor:
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, _ = likelihood(start.new_tensor(flat).view_as(start), order)
+        value, gradient, _, _ = likelihood(start.new_tensor(flat).view_as(start), order)
         return value.sum().item() / unit, host(gradient).ravel() / unit
 
     bounds = scipy.optimize.Bounds(math.log(_SHORTEST_LENGTHSCALE), math.log(LONGEST_LENGTHSCALE))
@@ -79,10 +80,12 @@ def stationary_prior(surpluses: Surpluses, x: Tensor, values: Tensor) -> tuple[P
     for order in _ORDERS:
         # A smoother kernel matches the same data with a shorter lengthscale.
         logs = _search(likelihood, start + math.log(_ORDERS[0] / order), order, len(x))
-        value, _, level = likelihood(logs, order)
+        value, _, level, miss = likelihood(logs, order)
+        value = value + _SMOOTHING_COST * (miss > _LARGEST_MISS)  # a long, smooth kernel can pass a kink off as noise
         kinds = torch.stack([torch.full_like(logs, order), logs.exp(), 0 * logs, 1 + 0 * logs], -1)
         results.append((value, level, kinds))
-        start = logs if order == _ORDERS[0] else start
+        if order == _ORDERS[0]:
+            start = torch.where(miss[:, None] > _LARGEST_MISS, math.log(_SHORT_START), logs)
     losses, levels, kinds = map(torch.stack, zip(*results, strict=True))
     best = losses.argmin(0), torch.arange(len(values), device=x.device)
     kinds = kinds[best]

@@ -115,3 +115,12 @@ def test_a_sum_of_pairs_stays_on_the_grid():
     model = emulate(quartic, [[-1] * 12, [1] * 12], 600, progress=False)
     x = 2 * torch.rand(100, 12, dtype=torch.float64) - 1
     assert len(model.grid) > 570 and (model(x).mean - quartic(x)).abs().max() < 1e-6
+
+
+def test_a_kink_is_not_passed_off_as_noise():
+    def roof(x):
+        return torch.minimum(3 - 4 * (x[:, 0] - x[:, 1]).abs(), 4 - 5 * (x.sum(1) - 1).abs() + x[:, 0] ** 2)
+
+    for budget in (120, 200):
+        model = emulate(roof, [[0, 0], [1, 1]], budget, progress=False)
+        assert (model(model.train_inputs[0]).mean - model.train_targets).abs().max() < 1e-3
