@@ -18,6 +18,7 @@ from .harness import duration, once, peak_gigabytes, print_table
 from .stock import response, unit_bounds
 
 _NOISE = 0.05
+_SLOW, _SMALLER = ["RBF + ours, no noise"], (10, 4, 30)  # at the others' size, 30 steps do not end in several minutes
 
 
 class Model(gpytorch.models.ExactGP):
@@ -207,11 +208,18 @@ def at_size(run: Callable, quick: bool, device: str) -> None:
     case, plain = ((3, 2, 2) if quick else (10, 6, 30)), []
 
     def row(name: str) -> list[str]:
-        found = run(model_case, name, *case, device)
+        is_slow = name in _SLOW and not quick
+        found = run(model_case, name, *(_SMALLER if is_slow else case), device)
         plain.append(found["step"])
         ratio = found["step"] / (plain[0] * MODELS[name][0])
-        times = duration(found["step"]), f"{ratio:.1f}", duration(found["predict"])
-        return [name, *times, f"{found['error']:.1g}", f"{found['memory']:.1f} GB", found["warnings"]]
+        times = duration(found["step"]), "–" if is_slow else f"{ratio:.1f}", duration(found["predict"])
+        return [
+            name + f", at level {_SMALLER[1]}" * is_slow,
+            *times,
+            f"{found['error']:.1g}",
+            f"{found['memory']:.1f} GB",
+            found["warnings"],
+        ]
 
     header = ["", "step", "÷ tutorial, per task or term", "100 predictions", "error", "peak memory", "warnings"]
     print_table(f"Notebooks and composed kernels at d = {case[0]}, level {case[1]}", header, map(row, MODELS))

@@ -16,7 +16,7 @@ from .variances import LONGEST_LENGTHSCALE, Prior, stored_nodes
 
 _ORDERS = (3, 2, 5)  # each search starts where the first ended
 _EVALUATIONS, _LINE_STEPS = 20, 5  # for each order, and for each line search
-MOST_EVALUATIONS = len(_ORDERS) * (_EVALUATIONS + 2 * _LINE_STEPS + 1)
+MOST_EVALUATIONS = (len(_ORDERS) + 1) * (_EVALUATIONS + 2 * _LINE_STEPS + 1)
 _NUGGET = 1e-9
 _LARGEST_MISS, _SMOOTHING_COST = 1e-2, 1e6  # in units of the spread, and of the loss
 _SHORTEST_LENGTHSCALE, _SHORT_START = 0.02, 0.15
@@ -81,11 +81,14 @@ def stationary_prior(surpluses: Surpluses, x: Tensor, values: Tensor) -> tuple[P
         # A smoother kernel matches the same data with a shorter lengthscale.
         logs = _search(likelihood, start + math.log(_ORDERS[0] / order), order, len(x))
         value, _, level, miss = likelihood(logs, order)
-        value = value + _SMOOTHING_COST * (miss > _LARGEST_MISS)  # a long, smooth kernel can pass a kink off as noise
+        # A long lengthscale can pass a kink off as noise. The roughest kernel, at least, must find another way.
+        if order == min(_ORDERS) and (smooths := miss[:, None] > _LARGEST_MISS).any():
+            logs = _search(likelihood, logs.masked_fill(smooths, math.log(_SHORT_START)), order, len(x))
+            value, _, level, miss = likelihood(logs, order)
+        value = value + _SMOOTHING_COST * (miss > _LARGEST_MISS)
         kinds = torch.stack([torch.full_like(logs, order), logs.exp(), 0 * logs, 1 + 0 * logs], -1)
         results.append((value, level, kinds))
-        if order == _ORDERS[0]:
-            start = torch.where(miss[:, None] > _LARGEST_MISS, math.log(_SHORT_START), logs)
+        start = logs if order == _ORDERS[0] else start
     losses, levels, kinds = map(torch.stack, zip(*results, strict=True))
     best = losses.argmin(0), torch.arange(len(values), device=x.device)
     kinds = kinds[best]
