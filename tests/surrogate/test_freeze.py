@@ -92,19 +92,38 @@ def test_a_tolerance_drops_terms_and_reports_the_error():
         freeze(fitted(GRID.points, response(GRID.points), mean=lambda x: x.square()))
 
 
-@pytest.mark.parametrize("name, deviation", [("default", False), ("named and logged", True)])
-def test_exports_run_without_the_package(name, deviation, tmp_path):
+each_export = pytest.mark.parametrize("name, deviation", [("default", False), ("named and logged", True)])
+
+
+def exported(name, deviation, **options):
+    """The program, points for it, and the surrogate's own results at them."""
     model = READY_MADE[name]()
     surrogate, x = freeze(model, deviation=deviation), points_for(model, 11)
-    expected = torch.stack(surrogate(x)) if deviation else surrogate(x)[None]
-    program = torch.export.export(surrogate, (x[:3].clone(),), dynamic_shapes=({0: torch.export.Dim("rows")},))
+    rows = ({0: torch.export.Dim("rows")},)
+    program = torch.export.export(surrogate, (x[:3].clone(),), dynamic_shapes=rows, **options)
+    return program, x, torch.stack(surrogate(x)) if deviation else surrogate(x)[None]
+
+
+@each_export
+def test_strict_export(name, deviation):
+    program, x, expected = exported(name, deviation, strict=True)
+    found = program.module()(x)
+    assert_close(torch.stack(found) if deviation else found[None], expected)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="torch 2.4 does not convert exported programs")
+@each_export
+def test_exports_run_in_onnxruntime(name, deviation, tmp_path):
+    program, x, expected = exported(name, deviation)
     torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx", providers=["CPUExecutionProvider"])
     for rows in (x, x[:1]):
         found = np.stack(session.run(None, {"x": rows.numpy()}))
         np.testing.assert_allclose(found, expected[:, : len(rows)], rtol=1e-6)
-    if deviation:
-        return
+
+
+def test_exports_run_without_the_package(tmp_path):
+    program, x, expected = exported("default", False)
     torch.export.save(program, tmp_path / "model.pt2")
     torch.save((x, expected[0]), tmp_path / "points.pt")
     script = (
