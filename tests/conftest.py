@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings as hypothesis_settings
 from linear_operator import settings as operator_settings
+from threadpoolctl import threadpool_limits
 
 from gpytorch_sparsegrid.linalg import native
 from gpytorch_sparsegrid.solvers.costs import Costs
@@ -15,6 +16,9 @@ hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, de
 hypothesis_settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers fill the cores already, so further threads only wait for each other, in subprocesses too.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
     torch.set_num_threads(1)
 
 

@@ -115,8 +115,8 @@ def assert_close(actual, expected, tolerance=1e-9):
 def assert_matches_dense(model, test_x=None, tolerance=1e-9):
     """The likelihood, its gradient, and the posterior mean, variance and covariance."""
     found, dense = log_likelihood(model), DenseGP(model)
-    assert_close(found, dense.log_likelihood(), tolerance)
-    assert_close(gradient(found, model), gradient(DenseGP(model).log_likelihood(), model), 100 * tolerance)
+    assert_close(found, expected := dense.log_likelihood(), tolerance)
+    assert_close(gradient(found, model), gradient(expected, model), 100 * tolerance)
     assert_predicts_like(model, dense, test_x, tolerance)
 
 

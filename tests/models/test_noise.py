@@ -60,8 +60,8 @@ def messy_rows(grid):
 
 def assert_estimates_dense(model):
     found, dense = log_likelihood(model), DenseGP(model)
-    assert (found - dense.log_likelihood()).abs().max() < 5e-3
-    expected = gradient(DenseGP(model).log_likelihood(), model)
+    assert (found - (exact := dense.log_likelihood())).abs().max() < 5e-3
+    expected = gradient(exact, model)
     assert (gradient(found, model) - expected).norm() < 0.05 * expected.norm()
     assert_predicts_like(model, dense, tolerance=1e-6)
 
