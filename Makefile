@@ -2,17 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Pinned for this environment only; the package admits a range.
 INSTALL := $(BIN)/python -m pip install --quiet torch==2.13.0
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-twin sanitise lint docs figures wheel benchmark study accuracy
+.PHONY: demo test test-twin sanitise lint docs figures wheel installs lowest benchmark study accuracy
 
 demo: .venv/.package
 	$(BIN)/python examples/tutorial.py
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python $(PYTEST)
 
 test-twin: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --twin tests/linalg tests/solvers tests/operators \
+	$(BIN)/python $(PYTEST) --twin tests/linalg tests/solvers tests/operators \
 		tests/models/test_noise.py tests/models/test_prediction.py tests/test_devices.py
 
 # Builds a copy of the package, so that the usual back end stays in place. Needs GCC.
@@ -38,7 +39,18 @@ figures: .venv/.dev
 	$(BIN)/python docs/draw.py
 
 wheel: .venv/.dev
-	$(BIN)/python .ci/check_wheel.py
+	$(BIN)/python .ci/check_install.py
+
+installs: wheel
+	$(BIN)/python .ci/check_install.py --no-compiler
+	$(BIN)/python .ci/check_install.py --git
+	$(BIN)/python .ci/check_install.py --git --no-compiler
+
+lowest:
+	$(PYTHON) -m venv build/lowest
+	$(PYTHON) .ci/lowest.py > build/lowest/constraints.txt
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/constraints.txt --editable ".[dev]"
+	build/lowest/bin/python $(PYTEST)
 
 benchmark: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
