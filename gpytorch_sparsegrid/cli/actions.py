@@ -31,7 +31,7 @@ _FAR = 1.5  # in half ranges from the middle. A design need not reach the ends o
 
 def _say(message: str) -> None:
     """Standard output is for tables alone."""
-    print(message, file=sys.stderr)
+    print(message, file=sys.stderr, flush=True)
 
 
 def _print_table(columns: Any) -> None:
