@@ -47,7 +47,9 @@ with tempfile.TemporaryDirectory() as name:
     environment["PYTHONPATH"] = str(site)
     messages = run(sys.executable, "-c", example).stderr
     assert messages.count(MISSING) == options.no_compiler, messages
-    print(f"{Path(source).name}, {'with' if is_compiled else 'without'} the back end, runs the README's example")
+    print(
+        f"{'The git URL' if options.git else source.name}, {'with' if is_compiled else 'without'} the back end, runs the README's example"
+    )
 
     problem = shutil.copytree(ROOT / "examples" / "oscillator", folder / "oscillator") / "problem.toml"
     run(site / "bin" / "gpytorch-sparsegrid", "run", problem, "--budget", "25")
