@@ -52,9 +52,7 @@ class Products(nn.Module):
         )
         for name, part in zip(_TABLES, (*panels, *tree, coefficients), strict=True):
             self.register_buffer(name, part.contiguous())
-        # Kept as plain numbers, which every tracer can follow.
-        self._edges_shape = _, slots = tuple(panels.edges.shape)
-        self._bisection_steps = [slots >> shift for shift in range(1, slots.bit_length())]
+        self._edges_shape = tuple(panels.edges.shape)  # plain numbers, also under a tracer
         self._checked: tuple[list[tuple[int, int]], Any] = ([], None)
 
     def points_per_chunk(self) -> int:
@@ -65,8 +63,8 @@ class Products(nn.Module):
         """``terms x groups x n`` for ``n x d`` points."""
         (dim, slots), edges, x = self._edges_shape, self.edges.flatten(), x.T
         row = slots * torch.arange(dim, device=x.device)[:, None]
-        panel = torch.zeros_like(x, dtype=torch.int64)
-        for step in self._bisection_steps:
+        panel, step = torch.zeros_like(x, dtype=torch.int64), slots
+        while step := step // 2:
             panel = panel + step * (x >= edges[row + panel + step]).long()
         panel = torch.minimum(panel, (self.first_panel[1:] - self.first_panel[:-1] - 1)[:, None])
         low, high = edges[row + panel], edges[row + panel + 1]
