@@ -18,7 +18,10 @@ _START_LENGTHSCALES = (0.3, 1.0, 3.0)
 
 @cache
 def _scipy_threads() -> ThreadpoolController:
-    return ThreadpoolController().select(prefix="libscipy_openblas")
+    """The OpenBLAS in SciPy's wheels, and never PyTorch's. Older wheels give it no name of its own."""
+    pools = ThreadpoolController()
+    paths = [pool.filepath for pool in pools.lib_controllers]
+    return pools.select(filepath=[path for path in paths if "libscipy_openblas" in path or "scipy.libs" in path])
 
 
 class _OutOfEvaluations(Exception):

@@ -2,10 +2,12 @@ import copy
 
 import gpytorch
 import pytest
+import scipy.optimize
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
+from threadpoolctl import ThreadpoolController
 
 from benchmarks.functions import PROBLEMS
 from gpytorch_sparsegrid import (
@@ -187,3 +189,19 @@ def test_unsuitable_models():
         fit(model)
     with pytest.raises(ValueError, match="linearly dependent"):
         fit(SparseGridGP(GRID.points, wavy(GRID.points), mean=lambda x: x[:, [0, 0]]))
+
+
+def test_scipy_s_own_blas_has_one_thread_during_the_search(monkeypatch):
+    pools, minimize, seen = ThreadpoolController(), scipy.optimize.minimize, set()
+    own = pools.select(filepath=[pool["filepath"] for pool in pools.info() if "scipy.libs" in pool["filepath"]])
+    if not own.info():
+        pytest.skip("this SciPy brings no BLAS of its own")
+
+    def watched(*arguments, **options):
+        seen.update(pool["num_threads"] for pool in own.info())
+        return minimize(*arguments, **options)
+
+    monkeypatch.setattr(scipy.optimize, "minimize", watched)
+    with own.limit(limits=2):
+        fit(tutorial_model(SparseGrid.regular(2, 3)))
+        assert seen == {1} and own.info()[0]["num_threads"] == 2
