@@ -36,6 +36,9 @@ with tempfile.TemporaryDirectory() as name:
         (source,) = folder.glob("*.whl")
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, source)
     assert (site / "gpytorch_sparsegrid" / "py.typed").exists()
+    # Importing would not show a missing module, since the editable install here would supply it.
+    modules = [path.relative_to(ROOT) for path in (ROOT / "gpytorch_sparsegrid").rglob("*.py")]
+    assert not (missing := [path for path in modules if not (site / path).exists()]), missing
     is_compiled = any((site / "gpytorch_sparsegrid" / "linalg").glob("_compiled*"))
     assert is_compiled != options.no_compiler, f"the back end is {'present' if is_compiled else 'absent'}"
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"gpytorch_sparsegrid", "bin"}
@@ -47,9 +50,8 @@ with tempfile.TemporaryDirectory() as name:
     environment["PYTHONPATH"] = str(site)
     messages = run(sys.executable, "-c", example).stderr
     assert messages.count(MISSING) == options.no_compiler, messages
-    print(
-        f"{'The git URL' if options.git else source.name}, {'with' if is_compiled else 'without'} the back end, runs the README's example"
-    )
+    origin = "The git URL" if options.git else source.name
+    print(f"{origin}, {'with' if is_compiled else 'without'} the back end, runs the README's example")
 
     problem = shutil.copytree(ROOT / "examples" / "oscillator", folder / "oscillator") / "problem.toml"
     run(site / "bin" / "gpytorch-sparsegrid", "run", problem, "--budget", "25")
