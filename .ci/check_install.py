@@ -48,7 +48,7 @@ with tempfile.TemporaryDirectory() as name:
     # This product is large enough to miss the back end.
     example += "assert (covar_module(grid.points) @ grid.points[:, 0]).isfinite().all()"
     environment["PYTHONPATH"] = str(site)
-    messages = run(sys.executable, "-c", example).stderr
+    messages = run(sys.executable, "-W", f"always:{MISSING}", "-c", example).stderr
     assert messages.count(MISSING) == options.no_compiler, messages
     origin = "The git URL" if options.git else source.name
     print(f"{origin}, {'with' if is_compiled else 'without'} the back end, runs the README's example")
