@@ -102,5 +102,5 @@ CASES = cases(
         _scale,
         [(5, 30), (6, 8.5), (1, 40), (0.5, 30), (10, 400), (1, 20), (1, 50), (0, 0.5), (30, 90), (-3.5, -0.5)],
     ),
-    Simulator("epidemic peak", "epidemics", "EoN", _peak_prevalence, [(0.01, 0.15), (0.07, 0.4), (3, 20), (-5, -2)]),
+    Simulator("epidemic peak", "epidemics", "EoN", _peak_prevalence, [(0.02, 0.12), (0.1, 0.4), (3, 12), (-5, -2)]),
 )

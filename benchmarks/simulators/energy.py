@@ -33,7 +33,7 @@ def _greensboro() -> dict[str, np.ndarray]:
 
 
 def _heaviest_flow(*inputs: float) -> float:
-    """The largest apparent power, in MVA, on a branch of the IEEE 14-bus grid, by Newton's method.
+    """The largest apparent power, in MVA, on a branch of the IEEE 14-bus grid, by fast decoupled power flow.
 
     The inputs are factors on the 11 loads, the power of 4 generators, the voltage of all 5, and 2 transformer taps.
     """
@@ -48,7 +48,7 @@ def _heaviest_flow(*inputs: float) -> float:
     grid["gen"][1:, idx_gen.PG] = powers
     grid["gen"][:, idx_gen.VG] = voltages
     grid["branch"][[7, 9], idx_brch.TAP] = taps
-    solved, converged = runpf(grid, ppoption(VERBOSE=0, OUT_ALL=0))
+    solved, converged = runpf(grid, ppoption(PF_ALG=2, VERBOSE=0, OUT_ALL=0))
     if not converged:
         return np.nan
     return np.hypot(solved["branch"][:, idx_brch.PF], solved["branch"][:, idx_brch.QF]).max()

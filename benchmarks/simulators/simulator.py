@@ -1,5 +1,6 @@
 """A program that takes one point at a time, as a case whose results are kept on disk."""
 
+import functools
 import hashlib
 import inspect
 import math
@@ -31,13 +32,10 @@ class Simulator(NamedTuple):
         except metadata.PackageNotFoundError:
             return f"{self.package} (not installed)"
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def _values(self, prefix: bytes, points: np.ndarray) -> np.ndarray:
         """The outputs at ``n x d`` points in the units of the ranges. Only points that the memo lacks are run."""
         import diskcache
 
-        # Another release, or an edit to the file that sets up the run, may change the results.
-        setup = (self.name, self.ranges, self.release(), inspect.getsource(inspect.getmodule(self.run)))
-        prefix = hashlib.sha256(repr(setup).encode()).digest()
         values = []
         with diskcache.Cache(MEMO) as memo:
             for point in points:
@@ -57,8 +55,12 @@ class Simulator(NamedTuple):
 
     def case(self) -> Case:
         """The case on the unit cube. Its source ends with the first line of the docstring of ``run``."""
+        # Another release, or an edit to the file that sets up the run, may change the results.
+        setup = (self.name, self.ranges, self.release(), inspect.getsource(inspect.getmodule(self.run)))
+        prefix = hashlib.sha256(repr(setup).encode()).digest()
+        problem = on_box(functools.partial(self._values, prefix), self.ranges)
         summary = inspect.getdoc(self.run).splitlines()[0]
-        return Case(self.field, on_box(self.values, self.ranges), f"{self.release()}: {summary}")
+        return Case(self.field, problem, f"{self.release()}: {summary}")
 
 
 def cases(*simulators: Simulator) -> dict[str, Case]:
