@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from linear_operator.utils.errors import NotPSDError
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -22,6 +23,7 @@ _TINY = 1e-300
 # One coefficient alone may be zero by symmetry or by chance.
 _OWN_SHARE = 0.5
 _INHERITING_PASSES = 30
+_MOST_JITTER = 1e-4  # a matrix that needs more is indefinite, and not merely rounded
 
 
 class CandidateScorer:
@@ -80,7 +82,7 @@ class CandidateScorer:
             [np.arange(count).clip(0, 1) for count in self.node_counts], 1, int(self.node_counts.sum())
         )
         jitter = max(function.components.jitter, default_jitter(axes))
-        factors = Factors(axes, function.factors(nodes[:, :, None], nodes[:, None]), jitter)
+        factors = _definite_factors(axes, function.factors(nodes[:, :, None], nodes[:, None]), jitter)
         points, weights = quadrature(self.nodes, self.design.bounds, [None] * axes.dim, self.device, order=4)
 
         def squares(columns: Tensor) -> Tensor:
@@ -123,6 +125,24 @@ class CandidateScorer:
             table, importance = table + np.log(self._local), np.log(frontier.importance.T + _TINY)
         envelope = np.maximum.accumulate(table[..., ::-1], -1)[..., ::-1]
         return self._combined(self._log_terms(envelope, frontier.paths) + importance)
+
+
+def _definite_factors(axes: IndexSet, matrices: Tensor, jitter: float) -> Factors:
+    """The factors at the least jitter, in steps of ten, that has any.
+
+    A kernel that was fitted on the design's nodes may be singular to rounding on more of them. These factors only
+    rank the candidates, so a larger jitter costs the model nothing.
+    """
+    while True:
+        factors = Factors(axes, matrices, jitter)
+        try:
+            _ = factors.lower
+        except NotPSDError:
+            if jitter > _MOST_JITTER:
+                raise
+            jitter *= 10
+        else:
+            return factors
 
 
 def _predecessor_means(index_set: IndexSet) -> csr_array:

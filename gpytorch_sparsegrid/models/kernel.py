@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import torch
-from gpytorch.kernels import Kernel, Matern52KernelGrad, PolynomialKernelGrad, RBFKernelGrad, RBFKernelGradGrad
+from gpytorch.kernels import Kernel, SpectralMixtureKernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -17,14 +18,13 @@ from ..designs.grid import SparseGrid, design_of
 from ..designs.rows import RowCache
 from ..linalg.batching import broadcast
 from ..linalg.factors import default_jitter
-from ..operators.components import Components, describe, evaluate
+from ..operators.components import Components
 from ..operators.product import ProductOperator
 from .composed import Composing
 from .expansion import DesignKernel
 from .lengthscale import WrappedLengthscale, base_kernels
 from .prediction import SparseGridPredictionStrategy, refuse_nan_policy
-
-_WITH_DERIVATIVES = (Matern52KernelGrad, PolynomialKernelGrad, RBFKernelGrad, RBFKernelGradGrad)
+from .probing import Calling, check_base_kernel, described
 
 
 class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
@@ -83,13 +83,19 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         kernels: list[Any] = [base_kernel] if shared else list(base_kernel)
         if not shared and len(kernels) != grid.dim:
             raise ValueError(f"Pass one base kernel, or one for each of the {grid.dim} dimensions, not {len(kernels)}.")
-        self._paired = [_check_base_kernel(kernel, grid.dim if shared else 1) for kernel in kernels]
+        served = _served_nodes(grid, normalize, len(kernels))
+        self._calling = [check_base_kernel(kernel, nodes) for kernel, nodes in zip(kernels, served, strict=True)]
         self.base_kernel = base_kernel if shared else torch.nn.ModuleList(kernels)
         self.normalize = normalize
         self.jitter = default_jitter(design_of(grid).index_set) if jitter is None else jitter
         self._rows = RowCache(grid)
         if "botorch.sampling.pathwise" in sys.modules:  # whose users should not need to know of our part of it
             import_module("..botorch", __package__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_paired" in state:  # pickled by version 0.1
+            state["_calling"] = [Calling(paired, apart=False) for paired in state.pop("_paired")]
+        super().__setstate__(state)
 
     @property
     def grid(self) -> SparseGrid:
@@ -100,6 +106,32 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
     def is_stationary(self) -> bool:
         return all(kernel.is_stationary for kernel in base_kernels(self))
 
+    def initialize_from_data(self, train_x: Tensor, train_y: Tensor) -> None:
+        """Start each ``SpectralMixtureKernel`` among the base kernels at random, as its method of this name does.
+
+        Its frequencies are those that the design's nodes resolve, and the dimensions share the size of ``train_y``.
+        """
+        columns = train_x if self.active_dims is None else train_x[..., self.active_dims]
+        if columns.dim() > 1 and columns.shape[-1] != self.grid.dim:
+            raise ValueError(f"train_x has {columns.shape[-1]} columns, but the design has {self.grid.dim} dimensions.")
+        kernels = base_kernels(self)
+        if not any(isinstance(part, SpectralMixtureKernel) for part in self.modules()):
+            raise TypeError("No base kernel is a SpectralMixtureKernel. Start any other through base_kernel.")
+        columns = columns.detach().reshape(-1, self.grid.dim).double()
+        if self.normalize:
+            lower, upper = columns.new_tensor(design_of(self.grid).frame)
+            columns = (columns - lower) / (upper - lower)
+        spans = (columns.amax(0) - columns.amin(0)).view(len(kernels), -1).amax(1)
+        counts = design_of(self.grid).index_set.node_counts.reshape(len(kernels), -1).max(1)
+        # The mixture's weights sum to the targets' standard deviation, which the product must not raise to a power.
+        targets = train_y * train_y.std() ** (1 / self.grid.dim - 1)
+        for kernel, span, count in zip(kernels, spans.tolist(), counts.tolist(), strict=True):
+            for part in kernel.modules():
+                if isinstance(part, SpectralMixtureKernel):
+                    # Evenly spaced, since the least gap between nodes would suggest far too high frequencies.
+                    line = torch.linspace(0, span or 1, max(2, count)).to(part.raw_mixture_means)
+                    part.initialize_from_data(line, targets.to(line))
+
     def product(self, x1: Tensor, x2: Tensor) -> ProductOperator:
         if x1.shape[-1] != self.grid.dim or x2.shape[-1] != self.grid.dim:
             raise ValueError(
@@ -107,14 +139,14 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
                 "Pass points as n x d, and choose among more columns with active_dims."
             )
         kernels = base_kernels(self)
-        described = [
-            describe(kernel, self.grid.dim // len(kernels), paired)
-            for kernel, paired in zip(kernels, self._paired, strict=True)
+        parts = [
+            described(kernel, self.grid.dim // len(kernels), calling)
+            for kernel, calling in zip(kernels, self._calling, strict=True)
         ]
         batch_shape = broadcast(*(kernel.batch_shape for kernel in kernels))
-        components = Components([part for part, _ in described], batch_shape, self._rows, self.normalize, self.jitter)
+        components = Components([part for part, _ in parts], batch_shape, self._rows, self.normalize, self.jitter)
         scale = x1.new_ones(self._batch_shape, dtype=torch.float64)
-        return ProductOperator(x1, x2, scale, *(t for _, tensors in described for t in tensors), components=components)
+        return ProductOperator(x1, x2, scale, *(t for _, tensors in parts for t in tensors), components=components)
 
     @eager
     def forward(
@@ -162,38 +194,10 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         return self._rebatched(batch_shape, lambda base: base.expand_batch(batch_shape))
 
 
-def _check_base_kernel(kernel: Any, dim: int) -> bool:
-    """Try the kernel on a few coordinates. Returns whether its ``diag=True`` mode evaluates pairs of points."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"A base kernel must be a gpytorch Kernel instance, not {kernel!r}.")
-    for module in kernel.modules():
-        if isinstance(module, Kernel) and module.active_dims is not None:
-            raise ValueError("A base kernel sees one dimension at a time. Give active_dims to the SparseGridKernel.")
-        if isinstance(module, Kernel) and module.ard_num_dims not in (None, 1, dim):
-            raise ValueError(f"A base kernel has ard_num_dims={module.ard_num_dims} but serves {dim} dimensions.")
-        if isinstance(module, _WITH_DERIVATIVES):
-            raise ValueError(
-                f"{type(module).__name__} is unusable as a base kernel: observed derivatives have no place on a sparse "
-                "grid. Train on the values alone with the plain kernel, and get derivatives of the prediction with "
-                "torch.autograd.grad(model(x).mean.sum(), x)."
-            )
-    component, tensors = describe(kernel, dim, paired=False)
-    device = tensors[0].device if tensors else "cpu"
-    probe = torch.tensor([[0.1, 0.4, 0.7, 0.3], [0.2, 0.4, 0.1, 0.9]], dtype=torch.float64, device=device)
-    first, second = (row.expand(dim, *kernel.batch_shape, 4) for row in probe)
-    with torch.no_grad():
-        try:
-            if kernel.num_outputs_per_input(first, second) != 1:
-                raise ValueError("it has several outputs")
-            expected = evaluate(component, tensors, first, second).expand(first.shape)
-        except (RuntimeError, TypeError, ValueError, IndexError) as error:
-            raise ValueError(
-                f"{type(kernel).__name__} is unusable as a base kernel, which must take batches of "
-                f"one-dimensional points and give one value per pair ({error}). Try a list of one-dimensional "
-                "kernels. For several tasks, use ComposedKernel(MultitaskKernel(SparseGridKernel(...)))."
-            ) from error
-        try:
-            found = evaluate(component._replace(paired=True), tensors, first, second)
-        except (RuntimeError, TypeError, ValueError, IndexError):
-            return False
-    return found.shape == expected.shape and torch.allclose(found, expected, rtol=1e-7, atol=0)
+def _served_nodes(grid: SparseGrid, normalize: bool, kernel_count: int) -> list[list[np.ndarray]]:
+    """For each base kernel, the nodes of the dimensions that it serves, as it sees them."""
+    design = design_of(grid)
+    nodes = list(design.nodes)
+    if normalize:
+        nodes = [(each - lower) / (upper - lower) for each, (lower, upper) in zip(nodes, design.frame.T, strict=True)]
+    return [nodes] if kernel_count == 1 else [[each] for each in nodes]

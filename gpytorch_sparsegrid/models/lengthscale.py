@@ -53,7 +53,13 @@ class WrappedLengthscale(Kernel):
             owners = self._lengthscale_owners(needed=False)
             if len(owners) == 1:
                 return getattr(owners[0], name)
-        return super().__getattr__(name)
+        try:
+            return super().__getattr__(name)
+        except AttributeError as error:
+            has_base = not name.startswith("_") and "base_kernel" in self._modules
+            if has_base and any(hasattr(base, name) for base in base_kernels(self)):
+                raise AttributeError(f"{error}. Its base kernel has: reach it through base_kernel.") from None
+            raise
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "raw_lengthscale":

@@ -6,16 +6,21 @@ while another thread evaluates the same model.
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
+from inspect import getattr_static
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, RQKernel
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
+
+_LEAST_DISTANCE = 1e-15  # that of GPyTorch's own covar_dist
 
 
 class _OnCoordinates(Kernel):
     """Replaces the parts of ``Kernel`` that do not suit one column at a time."""
+
+    _keeps_apart = False
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
         # Never lazy, and without the check that an ARD kernel sees all its columns.
@@ -39,6 +44,9 @@ class _OnCoordinates(Kernel):
         if last_dim_is_batch:
             x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
         differences = x1 - x2 if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)
+        if self._keeps_apart:
+            squares = differences.square().sum(-1).clamp_min(_LEAST_DISTANCE**2)
+            return squares if square_dist else squares.sqrt()
         if differences.shape[-1] > 1:  # the kernel has mapped the coordinate to several features
             squares = differences.square().sum(-1)
             return squares if square_dist else torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)
@@ -51,9 +59,27 @@ class _OnCoordinates(Kernel):
         return differences * torch.ones_like(differences).copysign_(differences.detach())
 
 
+def keep_apart(copy: nn.Module) -> None:
+    """Make the stand-ins of this copy of a kernel see no distance of exactly zero, as in GPyTorch."""
+    for module in copy.modules():
+        vars(module)["_keeps_apart"] = True
+
+
+def _rational_quadratic(kernel: RQKernel, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    """GPyTorch's ``(1 + u) ** -alpha`` loses as many digits as alpha has, and smooth data drives alpha past 1e9."""
+    squares = kernel.covar_dist(x1 / kernel.lengthscale, x2 / kernel.lengthscale, diag, square_dist=True, **params)
+    alpha = kernel.alpha if diag else kernel.alpha.unsqueeze(-1)
+    if params.get("last_dim_is_batch"):
+        alpha = alpha.unsqueeze(-1)
+    return (-alpha * (squares / (2 * alpha)).log1p()).exp()
+
+
 @lru_cache(maxsize=128)
 def _on_coordinates(cls: type) -> type:
-    return type(cls.__name__, (cls, _OnCoordinates), {}) if issubclass(cls, Kernel) else cls
+    if not issubclass(cls, Kernel):
+        return cls
+    methods = {"forward": _rational_quadratic} if getattr_static(cls, "forward") is RQKernel.forward else {}
+    return type(cls.__name__, (cls, _OnCoordinates), methods)
 
 
 def shallow_copy(
