@@ -45,21 +45,24 @@ class Outputs:
             covariance = covariance.evaluate_kernel().expand(*mean.shape, mean.shape[-1])
         return ExactMultitaskNormal(mean.mT, IndependentOutputsOperator(covariance))
 
-    def noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Any) -> Tensor | None:
-        """``... x n``: the noise variances of training values of the given shape, or ``None``."""
+    def noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Any, *, marginal: bool = False) -> Tensor | None:
+        """``... x n``: the noise variances of training values of the given shape, or ``None``.
+
+        Correlated noise is refused, unless only its ``marginal`` variances are wanted.
+        """
         by_task = isinstance(likelihood, MultitaskGaussianLikelihood)
         noise = noise_operator(likelihood, torch.Size((shape[-1], likelihood.num_tasks)) if by_task else shape, inputs)
         if noise is None:
             return None
-        if not isinstance(noise, DiagLinearOperator):
+        if not marginal and not isinstance(noise, DiagLinearOperator):
             raise ValueError("The likelihood must give independent noise. Give a MultitaskGaussianLikelihood rank=0.")
         return noise.diagonal().unflatten(-1, (shape[-1], -1)).mT if by_task else noise.diagonal()
 
     def learned_noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Any) -> Tensor | float:
-        """The part of :meth:`noise` that is known at new points too."""
+        """The part of the marginal :meth:`noise` that is known at new points too."""
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
             return likelihood.second_noise
-        noise = self.noise(likelihood, shape, inputs)
+        noise = self.noise(likelihood, shape, inputs, marginal=True)
         return 0.0 if noise is None else noise
 
     def untransformed(self, values: Tensor) -> Tensor:
