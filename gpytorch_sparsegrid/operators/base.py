@@ -12,10 +12,11 @@ from torch import Tensor
 from .._workflows import eager
 from ..linalg.batching import broadcast
 from ..solvers.base import System
-from .fallbacks import announce_bypass, announce_dense_roots
+from .fallbacks import announce_bypass, announce_dense_roots, announce_dense_wrapper
 
 _ITERATION_PRODUCTS = 8
-_ITERATED_ROWS = 800  # by default linear_operator iterates on fewer only where it is asked to
+# By default linear_operator iterates above 800 rows, which a wrapper of ten tasks makes of this many.
+_ITERATED_ROWS = 80
 
 
 class StructuredOperator(LinearOperator):
@@ -74,9 +75,13 @@ class SelfSolving(StructuredOperator):
     @abstractmethod
     def _product(self, rhs: Tensor) -> Tensor: ...
 
+    @eager
     def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
         self._products_for_wrappers = 0
-        return super().matmul(other)
+        if isinstance(other, LinearOperator):
+            return super().matmul(other)
+        _matmul_broadcast_shape(self.shape, other.shape)
+        return self._product(other)
 
     @eager
     def _matmul(self, rhs: Tensor) -> Tensor:
@@ -84,6 +89,8 @@ class SelfSolving(StructuredOperator):
         self._products_for_wrappers += 1
         if self._products_for_wrappers == _ITERATION_PRODUCTS and self.shape[:-1].numel() > _ITERATED_ROWS:
             announce_bypass(self.shape[:-1].numel())
+        if _is_from_identity(rhs):  # which is how a Kronecker product makes itself dense
+            announce_dense_wrapper(self.shape[-1])
         return self._product(rhs)
 
     def pivoted_cholesky(self, rank: int, error_tol: float | None = None, return_pivots: bool = False) -> Any:
@@ -130,6 +137,13 @@ class SelfSolving(StructuredOperator):
             determinant = system.logdet()
             determinant = determinant.expand(broadcast(self.batch_shape, determinant.shape)).to(dtype).contiguous()
         return quadratic, determinant
+
+
+def _is_from_identity(rhs: Tensor) -> bool:
+    """Whether it is as wide and as sparse as a reshaped identity matrix."""
+    if rhs.dim() < 2 or rhs.shape[-1] < rhs.shape[-2]:
+        return False
+    return bool(0 < rhs.count_nonzero() <= rhs.numel() // max(1, rhs.shape[-2]))
 
 
 def as_columns(operator: LinearOperator, rhs: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from .._limits import check_dense, check_fallback
 COMPOSE = "Wrap the whole kernel in gpytorch_sparsegrid.ComposedKernel."
 _QUIET_DENSE_ROWS = 4096
 _QUIET_ROOT_ROWS = 256
+_QUIET_WRAPPED_ROWS = 800  # up to which linear_operator itself prefers dense algebra
 
 
 def announce_bypass(iterated_rows: int = 0) -> None:
@@ -30,6 +31,13 @@ def announce_dense_roots(rows: int) -> None:
     check_fallback(rows, cause, remedy)
     if rows > _QUIET_ROOT_ROWS:
         warnings.warn(f"{cause}. {remedy}", PerformanceWarning, stacklevel=3)
+
+
+def announce_dense_wrapper(rows: int) -> None:
+    """Warn that an operator around ours has asked for all its entries."""
+    if rows > _QUIET_WRAPPED_ROWS:
+        message = f"A stock wrapper, such as a MultitaskKernel, is using dense algebra on {rows:,} sparse grid rows."
+        warnings.warn(f"{message} {COMPOSE}", PerformanceWarning, stacklevel=3)
 
 
 def announce_dense(shape: torch.Size, noisy: bool) -> None:

@@ -22,7 +22,7 @@ from ..solvers.base import System
 from ..solvers.covariance import Covariance
 from .base import SelfSolving, as_columns, like_rhs
 from .design import DesignOperator
-from .fallbacks import COMPOSE, announce_dense, dense_remedy
+from .fallbacks import COMPOSE, announce_dense, announce_dense_wrapper, dense_remedy
 from .root import SweepOperator
 from .sums import DesignSum, is_summand
 
@@ -130,6 +130,7 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
         if self._kwargs.get("rebuilt") and self._noise is None:
             cause = "a stock wrapper, such as a MultitaskKernel with noise, would solve with the dense matrix"
             check_fallback(self.shape[-1], cause, COMPOSE)
+            announce_dense_wrapper(self.shape[-1])
         announce_dense(self.shape, self._noise is not None)
         everything = torch.arange(self.shape[-1], device=self.device)
         return self._block(everything, everything)
