@@ -1,10 +1,32 @@
 """Conversions between what users pass, NumPy (for building tables) and PyTorch."""
 
+import datetime
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
+
+
+def refuse_times(values: Any, name: str) -> None:
+    """As numbers, dates and durations would count in whatever resolution each array happens to have."""
+    if isinstance(values, list | tuple):
+        for value in values:
+            if type(value) not in (float, int, str):
+                refuse_times(value, name)
+        return
+    if isinstance(values, Tensor):
+        return
+    array = np.asarray(values)
+    types = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    # pandas's NaT is a date by its type, but also marks any missing entry.
+    if any(issubclass(kind, _TIMES) and kind.__name__ != "NaTType" for kind in types):
+        raise ValueError(
+            f"{name} must be numbers, not dates or durations, whose unit would be a guess. Divide by one unit "
+            "throughout, as in duration / np.timedelta64(1, 's') or (date - start) / np.timedelta64(1, 'D')."
+        )
 
 
 def _unmasked(values: Any) -> Any:
@@ -26,6 +48,7 @@ def to_numpy(values: Any, name: str) -> np.ndarray:
     if isinstance(values, Tensor):
         values = _unmasked(values).detach().cpu()
         return (values if values.dtype == torch.float32 else values.double()).numpy()
+    refuse_times(values, name)
     try:
         array = np.asarray(_unmasked(values))
         return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)

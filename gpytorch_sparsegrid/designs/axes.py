@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._arrays import to_numpy
+from .._arrays import refuse_times, to_numpy
+from .random_variables import classic_equivalent, is_random_variable
 
 TAIL = 5e-4  # the probability beyond each end of a design for an unbounded distribution
 _LARGEST_SCORE = 37.0  # beyond it, a normal tail underflows
@@ -144,6 +145,7 @@ class Labels(Integers):
         return {"labels": list(self.labels)}
 
     def values(self, terms: Any, name: str) -> np.ndarray:
+        refuse_times(terms, f"The input {name!r}")
         array = np.asarray(terms.detach().cpu() if hasattr(terms, "detach") else terms, dtype=object)
         numbers_of = {term: self._number(term, name) for term in set(array.flat)}
         return np.array([numbers_of[term] for term in array.flat], dtype=np.float64).reshape(array.shape)
@@ -179,7 +181,7 @@ def is_scipy(distribution: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def _distributed(frozen: Any, name: str) -> Axis:
@@ -205,6 +207,7 @@ def _distributed(frozen: Any, name: str) -> Axis:
 
 
 def labelled(labels: Sequence[Any], name: str) -> Labels:
+    refuse_times(labels, f"The input {name!r}")
     labels = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
     if not all(isinstance(label, str | bool) or (_is_number(label) and math.isfinite(label)) for label in labels):
         raise TypeError(f"The labels of {name!r} must be strings, booleans or finite numbers, not {list(labels)}.")
@@ -221,6 +224,8 @@ def axis_of(given: Any, name: str) -> Axis:
         return given
     if is_scipy(given):
         return _distributed(given, name)
+    if is_random_variable(given):
+        return _distributed(classic_equivalent(given, name), name)
     if isinstance(given, dict):
         return _from_spec(given, name)
     if isinstance(given, range):
@@ -234,6 +239,7 @@ def axis_of(given: Any, name: str) -> Axis:
             f"The input {name!r} must be a (low, high) tuple, a frozen SciPy distribution such as norm(0, 1), a range "
             f"or a list of labels, not {given!r}."
         )
+    refuse_times(given, f"The input {name!r}")
     if len(given) != 2 or not all(map(_is_number, given)):
         if isinstance(given, tuple) and any(map(_is_number, given)):
             raise ValueError(f"The range of {name!r} must be two numbers, not {given!r}. Labels go in a list.")

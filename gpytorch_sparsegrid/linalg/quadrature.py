@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..designs.axes import is_scipy, quantiles
+from ..designs.random_variables import ClassicMethods, is_random_variable
 
 _MOST_ATOMS = 4096
 # The normal scores at which a rule ends. Far outside its design a model says little, and may say it loudly.
@@ -79,7 +80,8 @@ def _atoms(distribution: Any) -> Atoms | None:
         values = distribution.enumerate_support()
         weights = distribution.log_prob(values).exp().cpu().numpy()
         return Atoms(values.double().cpu().numpy(), weights) if values.dim() == 1 else None
-    if isinstance(getattr(distribution, "dist", distribution), stats.rv_discrete):
+    is_classic_discrete = isinstance(getattr(distribution, "dist", distribution), stats.rv_discrete)
+    if is_classic_discrete or (isinstance(distribution, ClassicMethods) and distribution.is_discrete):
         if hasattr(distribution, "xk"):  # one that lists its values
             return Atoms(distribution.xk, distribution.pk)
         first, last = distribution.ppf(1e-12), distribution.isf(1e-12)
@@ -93,9 +95,14 @@ def _rule(
 ) -> tuple[np.ndarray, np.ndarray]:
     if distribution is None:
         return _uniform_rule(nodes, bounds[0], bounds[1], order)
+    if is_random_variable(distribution):
+        distribution = ClassicMethods(distribution)
+    has_quantiles = is_scipy(distribution) or isinstance(distribution, ClassicMethods)
+    if has_quantiles and np.size(distribution.support()[0]) != 1:
+        raise ValueError(f"The distribution of input {axis} must have scalar parameters. Pass one for each input.")
     if (atoms := _atoms(distribution)) is not None:
         points, weights = atoms.points, np.ones(len(atoms.points)) if atoms.weights is None else atoms.weights
-    elif is_scipy(distribution):
+    elif has_quantiles:
         points, weights = _quantile_rule(np.append(nodes, bounds), distribution, order)
     else:
         return _density_rule(np.append(nodes, bounds), distribution, axis, order)
