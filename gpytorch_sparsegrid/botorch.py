@@ -1,8 +1,10 @@
 """The BoTorch form of the ready-made model. Importing this module imports BoTorch."""
 
+from functools import wraps
 from typing import Any
 
 import torch
+from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
@@ -35,9 +37,19 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
     copy the design for each batch of candidates, so it suits large designs.
     """
 
-    @staticmethod
-    def _checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+    _keeps_column = False
+
+    @wraps(SparseGridGP.__init__)
+    def __init__(self, train_x: Any, train_y: Any, **options: Any) -> None:
+        # The parts of a SparseGridGP with N x 1 targets, as its file holds them, are a batch of one output.
+        kernel = options.get("kernel")
+        self._keeps_column = isinstance(kernel, ScaleKernel) and kernel.batch_shape == (1,)
+        super().__init__(train_x, train_y, **options)
+
+    def _checked_data(self, train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         x, y = SparseGridGP._checked_data(train_x, train_y)
+        if self._keeps_column:
+            return x, y.reshape(len(y), -1)
         return x, y[:, 0] if y.shape[1:] == (1,) else y
 
     @property
@@ -76,6 +88,9 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
             covariance = covariance + DiagLinearOperator(self._test_noise(observation_noise, mean, X))
         if not self._outputs.in_columns:
             distribution = ExactNormal(mean, covariance)
+        elif self._num_outputs == 1:
+            # As a single block, since indexing the covariance would make it dense.
+            distribution = ExactNormal(mean[..., 0, :], BlockDiagLinearOperator(covariance))
         else:
             # BoTorch's cached Cholesky factors need one block for each output, end to end.
             if chosen is not None:

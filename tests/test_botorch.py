@@ -339,3 +339,30 @@ def test_paths_pass_through_a_nonlinear_outcome_transform():
     model = SingleTaskGP(GRID.points, y, covar_module=kernel, outcome_transform=Log()).eval()
     logs, posterior = draw_matheron_paths(model, torch.Size([2000]))(x).log(), model(x)
     assert ((logs.mean(0) - posterior.mean) / posterior.stddev).abs().max() < 0.1
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        NoiselessLikelihood,
+        gpytorch.likelihoods.GaussianLikelihood,
+        lambda: gpytorch.likelihoods.MultitaskGaussianLikelihood(1),
+    ],
+)
+def test_the_file_of_a_model_with_one_column_of_targets(likelihood, tmp_path):
+    model = SparseGridGP(GRID.points, hill(GRID.points), likelihood=likelihood())
+    fit(model)
+    model.save(tmp_path / "model.npz")
+    loaded, x = SparseGridModel.load(tmp_path / "model.npz"), rand(4, 3, 2)
+    posterior = loaded.posterior(x)
+    assert posterior.mean.shape == (4, 3, 1) and posterior.rsample(torch.Size([5])).shape == (5, 4, 3, 1)
+    assert_close(posterior.mean, model(x).mean)
+    assert_close(posterior.variance, model(x).variance)
+    assert (loaded.posterior(x, observation_noise=True).variance >= posterior.variance).all()
+    assert LogExpectedImprovement(loaded, 0.5)(x[:, :1]).shape == (4,)
+    assert draw_matheron_paths(loaded, torch.Size([2]))(x[0]).shape == (2, 3)
+    assert loaded.fantasize(x, SobolQMCNormalSampler(torch.Size([2]))).posterior(x).mean.shape == (2, 4, 3, 1)
+    expected = model.get_fantasy_model(x[0], hill(x[0]))(x[1]).mean
+    assert_close(loaded.condition_on_observations(x[0], hill(x[0])).posterior(x[1]).mean, expected)
+    loaded.save(tmp_path / "again.npz")
+    assert_close(SparseGridGP.load(tmp_path / "again.npz")(x).mean, posterior.mean)
