@@ -15,6 +15,7 @@ from gpytorch_sparsegrid.tables.files import read_table
 from .harness import arguments, duration, print_table
 
 _ROUNDS = 2
+_COPIES = 20  # of the rows in each file, since writing them takes far longer than reading
 
 
 class Case(NamedTuple):
@@ -43,9 +44,9 @@ CASES = [
 def _table(case: Case) -> pd.DataFrame:
     random = np.random.default_rng(0)
     names = ["a", "b", *(f"y{number}" for number in range(case.columns - 2))]
-    table = pd.DataFrame(random.normal(size=(case.rows, case.columns)), columns=names)
+    table = pd.DataFrame(random.normal(size=(case.rows // _COPIES, case.columns)), columns=names)
     if case.is_mixed:
-        table["b"] = random.choice(["oak", "steel"], case.rows)
+        table["b"] = random.choice(["oak", "steel"], len(table))
         table.iloc[::10, 2:] = np.nan
     return table
 
@@ -58,7 +59,9 @@ def _processor_seconds(task: Callable[[], Any]) -> float:
 
 def _measure(case: Case, path: Path) -> list[str]:
     spelling = {"sep": case.separator, "decimal": case.decimal}
-    _table(case).to_csv(path, index=False, float_format=f"%.{case.digits}g", **spelling)
+    text = _table(case).to_csv(index=False, float_format=f"%.{case.digits}g", lineterminator="\n", **spelling)
+    header, rows = text.split("\n", 1)
+    path.write_text(f"{header}\n{rows * _COPIES}")
     ours = theirs = math.inf
     for _ in range(_ROUNDS):
         ours = min(ours, _processor_seconds(lambda: read_table(path, ["a", "b"], ["y*"])))
@@ -70,7 +73,7 @@ def _measure(case: Case, path: Path) -> list[str]:
 def main() -> None:
     cases = CASES
     if arguments(__doc__).quick:
-        cases = [case._replace(rows=20, columns=min(case.columns, 20)) for case in CASES]
+        cases = [case._replace(rows=2 * _COPIES, columns=min(case.columns, 20)) for case in CASES]
     with tempfile.TemporaryDirectory() as folder:
         rows = (_measure(case, Path(folder, "runs.csv")) for case in cases)
         print_table("Processor time to read a table", ["Table", "Size", "Reader", "`read_csv`", "Ratio"], rows)

@@ -20,7 +20,7 @@ from .text import decoded, find_header, text_cells
 from .workbook import UNCOMPUTED, workbook_cells
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame  # type: ignore[import-untyped, unused-ignore]
 
 _UNIT_ROWS = 2
 # A mistyped number starts with a digit, and of units only those like 1/s and 10^3 do.
@@ -99,7 +99,8 @@ def _check_formulas(wanted: _Wanted, path: Path) -> None:
 
 def _check_values(wanted: _Wanted, values: NDArray[np.float64], is_failure: Mask, is_data: Mask, path: Path) -> None:
     bad = np.where(wanted.is_output, np.isnan(values) & ~is_failure, ~np.isfinite(values))
-    bad[:, wanted.is_label] = wanted.cells[:, wanted.is_label] == ""
+    for place in np.flatnonzero(wanted.is_label):
+        bad[:, place] = [not cell or "\0" in cell for cell in wanted.cells[:, place]]
     bad[~is_data] = False
     if not bad.any():
         return
@@ -143,8 +144,9 @@ def _from_cells(
     """The inputs and the outputs, from the columns at ``places``."""
     columns = list(places.values())
     kept = data_rows(cells, columns, _first_is_label(cells, places, inputs, labels), path)
-    texts = cells.rows[np.ix_(kept, columns)]
-    typed = np.zeros(texts.shape, bool) if cells.typed is None else cells.typed[np.ix_(kept, columns)]
+    block = np.ix_(np.flatnonzero(kept), np.array(columns, np.intp))
+    texts = cells.rows[block]
+    typed = np.zeros(texts.shape, bool) if cells.typed is None else cells.typed[block]
     numbers = Numbers(texts, typed)
 
     is_text = ~numbers.is_number & ~numbers.is_failure

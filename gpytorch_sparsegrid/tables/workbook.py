@@ -16,8 +16,8 @@ from .._extras import optional
 from .cells import HEADER_LINES, Cells, Lacks, check_bytes, check_cells, padded
 
 if TYPE_CHECKING:
-    from openpyxl.cell.read_only import ReadOnlyCell
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+    from openpyxl.cell.read_only import ReadOnlyCell  # type: ignore[import-untyped, unused-ignore]
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet  # type: ignore[import-untyped, unused-ignore]
 
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula without a result, and reads like a spreadsheet's own errors
 

@@ -86,6 +86,7 @@ def test_a_workbook(tmp_path):
         (CLEAN[:-3], "Line 4 .* has 2 cells"),
         (CLEAN + "mean,,628\n", "Line 5 .* 'mean' for 'load'"),
         (CLEAN.replace("-2", ""), "Line 3 .* '' for 'load'"),
+        (CLEAN.replace("stål", "stål\0"), "Line 2 .* for 'material', which is no label"),
         (CLEAN.replace(",7", ",7 MPa"), "'7 MPa' for 'stress'"),
         (EUROPEAN.replace("0,5;s", "0.5;s"), "mixes decimal marks"),
         ("load;material;stress\n1,250;oak;3\n", "'1,250' could be a decimal mark or group"),
