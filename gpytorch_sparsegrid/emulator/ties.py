@@ -8,6 +8,8 @@ import numpy as np
 from gpytorch.kernels import Kernel
 from torch import nn
 
+_REMEDY = "It is damaged or was edited. Restore it from a copy, or save it again."
+
 
 def find_ties(model: nn.Module) -> dict[str, str]:
     """The path of each later use of a module or parameter, with the path of its first."""
@@ -30,8 +32,32 @@ def find_ties(model: nn.Module) -> dict[str, str]:
 
 
 def restore_ties(model: nn.Module, ties: dict[str, str]) -> None:
+    """The ties come from a file, so each must join two modules or two parameters, and nothing else."""
+    if not isinstance(ties, dict):
+        raise ValueError(f"The model file's ties are not a mapping of paths. {_REMEDY}")
     for path, first in ties.items():
-        _put(model, path, getattr(*_owner(model, first)))
+        old = _member(model, path)
+        new = _member(model, first)
+        if isinstance(old, nn.Module) and isinstance(new, nn.Module):
+            fits = _owner(model, path)[0] not in new.modules()  # or the module would contain itself
+        else:
+            fits = isinstance(old, nn.Parameter) and isinstance(new, nn.Parameter) and old.shape == new.shape
+        if not fits:
+            raise ValueError(
+                f"The model file ties {path!r} to {first!r}, which are neither two separate modules nor two "
+                f"parameters of one shape. {_REMEDY}"
+            )
+        _put(model, path, new)
+
+
+def _member(model: nn.Module, path: object) -> nn.Module | nn.Parameter | None:
+    """The registered module or parameter at ``path``. No other attribute is looked up."""
+    member: Any = model
+    for name in str(path).split("."):
+        if not isinstance(member, nn.Module):
+            return None
+        member = (member._parameters | member._modules).get(name)
+    return member
 
 
 def _owner(model: nn.Module, path: str) -> tuple[Any, str]:

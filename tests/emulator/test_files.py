@@ -1,3 +1,4 @@
+import json
 import os
 import stat
 from pathlib import Path
@@ -267,3 +268,27 @@ def test_a_replaced_file_keeps_its_mode(mode, tmp_path):
     path.chmod(mode)
     model_with().save(path)
     assert stat.S_IMODE(path.stat().st_mode) == mode and path.stat().st_size
+
+
+@pytest.mark.parametrize(
+    "ties",
+    [
+        {"forward": "eval"},
+        {"predict": "likelihood"},
+        {"likelihood": "save"},
+        {"mean_uncertainty": "training"},
+        {"mean_module": "covar_module.raw_outputscale"},
+        {"covar_module.base_kernel": "covar_module"},
+        {"absent.part": "likelihood"},
+        {"likelihood": None},
+        ["likelihood"],
+    ],
+)
+def test_a_tie_joins_only_modules_or_parameters(ties, tmp_path):
+    model_with().save(path := tmp_path / "model.npz")
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    arrays["header"] = np.array(json.dumps(json.loads(str(arrays["header"])) | {"ties": ties}))
+    np.savez(path, **arrays)
+    with pytest.raises(ValueError, match=r"model file.* ties .*damaged or was edited"):
+        SparseGridGP.load(path)
