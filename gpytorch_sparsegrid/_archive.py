@@ -1,5 +1,6 @@
-"""Versioned files: a NumPy ``.npz`` archive of plain arrays with a JSON header."""
+"""Saving files safely, and the versioned ones: a NumPy ``.npz`` archive of plain arrays with a JSON header."""
 
+import io
 import json
 import os
 import stat
@@ -9,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -17,15 +18,39 @@ FilePath = str | os.PathLike[str]
 
 
 def write_archive(path: FilePath, kind: str, version: int, arrays: Mapping[str, np.ndarray], **header: Any) -> None:
-    """Write atomically: whatever happens, ``path`` holds either its old content or all of the new.
-
-    A file that is replaced keeps its permissions.
-    """
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
     text = json.dumps({"format": f"gpytorch_sparsegrid.{kind}", "version": version, **header})
     members: dict[str, Any] = {"header": np.array(text), **arrays}
+    with saving(path) as file:
+        np.savez(file, **members)
+
+
+@contextmanager
+def saving(path: FilePath) -> Iterator[BinaryIO]:
+    """Yield a file for the new content of ``path``, which then holds either its old content or all of the new.
+
+    A file that is replaced keeps its permissions. A pipe or a character device is written to, and stays what it is.
+    """
+    given = Path(path)
+    if not (folder := given.resolve().parent).is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {folder} does not exist.")
+    if given.is_socket() or given.is_block_device():
+        raise ValueError(f"Cannot save to {path}: it is a socket or a disk, not a file. Choose another path.")
+    try:
+        if given.is_fifo() or given.is_char_device():
+            yield (buffer := io.BytesIO())  # an archive's writer has to seek
+            given.write_bytes(buffer.getvalue())
+        else:
+            with _replacing(given.resolve()) as file:
+                yield file
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # The system's own message names no file, or the temporary one.
+        raise OSError(error.errno, f"Cannot save ({error.strerror})", os.fspath(path)) from error
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     old = target.stat() if target.is_file() else None
     mode = 0o666 if old is None else 0o600  # until it has the old permissions, nobody else may open it
@@ -33,7 +58,7 @@ def write_archive(path: FilePath, kind: str, version: int, arrays: Mapping[str, 
         with open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if old is not None:
                 _copy_permissions(old, temporary)
-            np.savez(file, **members)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)

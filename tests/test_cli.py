@@ -1,6 +1,8 @@
 """The command line, from a problem file and another program to a report."""
 
+import errno
 import io
+import os
 import re
 import shutil
 import signal
@@ -220,3 +222,86 @@ def test_the_reported_error_includes_what_components_discard():
     true = np.sqrt(np.mean((model.predict(fresh).mean - field(fresh)) ** 2))
     for values in (simulated, None):
         assert float(judged(model, None, values).scores(slice(None))[0]) == pytest.approx(true, rel=0.4)
+
+
+def deck_problem(deck="a={a}; echo ${a}", command='"sh", "deck.sh"', folder=Path()):
+    (folder / "deck.sh").write_text(deck)
+    head = 'inputs.a = { range = [1, 2] }\noutputs.names = ["y"]\ncampaign.budget = 2\n'
+    (folder / "p.toml").write_text(f'{head}simulator = {{ command = [{command}], template = "deck.sh" }}')
+    return Problem.read(folder / "p.toml")
+
+
+def test_braces_after_a_dollar_sign_are_no_field():
+    assert deck_problem("a={a}; echo ${a} ${output_file}").command()({"a": 1.5}) == 1.5
+    assert deck_problem("", '"sh", "-c", "b={a}; echo ${b}"').command()({"a": 1.5}) == 1.5
+    with pytest.raises(ValueError, match=r"'a' would not reach.*no \$ before it"):
+        deck_problem("echo ${a}").command()
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [({"deck": "echo {a} # new"}, "the template has changed"), ({"command": '"sh", "-e", "deck.sh"'}, "'-e'")],
+)
+def test_resuming_with_another_simulator_is_refused_until_it_is_accepted(change, message):
+    deck_problem("exit {a}")
+    call("run p.toml", 1)
+    deck_problem()  # nothing has worked yet, so this mixes nothing
+    call("run p.toml")
+    deck_problem(**change)
+    for _ in range(2):
+        assert message in call("run p.toml --budget 3", 1).stderr
+    assert "of 2 runs" in call("run p.toml --accept-changes").stderr
+    assert "of 3 runs" in call("run p.toml --budget 3").stderr
+
+
+def test_moving_the_study_or_python_is_no_change():
+    def write(folder, python):
+        deck_problem("print({a})", f'"{python}", "deck.sh", "{folder.absolute() / "data"}"', folder)
+
+    (old := Path("old")).mkdir()
+    write(old, sys.executable)
+    call("run old/p.toml")
+    new = old.rename("new")
+    assert "of 2 runs" in call("run new/p.toml").stderr
+    write(new, "{python}")
+    call("run new/p.toml")
+    write(new.rename("newer"), sys.executable)
+    assert "of 3 runs" in call("run newer/p.toml --budget 3").stderr
+
+
+@pytest.mark.parametrize("version, status", [("v2-command", 0), ("v3", 1)])
+def test_only_a_checkpoint_with_a_record_of_its_simulator_can_object(version, status):
+    shutil.copy(ROOT / f"tests/fixtures/checkpoint-{version}.sqlite", "p.campaign")
+    deck_problem("echo {a}")
+    assert ("template has changed" in call("run p.toml --budget 3", status).stderr) == bool(status)
+    deck_problem()
+    assert ("template has changed" in call("run p.toml --budget 3", 1 - status).stderr) != bool(status)
+
+
+@pytest.mark.parametrize("kill", ["kill $$", "kill $PPID; sleep 60", "kill -9 $PPID; sleep 60", "exit 143"])
+def test_a_command_that_is_killed_once_fails_no_run(kill, monkeypatch):
+    monkeypatch.setattr("gpytorch_sparsegrid.adaptive.worker._GRACE", 0)
+    deck_problem(f"if mkdir ../killed; then {kill}; fi; echo {{a}}")
+    assert "of 2 runs" in call("run p.toml").stderr and Path("p.runs/killed").is_dir()
+
+
+def test_a_full_disk_fails_no_run(monkeypatch):
+    def full(**options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    deck_problem()
+    call("run p.toml")
+    with monkeypatch.context() as patch:
+        patch.setattr("tempfile.mkdtemp", full)
+        assert "files cannot be written" in call("run p.toml --budget 3", 1).stderr
+    assert "of 3 runs" in call("run p.toml --budget 3").stderr
+
+
+def test_a_report_goes_into_a_pipe(monkeypatch):
+    monkeypatch.setattr("gpytorch_sparsegrid.cli.actions.page", lambda *parts: "the page")
+    deck_problem()
+    call("run p.toml --budget 5")
+    os.mkfifo("pipe")
+    with open(os.open("pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        call("report p.npz --save pipe")
+        assert reader.read() == b"the page" and Path("pipe").is_fifo()

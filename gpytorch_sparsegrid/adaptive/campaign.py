@@ -11,8 +11,12 @@ from tqdm.auto import tqdm
 
 from .._archive import FilePath
 from ..designs.bounds import warn_if_pairs
+from ..designs.inputs import inputs_of
 from ..designs.recipes import checked_count
 from ..emulator.gp import SparseGridGP
+from ..models.likelihood import NoiselessLikelihood
+from .checkpoint import WriteError
+from .randomness import Seeds
 from .runs import Run
 from .simulator import Simulator
 from .state import Campaign
@@ -37,6 +41,7 @@ def emulate(
     outputs: Sequence[str] | None = None,
     timeout: float | None = None,
     retry_failed: bool = False,
+    arrays: bool | None = None,
 ) -> SparseGridGP:
     """Run ``function`` on an adaptive design of at most ``budget`` points and return the fitted model.
 
@@ -46,11 +51,11 @@ def emulate(
     No finished run is repeated. A run that raises, exits, keeps killing its process or has no finite output is
     recorded as failed, counts against the budget and is reported in a warning at the end. If only some outputs
     are not finite, the others are used. An exception that does end the campaign carries the finished runs as
-    its attribute ``runs``, a pair of points and values.
+    its attribute ``runs``, a pair of points and values. They include any that the checkpoint could not take.
 
     Args:
-        function: From an ``n x d`` float64 tensor to ``n`` values, or ``n x m`` for several outputs. If
-            it fails on a tensor as NumPy code does, it gets arrays. With named inputs it gets a mapping of arrays.
+        function: From an ``n x d`` float64 tensor to ``n`` values, or ``n x m`` for several outputs. NumPy
+            code gets arrays instead (see ``arrays``). With named inputs it gets a mapping of arrays.
         bounds: ``2 x d``, lower and upper, or the :doc:`named inputs <problems>`.
         budget: The most runs, those in a checkpoint included.
         target_error: Stop early once the estimated RMSE of every output is below this, in its own units.
@@ -69,6 +74,9 @@ def emulate(
         timeout: The seconds after which a run is ended, with all its processes, as a failed one. Each call then
             takes one point by default, and is made in a fork of the process. It needs Linux.
         retry_failed: Run the failed runs of the checkpoint again, as after an outage.
+        arrays: Whether ``function`` takes NumPy arrays and not tensors. By default it is tried on a tensor, and
+            gets arrays if it fails there as NumPy code does, or is NumPy code whose values a tensor would change.
+            That repeats one call. A warning says if the values depend on a guess.
 
     Example:
         >>> model = emulate(lambda x: x["load"] / x["gap"], {"load": (1, 5), "gap": (1, 2)}, 60)
@@ -80,7 +88,12 @@ def emulate(
     chunk_size = None if chunk_size is None else checked_count(chunk_size, "chunk_size", 1)
     if timeout is not None and not (0 < timeout < 1e6 and can_fork()):
         raise ValueError(f"timeout must be from 0 to 1e6 seconds, and needs Linux without CUDA. It is {timeout}.")
+    if arrays not in (None, True, False):
+        raise TypeError(f"arrays must be True, False or None, not {arrays!r}.")
+    if arrays is not None and not arrays and inputs_of(bounds) is not None:
+        raise ValueError("A function of named inputs always gets arrays. Leave out arrays=False.")
     warn_if_pairs(bounds)
+    seeds = Seeds.of(function, stochastic=not isinstance(likelihood, NoiselessLikelihood | None))
     options: dict[str, Any] = {
         "target_error": target_error,
         "checkpoint": checkpoint,
@@ -95,19 +108,26 @@ def emulate(
         record = campaign.record
         if not record.has_values():
             record.clear_runs()  # nothing ever worked, so the function has presumably been mended
+        unwritten: list[Run] = []
         try:
             with tqdm(
                 total=campaign.budget, initial=len(record.runs), unit="run", delay=2, disable=not progress
             ) as bar:
 
                 def tell(runs: list[Run]) -> None:
-                    campaign.tell(runs)
+                    try:
+                        campaign.tell(runs)
+                    except WriteError:
+                        unwritten.extend(runs)
+                        raise
                     bar.update(len(runs))
 
-                called = Function(function, vectorized, campaign.inputs, record.outputs, timeout)
+                called = Function(function, vectorized, seeds, campaign.inputs, record.outputs, timeout, arrays)
                 simulator = Simulator(called, executor, chunk_size, record, tell)
                 while (batch := campaign.ask()).rows:
                     simulator.run(*batch)
+                    for text in simulator.new_warnings():
+                        warnings.warn(text, stacklevel=2)
                 model = campaign.model()
         except BaseException as error:
             if isinstance(error, BrokenExecutor):
@@ -115,8 +135,8 @@ def emulate(
                     "A worker died. Call emulate again with a new executor and the same checkpoint=. A point that "
                     "keeps killing its worker then becomes a failed run."
                 )
-            if record.has_values():
-                error.runs = campaign.data()  # type: ignore[attr-defined]
+            if record.has_values() or any(run.value is not None for run in unwritten):
+                error.runs = campaign.data(unwritten)  # type: ignore[attr-defined]
                 error.add_note("The finished runs are in this exception's attribute `runs`, as (points, values).")
             raise
     campaign.repeat_warnings()

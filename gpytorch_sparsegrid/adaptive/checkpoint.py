@@ -1,10 +1,11 @@
 """The record of a campaign: an SQLite database, so that each finished run is one small, atomic write."""
 
 import io
+import json
 import sqlite3
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _MIGRATIONS = [
         "CREATE TABLE runs (row INTEGER PRIMARY KEY, npy BLOB, error TEXT)",
     ],
     ["CREATE TABLE attempts (row INTEGER PRIMARY KEY, fatal INTEGER NOT NULL, lost INTEGER NOT NULL)"],
+    ["CREATE TABLE simulator (name TEXT PRIMARY KEY, json TEXT NOT NULL)"],
 ]
 _FORMAT_VERSION = len(_MIGRATIONS)
 _LOCK_WAIT = 1.0  # seconds: enough for another program's brief look at the file
@@ -33,6 +35,10 @@ class Attempts(NamedTuple):
 
     fatal: int = 0  # those that the point is known to have caused
     lost: int = 0  # all of them
+
+
+class WriteError(OSError, sqlite3.OperationalError):
+    """The checkpoint could not be written. It and the campaign are as they were before."""
 
 
 def _to_bytes(array: np.ndarray) -> bytes:
@@ -50,7 +56,8 @@ def _from_bytes(content: bytes) -> np.ndarray:
 class Checkpoint:
     """The points so far, of which the last batch may be unfinished, and the runs. ``None`` keeps no file.
 
-    The file is locked until :meth:`close`, so that two campaigns cannot share it.
+    The file is locked until :meth:`close`, so that two campaigns cannot share it. Each change is written
+    before it is made in memory. Any thread may make it, but only one at a time.
     """
 
     def __init__(self, path: FilePath | None, first: Design, outputs: list[str] | None = None) -> None:
@@ -58,13 +65,18 @@ class Checkpoint:
         self.plan: Plan | None = None
         self.runs: dict[int, Run] = {}
         self.attempts: dict[int, Attempts] = {}
+        self.simulator: dict[str, Any] = {}  # what the command line made the runs with
+        self._path = path
         self._database: sqlite3.Connection | None = None
         if path is None:
             return
         if not Path(path).resolve().parent.is_dir():
             raise FileNotFoundError(f"Cannot keep a checkpoint at {path}: its folder does not exist.")
+        if Path(path).exists() and not Path(path).is_file():
+            raise ValueError(f"The checkpoint {path} cannot be written: it is not a regular file. Choose another path.")
         try:
-            database = self._database = sqlite3.connect(Path(path).resolve(), timeout=_LOCK_WAIT)
+            database = sqlite3.connect(Path(path).resolve(), timeout=_LOCK_WAIT, check_same_thread=False)
+            self._database = database
             # One transaction, so that a file that is refused is not migrated either.
             database.execute("BEGIN EXCLUSIVE")
             _migrate(database, path)
@@ -74,7 +86,7 @@ class Checkpoint:
             database.commit()
         except BaseException as error:
             self.close()
-            if isinstance(error, sqlite3.DatabaseError | KeyError | IndexError):
+            if isinstance(error, sqlite3.DatabaseError | KeyError | IndexError | json.JSONDecodeError):
                 raise _refusal(path, error) from error
             raise
 
@@ -100,12 +112,18 @@ class Checkpoint:
             self.runs[row] = Run(row, None if content is None else _from_bytes(content), error)
         for row, fatal, lost in database.execute("SELECT row, fatal, lost FROM attempts"):
             self.attempts[row] = Attempts(fatal, lost)
+        for name, text in database.execute("SELECT name, json FROM simulator"):
+            self.simulator[name] = json.loads(text)
 
     def _write(self, statements: Mapping[str, Iterable[tuple]]) -> None:
-        if self._database is not None:
+        if self._database is None:
+            return
+        try:
             with self._database:
                 for statement, rows in statements.items():
                     self._database.executemany(statement, rows)
+        except sqlite3.OperationalError as error:
+            raise WriteError(f"{_unwritable(self._path, error)} It keeps what was recorded before.") from error
 
     def has_values(self) -> bool:
         """Whether any run has worked."""
@@ -116,26 +134,31 @@ class Checkpoint:
         self._write({"REPLACE INTO design VALUES (?, ?)": ((name, _to_bytes(arrays[name])) for name in arrays)})
         self.plan = plan
 
+    def set_simulator(self, simulator: dict[str, Any]) -> None:
+        rows = [(name, json.dumps(value)) for name, value in simulator.items()]
+        self._write({"DELETE FROM simulator": [()], "INSERT INTO simulator VALUES (?, ?)": rows})
+        self.simulator = simulator
+
     def record(self, runs: list[Run]) -> None:
         """Store the runs, and forget the earlier attempts at their points."""
-        self.runs.update((run.row, run) for run in runs)  # first, so that a full disk does not cost the caller them
         rows = ((row, None if value is None else _to_bytes(value), error) for row, value, error in runs)
         finished = [(run.row,) for run in runs]
         self._write({"REPLACE INTO runs VALUES (?, ?, ?)": rows, "DELETE FROM attempts WHERE row = ?": finished})
         for run in runs:
+            self.runs[run.row] = run
             self.attempts.pop(run.row, None)
 
     def set_attempts(self, attempts: Mapping[int, Attempts | None]) -> None:
         """``None`` clears a row's count."""
         kept = {row: counts for row, counts in attempts.items() if counts is not None}
         cleared = attempts.keys() - kept
-        self.attempts.update(kept)
         self._write(
             {
                 "REPLACE INTO attempts VALUES (?, ?, ?)": ((row, *counts) for row, counts in kept.items()),
                 "DELETE FROM attempts WHERE row = ?": ((row,) for row in cleared),
             }
         )
+        self.attempts.update(kept)
         for row in cleared:
             self.attempts.pop(row, None)
 
@@ -174,6 +197,13 @@ def _migrate(database: sqlite3.Connection, path: FilePath) -> None:
     database.execute(f"PRAGMA user_version = {_FORMAT_VERSION}")
 
 
+def _unwritable(path: FilePath | None, error: Exception) -> str:
+    return (
+        f"The checkpoint {path} cannot be written ({error}). It must be a writable file in a writable folder with "
+        "room to spare, within any quota or limit on a file's size."
+    )
+
+
 def _refusal(path: FilePath, error: Exception) -> Exception:
     code = getattr(error, "sqlite_errorname", "")
     if code.startswith("SQLITE_BUSY"):
@@ -181,11 +211,10 @@ def _refusal(path: FilePath, error: Exception) -> Exception:
             f"The checkpoint {path} is in use by another campaign or program. Wait for that to end, or choose "
             "another path."
         )
-    if code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_FULL")):
-        return ValueError(
-            f"The checkpoint {path} cannot be written ({error}). It must be a writable file in a writable folder "
-            "with room to spare."
-        )
+    if code == "SQLITE_IOERR_READ":
+        return ValueError(f"The system could not read the checkpoint {path} ({error}). Check its disk, and try again.")
+    if code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PERM")):
+        return ValueError(_unwritable(path, error))
     return ValueError(
         f"{path} is not a readable gpytorch_sparsegrid checkpoint ({error}): it is truncated, damaged or of another "
         "format. It was left as it is; restore it or choose another path."

@@ -1,6 +1,7 @@
 """A campaign whose runs are made elsewhere, such as on a batch queue."""
 
 import os
+import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -27,6 +28,7 @@ class Campaign:
 
     It takes the course that :func:`emulate` would, and either can continue the other's checkpoint. Use it in a
     ``with`` block or :meth:`close` it, since the file is locked meanwhile. It needs the ``tables`` extra.
+    Any thread may call its methods, which then take turns.
 
     Args:
         inputs: The :doc:`named inputs <problems>`.
@@ -55,6 +57,7 @@ class Campaign:
         self._pandas = optional("pandas", "tables")
         if not isinstance(inputs, Mapping) or RUN in inputs or RUN in list(outputs or ()):
             raise ValueError(f"A campaign needs a mapping of named inputs, and no input or output named {RUN!r}.")
+        self._lock = threading.RLock()
         self._inputs, self._path = Inputs(inputs), checkpoint
         self._state = state.Campaign(self._inputs, budget, checkpoint=checkpoint, outputs=outputs, **options)
         self._outputs = self._state.record.outputs or ["y"]
@@ -71,7 +74,8 @@ class Campaign:
 
     def close(self) -> None:
         """Release the file. Everything told is in it already."""
-        self._state.close()
+        with self._lock:
+            self._state.close()
 
     def _table(self, rows: Sequence[int]) -> Any:
         terms = self._inputs.terms(self._state.plan.points()[list(rows)])
@@ -82,11 +86,14 @@ class Campaign:
 
         A new batch follows once each point of the last has been told, as failed if need be.
         """
-        return self._table(self._state.ask().rows)
+        with self._lock:
+            return self._table(self._state.ask().rows)
 
     def runs(self) -> Any:
         """A DataFrame of all that was told: ``run``, the inputs, the outputs, and ``error`` for a failed run."""
-        runs, shape = sorted(self._state.record.runs.values(), key=lambda run: run.row), (len(self._outputs),)
+        with self._lock:
+            runs = sorted(self._state.record.runs.values(), key=lambda run: run.row)
+        shape = (len(self._outputs),)
         values = np.array([np.full(shape, np.nan) if run.value is None else run.value.reshape(shape) for run in runs])
         outputs = self._pandas.DataFrame(values.reshape(-1, *shape), columns=self._outputs)
         errors = self._pandas.DataFrame({"error": [run.error for run in runs]}, dtype=object)
@@ -94,15 +101,17 @@ class Campaign:
 
     def model(self) -> SparseGridGP:
         """The fitted model of the runs so far."""
-        model = self._state.model()
-        model.output_names = self._outputs
-        self._state.repeat_warnings()
+        with self._lock:
+            model = self._state.model()
+            model.output_names = self._outputs
+            self._state.repeat_warnings()
         return model
 
     def tell(self, table: Any, *, decimal: str | None = None, encoding: str | None = None) -> int:
         """Record results, and return how many were new. A table with any fault changes nothing.
 
-        Telling a result again is harmless, and a value replaces an earlier failure.
+        Telling a result again is harmless, and a value replaces an earlier failure. If the file cannot be written,
+        an ``OSError`` says so and nothing is recorded, so the table can be told again.
 
         Args:
             table: A DataFrame, a mapping or a file's path, with the outputs and either ``run`` or all the inputs.
@@ -118,10 +127,13 @@ class Campaign:
             raise TypeError("tell takes a DataFrame, a mapping or a path, and decimal= or encoding= only with a path.")
         values = to_numpy(output_columns(table, self._outputs)[0], "The outputs").astype(np.float64)
         values = np.where(np.isinf(values), np.nan, values).reshape(-1, len(self._outputs))
-        runs = self._new_runs(self._rows(table), values)
-        if runs and not self._state.record.has_values() and np.isnan(values).all():
-            raise ValueError("Every run in the table has failed, and none has worked before. Mend the simulator first.")
-        self._state.tell(runs)
+        with self._lock:
+            runs = self._new_runs(self._rows(table), values)
+            if runs and not self._state.record.has_values() and np.isnan(values).all():
+                raise ValueError(
+                    "Every run in the table has failed, and none has worked before. Mend the simulator first."
+                )
+            self._state.tell(runs)
         return len(runs)
 
     def _rows(self, table: Any) -> list[int]:

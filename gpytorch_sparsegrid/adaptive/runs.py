@@ -24,6 +24,14 @@ class RunFailed(Exception):
     """Raised by a function whose message says all there is to say, so that no traceback is recorded."""
 
 
+class RunKilled(RunFailed):
+    """The run's process was stopped by a signal that may have come from outside, so the run deserves another try."""
+
+
+class CannotRun(OSError):
+    """No point is at fault, as when the disk is full. It ends the campaign and is not recorded as a failed run."""
+
+
 def failed_run(row: int, error: str) -> Run:
     # Undecodable bytes in a message become lone surrogates, which can be neither stored nor printed.
     return Run(row, None, error.encode("utf-8", "backslashreplace").decode("utf-8"))

@@ -11,15 +11,16 @@ import uuid
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from queue import SimpleQueue
 
 from torch import Tensor
 
 from .._arrays import to_numpy
 from .checkpoint import Attempts, Checkpoint
-from .runs import Run, failed_run
-from .worker import FromArrays, Function, Task, call, call_in_child, can_fork
+from .randomness import advance
+from .runs import CannotRun, Run, failed_run
+from .worker import Function, Outcome, Task, call, call_in_child, can_fork
 
 # A vectorised call that raises takes all its points with it, so a batch is cut into this many calls.
 _LOCAL_CALLS, _EXECUTOR_CALLS = 16, 256
@@ -37,6 +38,14 @@ class Simulator:
     chunk_size: int | None
     record: Checkpoint
     tell: Callable[[list[Run]], None]
+    _warned: dict[str, bool] = field(default_factory=dict)  # the calls' warnings, and whether each was handed on
+    _advanced: set[int] = field(default_factory=set)  # the generators that were moved on
+
+    def new_warnings(self) -> list[str]:
+        """What the calls have found that the user should know. Each is returned once."""
+        new = [text for text, is_known in self._warned.items() if not is_known]
+        self._warned = dict.fromkeys(self._warned, True)
+        return new
 
     def run(self, rows: list[int], points: Tensor) -> None:
         """Run one suspect, or all the rows that are not suspects. The caller then asks for what is left."""
@@ -45,7 +54,8 @@ class Simulator:
 
         def task(chunk: list[int]) -> Task:
             x = array[[position[row] for row in chunk]]
-            return Task(self.function, chunk, x, str(points.device), os.getpid(), uuid.uuid4().hex)
+            device = str(points.device)
+            return Task(self.function, chunk, x, device, os.getpid(), id(self.function.call), uuid.uuid4().hex)
 
         suspects = sorted((row for row in rows if row in attempts), key=attempts.__getitem__)
         others = [row for row in rows if row not in attempts]
@@ -67,9 +77,14 @@ class Simulator:
     def _in_process(self) -> bool:
         return self.executor is None or isinstance(self.executor, ThreadPoolExecutor)
 
-    def _learn_form(self, runs: list[Run]) -> None:
-        if self.function.takes_arrays is None and any(run.value is not None for run in runs):
-            self.function = replace(self.function, takes_arrays=isinstance(runs, FromArrays))
+    def _learn(self, outcome: Outcome) -> None:
+        if self.function.takes_arrays is None and any(run.value is not None for run in outcome.runs):
+            self.function = replace(self.function, takes_arrays=outcome.takes_arrays)
+        for text in outcome.warnings:
+            self._warned.setdefault(text, False)
+        if new := outcome.generators - self._advanced:
+            advance(self.function.call, new)
+            self._advanced |= new
 
     def _run_suspect(self, task: Task) -> None:
         if not self._in_process:
@@ -79,7 +94,7 @@ class Simulator:
         else:
             self._run_tasks([task], call_in_child if can_fork() else call, blame=True)
 
-    def _submit(self, caller: Callable[[Task], list[Run]], task: Task) -> Future:
+    def _submit(self, caller: Callable[[Task], Outcome], task: Task) -> Future:
         if self.executor is not None:
             return self.executor.submit(caller, task)
         future: Future = Future()
@@ -89,7 +104,7 @@ class Simulator:
             future.set_exception(error)
         return future
 
-    def _run_tasks(self, tasks: list[Task], caller: Callable[[Task], list[Run]], blame: bool) -> None:
+    def _run_tasks(self, tasks: list[Task], caller: Callable[[Task], Outcome], blame: bool) -> None:
         """``blame``: whether a death counts as caused by the task, and not merely as having lost it."""
         before = dict(self.record.attempts)
 
@@ -111,8 +126,9 @@ class Simulator:
                     task = replace(waiting.popleft(), function=self.function)
                     if in_advance:
                         counted += task.rows
-                        count_death(task.rows)
                     try:
+                        if in_advance:
+                            count_death(task.rows)
                         running[future := self._submit(caller, task)] = task.rows
                         future.add_done_callback(finished.put)
                     except Exception as refusal:  # the calls under way are still wanted
@@ -121,9 +137,9 @@ class Simulator:
                     continue
                 error = _error_of(future := finished.get())
                 if error is None:
-                    self._learn_form(future.result())
+                    self._learn(future.result())
                     try:
-                        self.tell(future.result())
+                        self.tell(future.result().runs)
                     except Exception:  # after an interrupt, in contrast, the runs are told again below
                         del running[future]
                         raise
@@ -131,7 +147,7 @@ class Simulator:
                     count_death(running[future])
                 else:
                     errors.append(error)
-                    if not isinstance(error, Exception):  # a worker was interrupted
+                    if isinstance(error, CannotRun) or not isinstance(error, Exception):  # such as an interrupt
                         waiting.clear()
                 del running[future]
         finally:
@@ -139,7 +155,7 @@ class Simulator:
                 future.cancel()
             try:
                 done = [future for future in running if future.done() and _error_of(future) is None]
-                if runs := [run for future in done for run in future.result()]:
+                if runs := [run for future in done for run in future.result().runs]:
                     self.tell(runs)
             finally:
                 self.record.set_attempts({row: before.get(row) for row in counted if row in self.record.attempts})

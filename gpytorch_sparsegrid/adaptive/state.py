@@ -150,8 +150,9 @@ class Campaign:
         """Record runs made by ``checked_runs`` or ``failed_run``. Raises if they show the function to be unusable."""
         if unknown := [run.row for run in runs if not 0 <= run.row < len(self.plan)]:
             raise ValueError(f"Row {unknown[0]} is not in the campaign's design. Tell only rows that were asked for.")
+        self.record.record([run for run in runs if not self._is_misfit(run)])
         self._model = None
-        self.record.record(self._without_misfits(runs))
+        self._note_shapes(runs)
         if self._shape is None and not self._pending():
             self._misfits, self._shape_seen = self._settle_shape(), True
         if self._misfits:
@@ -185,10 +186,15 @@ class Campaign:
         for message in {str(message): message for message in self.model_warnings}.values():
             warnings.warn(message, stacklevel=3)
 
-    def data(self) -> tuple[Tensor, Tensor]:
-        """The points and values of the runs that worked, with NaN for single outputs that failed."""
-        if not (values := self._values()):
+    def data(self, unrecorded: Sequence[Run] = ()) -> tuple[Tensor, Tensor]:
+        """The points and values of the runs that worked, with NaN for single outputs that failed.
+
+        The ``unrecorded`` runs are included, which are those that could not be written.
+        """
+        values = self._values() | {run.row: run.value for run in unrecorded if run.value is not None}
+        if not values:
             raise RuntimeError("No run has worked yet, so there is nothing to fit. Run the points that are asked for.")
+        values = dict(sorted(values.items()))
         shape = usual_shape(list(values.values())) if self._shape is None else self._shape
         values = {row: value.reshape(shape) for row, value in values.items() if value.size == math.prod(shape)}
         points = self.plan.points()
@@ -213,15 +219,18 @@ class Campaign:
         self._shape = usual_shape(list(values.values())[: self._first_size])
         return {row: value for row, value in values.items() if value.size != math.prod(self._shape)}
 
-    def _without_misfits(self, runs: list[Run]) -> list[Run]:
-        if self._shape is not None:
-            for row, value, _ in runs:
-                self._misfits.pop(row, None)
-                if value is not None and value.size != math.prod(self._shape):
-                    self._misfits[row] = value
-                elif value is not None:
-                    self._shape_seen = True
-        return [run for run in runs if run.row not in self._misfits]
+    def _is_misfit(self, run: Run) -> bool:
+        return self._shape is not None and run.value is not None and run.value.size != math.prod(self._shape)
+
+    def _note_shapes(self, runs: list[Run]) -> None:
+        for run in runs:
+            self._misfits.pop(run.row, None)
+            if run.value is None or self._shape is None:
+                continue
+            if self._is_misfit(run):
+                self._misfits[run.row] = run.value
+            else:
+                self._shape_seen = True
 
     def _judge_misfits(self) -> None:
         """They are failed runs if the function is right elsewhere. The wrong function must not spend the budget."""

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 
+from .._archive import saving
 from .._extras import optional
+from ..adaptive import state
 from ..adaptive.campaign import emulate
 from ..adaptive.exchange import Campaign
 from ..designs.axes import Axis
@@ -74,11 +76,15 @@ def _executor(workers: int | None, dask: str | None) -> Iterator[Executor | None
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def run(problem: Path, budget: int | None, retry: bool, workers: int | None, dask: str | None) -> None:
+def run(
+    problem: Path, budget: int | None, retry: bool, workers: int | None, dask: str | None, accept_changes: bool
+) -> None:
     if workers and dask:
         raise ValueError("A Dask cluster has its own workers. Leave out --workers.")
     read = Problem.read(problem)
     command, options = read.command(), read.campaign_options(budget, retry)
+    with closing(state.Campaign(read.inputs, **options)) as campaign:
+        read.identity(command).claim(campaign.record, options["checkpoint"], accept_changes)
     with _executor(workers or read.simulator.get("workers"), dask) as executor:
         model = emulate(command, read.inputs, vectorized=False, executor=executor, **options)
     _save(model, read.beside(".npz"))
@@ -195,5 +201,7 @@ def report(source: Path, save: Path | None, test: Path | None, **reading: Any) -
         held_out = inputs.to_values(x), y.to_numpy()
     with warnings.catch_warnings(record=True) as later:
         accuracy = judged(model, held_out, simulated)
-    save.write_text(page(source.stem, model, inputs, outputs, failures, accuracy, [*caught, *later]), "utf-8")
+    text = page(source.stem, model, inputs, outputs, failures, accuracy, [*caught, *later])
+    with saving(save) as target:
+        target.write(text.encode("utf-8"))
     _say(f"Wrote {save}.")

@@ -68,6 +68,7 @@ def commands() -> None:
 @_retry
 @click.option("--workers", type=click.IntRange(1), help="How many runs go at once, in place of the problem's.")
 @click.option("--dask", metavar="ADDRESS", help="Run on this Dask scheduler, whose workers must see the same files.")
+@click.option("--accept-changes", is_flag=True, help="Resume although the command or the template has changed.")
 def run(**options: Any) -> None:
     """Run the problem's command on an adaptive design, and save the model. Call it again to resume."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)

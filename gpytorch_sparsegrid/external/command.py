@@ -1,30 +1,40 @@
 """An external program as a function of one point. No shell is involved."""
 
+import errno
 import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..adaptive.runs import RunFailed
+from ..adaptive.runs import CannotRun, RunFailed, RunKilled
+from ..adaptive.worker import KILL_SIGNALS
 
 OWN_FIELDS = ("input_file", "output_file", "python")
-_FIELD = re.compile(r"\{([^{}]+)\}")
+_FIELD = re.compile(r"(?<!\$)\{([^{}]+)\}")  # ${name} is a variable of a shell or of the simulator
 _MOST_OUTPUT_BYTES = 2**26
 _SHOWN_BYTES = 500
+_STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
 
 
 def _filled(template: str, fields: Mapping[str, Any]) -> str:
     """In one pass, so that a value is never taken for a field. Other braces stay as they are."""
     return _FIELD.sub(lambda found: str(fields.get(found[1], found[0])), template)
+
+
+def fields_in(*texts: str) -> set[str]:
+    """The names in braces."""
+    return {name for text in texts for name in _FIELD.findall(text)}
 
 
 def _stamp(path: str) -> int | None:
@@ -35,7 +45,7 @@ def checked_arguments(arguments: list[str], names: Collection[str], home: Path) 
     """With absolute paths for the files that they name in ``home``, since each run has a folder of its own."""
     if os.name != "posix":
         raise ValueError("Running a command needs Linux or macOS. Use ask and tell instead.")
-    for field in (field for argument in arguments for field in _FIELD.findall(argument)):
+    for field in sorted(fields_in(*arguments)):
         if field.isidentifier() and field not in (*names, *OWN_FIELDS):
             raise ValueError(f"The command has the field {{{field}}}, which is none of {[*names, *OWN_FIELDS]}.")
     arguments = [str((home / word).absolute()) if os.path.isfile(home / word) else word for word in arguments]
@@ -68,6 +78,20 @@ class Command:
     keep: bool = False
 
     def __call__(self, point: Mapping[str, Any]) -> np.ndarray:
+        try:
+            return self._evaluate(point)
+        except OSError as error:
+            if error.errno not in _STORAGE_ERRORS:
+                raise
+            raise self._cannot_write(error) from error
+
+    def _cannot_write(self, cause: object) -> CannotRun:
+        return CannotRun(
+            f"A run's files cannot be written in {self.folder} ({cause}). Make room or allow writing there, and "
+            "resume. The point does not count as failed."
+        )
+
+    def _evaluate(self, point: Mapping[str, Any]) -> np.ndarray:
         terms = {name: value.item() if isinstance(value, np.generic) else value for name, value in point.items()}
         self.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder))
@@ -84,10 +108,10 @@ class Command:
                     f"{changed[0]} changed during the run, and all runs share it. If the command writes a file of "
                     "that name, move this one away, so that each run has its own."
                 )
-            has_file = any("{output_file}" in part for part in (*self.arguments, text))
+            has_file = "output_file" in fields_in(*self.arguments, text)
             values = self._values(folder / ("outputs.txt" if has_file else "stdout.txt"))
         except RunFailed as failure:
-            raise RunFailed(f"{failure} Its files are in {folder}.{_ending(folder / 'stderr.txt')}") from None
+            raise type(failure)(f"{failure} Its files are in {folder}.{_ending(folder / 'stderr.txt')}") from None
         if not self.keep and np.isfinite(values).all():
             shutil.rmtree(folder, ignore_errors=True)
         return values
@@ -107,13 +131,25 @@ class Command:
             subprocess.Popen([*supervisor, *arguments], stdout=stdout, stderr=stderr, **options) as process,
         ):
             process.wait()  # on an interrupt, leaving the block closes the pipe, which ends the command
-        status = (folder / "status").read_text("utf-8") if (folder / "status").is_file() else "it was killed"
+        if not (folder / "status").is_file():
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)  # the supervisor may have had no time to
+            raise RunKilled("The command failed: it was killed.")
+        self._check_status((folder / "status").read_text("utf-8"))
+
+    def _check_status(self, status: str) -> None:
+        if not status:
+            raise self._cannot_write("its exit status could not be stored")
         if status == "timeout":
             raise RunFailed(f"The command was stopped at its time limit of {self.timeout:g} s.")
-        if re.fullmatch(r"-?\d+", status):
-            status = f"signal {status[1:]} ended it" if status[0] == "-" else f"its exit status was {status}"
-        if status != "its exit status was 0":
+        if not re.fullmatch(r"-?\d+", status):
             raise RunFailed(f"The command failed: {status}.")
+        if (code := int(status)) == 0:
+            return
+        cause = f"signal {-code} ended it" if code < 0 else f"its exit status was {code}"
+        # A shell reports a signal that ended its child as 128 more than the signal's number.
+        failure = RunKilled if -code in KILL_SIGNALS or code - 128 in KILL_SIGNALS else RunFailed
+        raise failure(f"The command failed: {cause}.")
 
     def _values(self, path: Path) -> np.ndarray:
         if not path.is_file() or path.stat().st_size > _MOST_OUTPUT_BYTES:

@@ -8,7 +8,8 @@ from typing import Any
 
 from ..adaptive.exchange import RUN
 from ..designs.inputs import Inputs
-from .command import OWN_FIELDS, Command, checked_arguments
+from .command import OWN_FIELDS, Command, checked_arguments, fields_in
+from .identity import Identity
 
 _MOST_BYTES, _MOST_OUTPUTS = 2**20, 10**6
 _NUMBER = (int, float)
@@ -105,6 +106,16 @@ class Problem:
         files = {"checkpoint": self.beside(".campaign"), "outputs": self.outputs}
         return {**self.campaign, "budget": budget, "retry_failed": retry, **files, **self.options}
 
+    def _written_command(self) -> list[str]:
+        """A template's name means each run's own copy of it."""
+        template = self.simulator.get("template")
+        return ["{input_file}" if word == template else word for word in self.simulator["command"]]
+
+    def identity(self, command: Command) -> Identity:
+        """That of the simulator which ``command`` runs."""
+        template = None if command.template is None else command.template[1]
+        return Identity.of(self._written_command(), self.path.parent, template)
+
     def command(self) -> Command:
         simulator, home = self.simulator, self.path.parent
         if "command" not in simulator:
@@ -115,15 +126,14 @@ class Problem:
         if "template" in simulator:
             text = (home / simulator["template"]).read_bytes().decode("utf-8", "surrogateescape")
             template = Path(simulator["template"]).name, text
-        # A template's name means each run's own copy of it.
-        arguments = ["{input_file}" if word == simulator.get("template") else word for word in simulator["command"]]
-        arguments = checked_arguments(arguments, self.inputs.names, home)
-        text = " ".join([*arguments, template[1] if template else ""])
-        gets_all = "inputs.json" in text or (template is None and "{input_file}" in text)
-        if not gets_all and (unused := [name for name in self.inputs.names if f"{{{name}}}" not in text]):
+        arguments = checked_arguments(self._written_command(), self.inputs.names, home)
+        texts = [*arguments, template[1] if template else ""]
+        fields = fields_in(*texts)
+        gets_all = any("inputs.json" in text for text in texts) or (template is None and "input_file" in fields)
+        if not gets_all and (unused := [name for name in self.inputs.names if name not in fields]):
             raise ValueError(
-                f"The input {unused[0]!r} would not reach the program. Write {{{unused[0]}}}, exactly so, in the "
-                f"command or the template of {self.path}."
+                f"The input {unused[0]!r} would not reach the program. Write {{{unused[0]}}}, exactly so and with no "
+                f"$ before it, in the command or the template of {self.path}."
             )
         options = simulator.get("timeout"), template, simulator.get("keep", False)
         return Command(arguments, len(self.outputs), self.beside(".runs"), *options)

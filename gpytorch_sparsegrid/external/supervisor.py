@@ -39,6 +39,7 @@ def watch_campaign() -> None:
 
 def main() -> None:
     seconds, *command = sys.argv[1:]
+    signal.signal(signal.SIGTERM, lambda *details: end())  # the command must not outlive its supervisor
     threading.Thread(target=watch_campaign, daemon=True).start()
     try:
         try:

@@ -167,8 +167,8 @@ def test_wrong_checkpoints_are_refused_and_left_alone(tmp_path):
             emulate(function := Counted(), bounds, 20, checkpoint=path)
         assert path.read_bytes() == stored and not function.points
     path.write_bytes(content)
-    sqlite3.connect(path).execute("PRAGMA user_version = 3").connection.close()
-    with pytest.raises(ValueError, match="format version 3"):
+    sqlite3.connect(path).execute("PRAGMA user_version = 4").connection.close()
+    with pytest.raises(ValueError, match="format version 4"):
         emulate(simulator, BOUNDS, 20, checkpoint=path)
 
 

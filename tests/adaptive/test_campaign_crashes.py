@@ -103,17 +103,39 @@ def test_workers_that_cannot_load_the_function_fail_no_point(tmp_path):
 
 THREADED = """
 import multiprocessing, signal, torch
+from threadpoolctl import threadpool_limits
 from concurrent.futures import ProcessPoolExecutor
 from gpytorch_sparsegrid import emulate
+from sklearn.ensemble import HistGradientBoostingRegressor
+threadpool_limits(2, "openmp")
+trees = HistGradientBoostingRegressor(max_iter=2).fit(torch.rand(200, 2).numpy(), range(200))
 def function(x):
-    return x.sum(1) + torch.ones(500_000).exp().mean()
+    return x.sum(1) + torch.ones(500_000).exp().mean() + trees.predict(x.numpy()).mean()
 torch.set_num_threads(2)
 function(torch.ones(1, 2))
 # The alarm ends a worker that hangs.
 with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), signal.alarm, (60,)) as pool:
     print(len(emulate(function, [[0, 0], [1, 1]], 5, executor=pool).train_targets), torch.get_num_threads())
+print(len(emulate(function, [[0, 0], [1, 1]], 3, timeout=20).train_targets))
 """
 
 
-def test_a_forked_pool_works_after_torch_has_used_its_threads():
-    assert subprocess.check_output([sys.executable, "-c", THREADED], cwd=ROOT, text=True).split() == ["5", "2"]
+def test_forks_work_after_torch_and_scikit_learn_have_used_their_threads():
+    environment = {**os.environ, "OMP_NUM_THREADS": "2", "OMP_WAIT_POLICY": "passive"}
+    printed = subprocess.check_output([sys.executable, "-c", THREADED], cwd=ROOT, env=environment, text=True)
+    assert printed.split() == ["5", "2", "3"]
+
+
+@pytest.mark.parametrize("kills", [1, 2])
+def test_a_fork_that_is_killed_from_outside_gets_one_more_try(kills, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpytorch_sparsegrid.adaptive.worker._GRACE", 0)
+
+    def function(x):
+        if (x == FIRST[2]).all() and (count := len(list(tmp_path.glob("kill*")))) < kills:
+            (tmp_path / f"kill{count}").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return simulator(x)
+
+    emulate(function, BOUNDS, 5, timeout=60, checkpoint=tmp_path / "runs")
+    assert rows(tmp_path / "runs", "npy IS NULL") == rows(tmp_path / "runs", "error LIKE '%killed twice%'")
+    assert rows(tmp_path / "runs", "npy IS NULL") == ([] if kills == 1 else [2])

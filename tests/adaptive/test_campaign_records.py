@@ -157,7 +157,7 @@ def test_version_1_is_migrated_and_its_misshapen_runs_are_repeated(path):
     query(path, "UPDATE runs SET npy = ? WHERE row > 5", content.getvalue())
     with pytest.warns(UserWarning, match="1 of 13 runs failed"):
         model = emulate(function := Counted(), BOUNDS, 13, checkpoint=path)
-    assert function.points == model.grid.points[6:].tolist() and query(path, "PRAGMA user_version") == [(2,)]
+    assert function.points == model.grid.points[6:].tolist() and query(path, "PRAGMA user_version") == [(3,)]
     torch.testing.assert_close(model.train_targets, simulator(model.train_inputs[0]))
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 from pathlib import Path
 
@@ -84,3 +85,19 @@ def test_foreign_and_newer_files(tmp_path):
     np.savez(path, header=json.dumps({"format": "gpytorch_sparsegrid.design", "version": 3}))
     with pytest.raises(ValueError, match="format version 3.*Upgrade"):
         SparseGrid.load(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a named pipe")
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        GRID.save(pipe)
+        (tmp_path / "copy").write_bytes(reader.read())
+    assert pipe.is_fifo()
+    assert_same(SparseGrid.load(tmp_path / "copy"), GRID)
+
+
+def test_an_error_in_saving_names_the_path_that_was_given(tmp_path):
+    with pytest.raises(OSError, match="Cannot save") as caught:
+        GRID.save(tmp_path)
+    assert caught.value.filename == str(tmp_path)
