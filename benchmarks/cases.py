@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import StrEnum
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,13 @@ from scipy.integrate import solve_ivp
 
 from .functions import Problem
 
+# The module of each set of cases, and its name there.
+SETS = {
+    "tuning": ("tuning", "CASES"),
+    "set-aside": ("set_aside", "CASES"),
+    "simulators": ("simulators", "TUNING"),
+    "simulators-set-aside": ("simulators", "SET_ASIDE"),
+}
 _TAIL = 0.005  # of the probability, cut from each end of an input that is not uniform
 
 
@@ -31,9 +39,14 @@ class Kind(StrEnum):
 
 
 class Case(NamedTuple):
-    kind: Kind
+    kind: Kind | str  # a real simulator has its field here
     problem: Problem
     source: str
+
+
+def cases_of(set_name: str) -> dict[str, Case]:
+    module, attribute = SETS[set_name]
+    return getattr(import_module(f".{module}", __package__), attribute)
 
 
 def on_box(function: Callable[[np.ndarray], np.ndarray], ranges: Sequence[Sequence[float]]) -> Problem:

@@ -24,6 +24,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 def pytest_addoption(parser):
     parser.addoption("--twin", action="store_true", help="run on the PyTorch path, without the compiled back end")
+    parser.addoption("--all-pairs", action="store_true", help="test every pair of model options, and not a sample")
 
 
 def pytest_configure(config):

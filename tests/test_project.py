@@ -76,7 +76,15 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
 
 
 @pytest.mark.parametrize(
-    ("name", "tables", "plots"), [("speed", 12, 1), ("study", 1, 2), ("accuracy", 2, 0), ("default_times", 1, 0)]
+    ("name", "tables", "plots"),
+    [
+        ("speed", 12, 1),
+        ("study", 1, 2),
+        ("accuracy", 2, 0),
+        ("default_times", 1, 0),
+        ("tables", 1, 0),
+        ("fixed_designs", 1, 0),
+    ],
 )
 def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])

@@ -47,3 +47,9 @@ def test_files_with_names_logarithms_and_components(tmp_path):
         runs = campaign.runs()
         assert len(runs) == 20 and len(campaign.ask())
     assert runs.w.to_numpy() == pytest.approx(runs.k**-2 * runs.n * (1 + (runs.m == "steel")))
+
+
+def test_a_model_file_of_version_3():
+    model = SparseGridGP.load(FIXTURES / "model-v3.npz")
+    assert model.failed_points.tolist() == [[1.0, 0.125]] and model.mean_module.has_slope == [False, True]
+    assert model.predict({"m": "steel", "q": 0.3}).mean == pytest.approx(1.2935611454339053)

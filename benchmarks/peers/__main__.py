@@ -1,16 +1,14 @@
 """The error and the intervals of emulate beside a dense GP, Tasmanian and sparse polynomial chaos (PCE)."""
 
 import argparse
-import importlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..cases import Case
+from ..cases import SETS, Case, cases_of
 from ..harness import arguments, print_table
 from . import ours, report
-from .cache import PeerErrors
+from .cache import PEERS, PeerErrors
 
-_SETS = {"tuning": "tuning", "set-aside": "set_aside"}
 _PARTS = ["emulate", "doubling", "regular"]
 _QUICK_BUDGET = 24
 
@@ -18,17 +16,18 @@ _QUICK_BUDGET = 24
 def _options() -> argparse.Namespace:
     return arguments(
         __doc__,
-        set={"choices": list(_SETS), "default": "tuning", "help": "the set-aside functions are only for reporting"},
+        set={"choices": list(SETS), "default": "tuning", "help": "the set-aside functions are only for reporting"},
         functions={"nargs": "+", "metavar": "NAME", "help": "default: all of the set"},
         budgets={"nargs": "+", "type": int, "default": [200, 1000], "metavar": "RUNS"},
         skip={"nargs": "+", "choices": _PARTS, "default": [], "help": "parts of our side to leave out"},
+        peers={"nargs": "+", "choices": list(PEERS), "default": list(PEERS)},
         cache={"type": Path, "default": Path("build/peers.json"), "help": "the peers' errors; delete it to rerun them"},
         plot={"action": "store_true", "help": "draw error against runs"},
     )
 
 
 def _chosen_cases(options: argparse.Namespace) -> dict[str, Case]:
-    cases = importlib.import_module(f"..{_SETS[options.set]}", __package__).CASES
+    cases = cases_of(options.set)
     if unknown := [name for name in options.functions or [] if name not in cases]:
         raise SystemExit(f"The {options.set} set has no {', '.join(unknown)}. Choose from: {', '.join(cases)}.")
     default = [min(cases, key=lambda name: cases[name].problem.dim)] if options.quick else cases
@@ -52,7 +51,7 @@ def _measure(name: str, case: Case, budget: int, peers: PeerErrors, skip: list[s
 def main() -> None:
     options = _options()
     cases, budgets = _chosen_cases(options), [_QUICK_BUDGET] if options.quick else sorted(set(options.budgets))
-    peers = PeerErrors(None if options.quick else options.cache)
+    peers = PeerErrors(None if options.quick else options.cache, options.peers)
     results = []
 
     def rows() -> Iterator[list]:

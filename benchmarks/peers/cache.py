@@ -3,6 +3,7 @@
 import importlib
 import json
 import math
+from collections.abc import Collection
 from pathlib import Path
 
 from ..functions import Problem
@@ -18,8 +19,9 @@ class PeerErrors:
         missing: For each peer that was neither in the file nor could be imported, the reason.
     """
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, peers: Collection[str] = PEERS) -> None:
         self.path = path
+        self.peers = peers
         self.entries = json.loads(path.read_text("utf-8")) if path and path.exists() else {}
         self.missing: dict[str, str] = {}
 
@@ -27,12 +29,12 @@ class PeerErrors:
         test = problem.test_points()
         truth = problem.function(test)
         errors = {}
-        for peer, module_name in PEERS.items():
+        for peer in self.peers:
             # The spread is part of the key, so that a function which has changed is run again.
             key = f"{name} | spread {truth.std():.6e} | {budget} runs | {peer}"
             if key not in self.entries:
                 try:
-                    module = importlib.import_module(f".{module_name}", __package__)
+                    module = importlib.import_module(f".{PEERS[peer]}", __package__)
                 except (ImportError, OSError) as error:  # Tasmanian raises OSError without its shared libraries
                     self.missing[peer] = str(error)
                     continue

@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
         coverage: The share of the points inside their 95% intervals.
         seconds: The time to build the model, less that spent in the function.
         warned: Whether building it or predicting with it raised a warning.
+        is_rounding: Whether the error is at that level. Such a case says nothing of the intervals.
     """
 
     error: float
@@ -33,6 +34,7 @@ class Outcome(NamedTuple):
     coverage: float
     seconds: float
     warned: bool
+    is_rounding: bool = False
 
 
 def rounding_level(problem: Problem) -> float:
@@ -56,12 +58,14 @@ def _outcome(problem: Problem, build: Callable[[Callable[[Tensor], Tensor]], Spa
         with torch.no_grad():
             posterior = model.eval()(test)
             errors, variance = (posterior.mean - problem.function(test)).abs(), posterior.variance
+    error = errors.square().mean().sqrt().item()
     return Outcome(
-        error=max(errors.square().mean().sqrt().item(), floor),
-        claimed=max(variance.mean().sqrt().item(), floor),
-        coverage=(errors <= (_HALF_WIDTH * variance.sqrt()).clamp(min=floor)).double().mean().item(),
+        error=max(error, floor),
+        claimed=variance.mean().sqrt().item(),
+        coverage=(errors <= _HALF_WIDTH * variance.sqrt()).double().mean().item(),
         seconds=seconds - sum(simulating),
         warned=bool(caught),
+        is_rounding=error <= floor,
     )
 
 

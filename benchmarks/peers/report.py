@@ -10,7 +10,7 @@ from .cache import PEERS
 from .ours import Outcome
 
 CAP = 30  # on each ratio and its reciprocal, so that no one function decides a mean
-_LOW_COVERAGE = 0.8
+LOW_COVERAGE = 0.8
 _CLAIM_FACTOR = 3
 _OUTCOME_COLUMNS = ["RMSE", "coverage", "claimed / true"]
 HEADER = [
@@ -44,6 +44,8 @@ class Result(NamedTuple):
 def _outcome_cells(outcome: Outcome | None) -> list[str]:
     if outcome is None:
         return ["-"] * len(_OUTCOME_COLUMNS)
+    if outcome.is_rounding:
+        return [f"{outcome.error:.1e}", "-", "-"]
     coverage = f"{outcome.coverage:.0%}" + (", warned" if outcome.warned else "")
     return [f"{outcome.error:.1e}", coverage, f"{outcome.claimed / outcome.error:.3g}"]
 
@@ -78,10 +80,11 @@ def _accuracy_figures(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
 
 
 def _interval_figures(label: str, outcomes: Sequence[Outcome]) -> Iterator[tuple[str, str]]:
-    low = [outcome.coverage < _LOW_COVERAGE for outcome in outcomes]
+    outcomes = [outcome for outcome in outcomes if not outcome.is_rounding]
+    low = [outcome.coverage < LOW_COVERAGE for outcome in outcomes]
     silent = [is_low and not outcome.warned for is_low, outcome in zip(low, outcomes, strict=True)]
     close = [1 / _CLAIM_FACTOR <= outcome.claimed / outcome.error <= _CLAIM_FACTOR for outcome in outcomes]
-    yield f"coverage under {_LOW_COVERAGE:.0%}: {label}", _count(low)
+    yield f"coverage under {LOW_COVERAGE:.0%}: {label}", _count(low)
     yield f"the same with no warning: {label}", _count(silent)
     yield f"claimed RMSE within a factor {_CLAIM_FACTOR} of the true one: {label}", _count(close)
 

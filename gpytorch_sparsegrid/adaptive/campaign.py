@@ -139,7 +139,7 @@ def emulate(
                 error.runs = campaign.data(unwritten)  # type: ignore[attr-defined]
                 error.add_note("The finished runs are in this exception's attribute `runs`, as (points, values).")
             raise
-    campaign.repeat_warnings()
+    campaign.warn_about_model()
     if report := _failure_report(campaign):
         warnings.warn(report, stacklevel=2)
     return model

@@ -104,7 +104,7 @@ class Campaign:
         with self._lock:
             model = self._state.model()
             model.output_names = self._outputs
-            self._state.repeat_warnings()
+            self._state.warn_about_model()
         return model
 
     def tell(self, table: Any, *, decimal: str | None = None, encoding: str | None = None) -> int:

@@ -1,5 +1,6 @@
 """Choosing the next points of a design."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from ..learning.runs import Runs
 from ..linalg.neighbours import successor_counts
 from ..models.process import Process
 from .criteria import CandidateScorer
+from .earlier_runs import EarlierRuns
 from .energies import EnergyScorer
 from .exploration import fineness, unscreened
 from .failures import Failures
@@ -28,6 +30,7 @@ from .failures import Failures
 Criterion = str | Callable[[Tensor], Any]
 
 _OWN_SLACK = 0.3  # of the best score, for a criterion of the user's
+_LAST = -1e300  # the score of a point that has been run off the design, which is taken only if no other is left
 _SEARCHED = 2**20  # points times dimensions, beyond which only a part of the frontier is searched
 
 
@@ -71,6 +74,7 @@ class _Ranking:
             self.scorer = EnergyScorer(runs, count, add_nodes, reach)
         else:
             self.scorer = self.by_kernel()
+        self.was_run = EarlierRuns(process, self.scorer.nodes)
 
     def growing(self, seeds: np.ndarray | None = None) -> GrowingSet:
         importance = np.column_stack([self.scorer.importance, self._failures.failed])
@@ -90,7 +94,9 @@ class _Ranking:
 
     def points(self, frontier: Frontier) -> Tensor:
         check_design_size(len(frontier.paths), self.design.dim)
-        return self.design.values(table(expand_paths(frontier.paths, self.scorer.node_table), self.scorer.device))
+        points = self.design.values(table(expand_paths(frontier.paths, self.scorer.node_table), self.scorer.device))
+        lower, upper = points.new_tensor((self.design.original or self.design).bounds)
+        return points.clamp(lower, upper)  # mapping a bound there and back may round it
 
     def _penalty(self, frontier: Frontier) -> np.ndarray:
         return self._failures.log_chances(frontier.paths, frontier.importance[:, -1])
@@ -98,9 +104,13 @@ class _Ranking:
     def coarseness(self, frontier: Frontier) -> np.ndarray:
         """Among points that are equally coarse, the more promising go first."""
         promise = 0 if callable(self._criterion) else np.arctan(self.score(frontier) / 100) / 20
-        return np.ceil(self._penalty(frontier) / 2) - fineness(frontier.paths) + promise
+        coarseness = np.ceil(self._penalty(frontier) / 2) - fineness(frontier.paths) + promise
+        return np.where(self.was_run(frontier.paths), _LAST, coarseness)
 
     def score(self, frontier: Frontier) -> np.ndarray:
+        return np.where(self.was_run(frontier.paths), _LAST, self._own_score(frontier))
+
+    def _own_score(self, frontier: Frontier) -> np.ndarray:
         if not callable(self._criterion):
             return self.scorer.score(Frontier(frontier.paths, frontier.importance[:, :-1])) + self._penalty(frontier)
         scores = to_numpy(self._criterion(self.points(frontier)), "The criterion's scores").astype(np.float64)
@@ -120,6 +130,7 @@ def candidates(
     """Every point that could be added to the model's design next. The arguments are those of :func:`propose`."""
     ranking = _Ranking(model, criterion, 1, add_nodes, use_data)
     frontier, scorer = ranking.growing().frontier, ranking.scorer
+    frontier = frontier.select(np.flatnonzero(~ranking.was_run(frontier.paths)))
     scores = ranking.score(frontier)
     order = np.argsort(-scores, kind="stable")
     frontier, scores = frontier.select(order), scores[order]
@@ -139,13 +150,13 @@ def propose(
     add_nodes: bool = True,
     explore: float = 0.1,
 ) -> SparseGrid:
-    """The model's design with exactly ``n`` more points, which come after the old ones.
+    """The model's design with ``n`` more points, which come after the old ones.
 
     Args:
         model: A fitted :class:`SparseGridGP`, or any ``ExactGP`` with a :class:`SparseGridKernel`. The points
             of failed runs stay in the design and are not proposed again, and regions where runs keep failing
-            are avoided.
-        n: The number of points to add.
+            are avoided. So are the points of runs off the design.
+        n: The number of points to add. Fewer come, with a warning, if more would repeat a run off the design.
         criterion: ``"variance"`` lowers the integrated posterior variance, and ``"entropy"`` raises the
             determinant of the design's covariance. A function from ``c x d`` points to ``c`` scores is
             maximised instead.
@@ -177,5 +188,26 @@ def propose(
     if len(growing.added.paths) < n:
         remedy = "Its inputs have no other values." if add_nodes else "Pass add_nodes=True."
         raise ValueError(f"The design's nodes allow only {len(growing.added.paths):,} more points. {remedy}")
-    index_set, order = IndexSet.from_paths(design.dim, stack_paths([design.paths(), growing.added.paths]))
+    added = _without_repeats(growing.added.paths, ranking.was_run(growing.added.paths), len(design))
+    index_set, order = IndexSet.from_paths(design.dim, stack_paths([design.paths(), added]))
     return grid_of(design.extended(ranking.scorer.nodes, index_set, order))
+
+
+def _without_repeats(paths: np.ndarray, was_run: np.ndarray, first_row: int) -> np.ndarray:
+    """The added points up to the first that has been run. If there are none, the design can only grow by such runs."""
+    if not was_run.any():
+        return paths
+    if fresh := int(was_run.argmax()):
+        warnings.warn(
+            f"Only {fresh:,} of the {len(paths):,} points are proposed, since any more would repeat a run that lies "
+            "off the design. Run these, and call propose again.",
+            stacklevel=4,
+        )
+        return paths[:fresh]
+    rows = first_row + np.flatnonzero(was_run)
+    warnings.warn(
+        f"The design can grow only by points that have been run off it. They are its rows {rows[:20].tolist()}: "
+        "do not run those again.",
+        stacklevel=4,
+    )
+    return paths

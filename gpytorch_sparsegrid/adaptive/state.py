@@ -13,6 +13,7 @@ from torch import Tensor
 from .._archive import FilePath
 from .._arrays import device_of, table
 from .._limits import check_design_size
+from ..analysis.trust import warn_if_inaccurate
 from ..designs.bounds import checked_bounds
 from ..designs.grid import SparseGrid, design_of
 from ..designs.inputs import Inputs, inputs_of
@@ -176,15 +177,19 @@ class Campaign:
                 grid = self.plan.grid_before(max(self.record.runs) + 1)
                 model = SparseGridGP(x, y, grid=grid, **copy.deepcopy(self._parts))
                 model.output_names = self.record.outputs
+                failed = [row for row, run in sorted(self.record.runs.items()) if run.value is None]
+                model.failed_points = self.plan.points()[failed]
                 evidence = fit_with_evidence(model, progress=False)[1]
                 self._evidence = evidence if self._most_points == np.inf else None
             self._model, self.model_warnings = model, [warning.message for warning in caught]
         return self._model
 
-    def repeat_warnings(self) -> None:
-        """Those of the present model, which are the only ones that concern the user."""
+    def warn_about_model(self) -> None:
+        """Give the warnings of the present model, which are the only ones that concern the user."""
+        model = self.model()
         for message in {str(message): message for message in self.model_warnings}.values():
             warnings.warn(message, stacklevel=3)
+        warn_if_inaccurate(model)
 
     def data(self, unrecorded: Sequence[Run] = ()) -> tuple[Tensor, Tensor]:
         """The points and values of the runs that worked, with NaN for single outputs that failed.

@@ -10,7 +10,8 @@ from scipy.stats import qmc
 
 from .. import settings
 from ..designs.design import Design
-from ..learning.learn import POOR_ERROR, Evidence
+from ..learning.learn import Evidence
+from ..learning.matern import POOR_ERROR
 from ..learning.runs import FEWEST_HELD_OUT
 from .exploration import unscreened
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -15,6 +16,7 @@ from ..models.linear_mean import linear_mean
 from ..models.process import Process
 from ..solvers.kernel_matrix import Features
 from .distributions import Distributions, listed_distributions
+from .trust import CHECKED_POINTS, spot_check, warn_of_failed_region, warn_of_large_error
 
 _NEGLIGIBLE_MASS = 0.01
 _SAMPLES = 256
@@ -23,7 +25,12 @@ _SAMPLES = 256
 class Expansion:
     """``intercept + slopesᵀx + Σ_k z_k Π_i ψ_i[k_i] + Σ_e α_e Π_i r_i[e]``, with ``e`` over the extra points.
 
-    Coordinates are ``d x P``: ``P`` values for each dimension on its own.
+    Coordinates are ``d x P``: ``P`` values for each dimension on its own. The slopes apply to the user's values.
+
+    Attributes:
+        values: ``d x Q`` quadrature points in the user's values.
+        points: The same in the kernel's coordinates.
+        weights: ``d x Q``.
     """
 
     def __init__(self, model: ExactGP, distributions: Distributions) -> None:
@@ -33,11 +40,15 @@ class Expansion:
         self._factors = self.posterior.covariance.kernel.factors
         user = self.design.original or self.design
         listed = listed_distributions(distributions, self.process.input_names, self.design.inputs)
-        points, self.weights = quadrature(user.nodes, user.bounds, listed, self.process.targets.device)
-        self.points = self.design.coordinates(points.T).T.contiguous()
+        self.values, self.weights = quadrature(user.nodes, user.bounds, listed, self.process.targets.device)
+        self.points = self.design.coordinates(self.values.T).T.contiguous()
         self._warn_of_extrapolation()
-        self.input_means = (self.points * self.weights).sum(-1)
+        self.input_means = (self.values * self.weights).sum(-1)
         self.centre_value, self.slopes = self._linear_mean()
+        sample = self.points.gather(1, self.random_points(CHECKED_POINTS)).T
+        self.spot_check = spot_check(self.process, self.posterior, sample)
+        warn_of_large_error(self.process, self.posterior, self.spot_check)
+        warn_of_failed_region(self.process, self.posterior, sample)
 
     def _warn_of_extrapolation(self) -> None:
         lower, upper = self.points.new_tensor(self.design.bounds)[..., None]
@@ -60,10 +71,23 @@ class Expansion:
 
     def _linear_mean(self) -> tuple[Tensor, Tensor]:
         """The prior mean at the inputs' means, and its ``... x d`` slopes."""
-        x, (lower, upper) = self.process.x, self.points.new_tensor(self.design.frame)
-        unit = torch.rand(32, len(lower), generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(lower)
-        checks = lower + (upper - lower) * unit
-        return linear_mean(lambda at: self.process.prior(at).mean, self.input_means, upper - lower, checks, x.dtype)
+        user = self.design.original or self.design
+        checks = self.values.new_tensor(user.at(np.random.default_rng(0).random((32, user.dim))))
+        lower, upper = self.values.new_tensor(user.frame)
+
+        def mean(values: Tensor) -> Tensor:
+            return self.process.prior_at_values(values).mean
+
+        return linear_mean(mean, self.input_means, upper - lower, checks, self.process.x.dtype)
+
+    def prior_mean(self, values: Tensor) -> Tensor:
+        """``... x P`` at ``d x P`` of the user's values."""
+        return self.centre_value[..., None] + self.slopes @ (values - self.input_means[:, None])
+
+    def random_points(self, count: int) -> Tensor:
+        """``d x count`` numbers of quadrature points, drawn by their weights. They are the same at each call."""
+        unit = self.weights.new_tensor(np.random.default_rng(0).random((self.design.dim, count)))
+        return torch.searchsorted(self.weights.cumsum(-1), unit).clamp_max(self.points.shape[1] - 1)
 
     def tables(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
         """``ψ`` as ``... x d x width x P`` and ``r`` as ``... x d x extras x P``."""
@@ -89,12 +113,11 @@ class Expansion:
 
     def sampled_deviations(self) -> tuple[Tensor, Tensor]:
         """At random inputs: the deviation of the posterior mean, and the RMS of what :meth:`on_design` leaves out."""
-        unit = torch.rand(len(self.points), _SAMPLES, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-        chosen = torch.searchsorted(self.weights.cumsum(-1), unit.to(self.weights)).clamp_max(self.points.shape[1] - 1)
-        psi, extra = self.tables(x := self.points.gather(1, chosen))
+        chosen = self.random_points(_SAMPLES)
+        psi, extra = self.tables(self.points.gather(1, chosen))
         whole = self.deviation(psi, extra)
         left_out = whole - basis_sum(self.posterior.index_set, self.on_design(), psi)[..., 0]
-        return (whole + self.slopes @ x).std(-1), left_out.square().mean(-1).sqrt()
+        return (whole + self.prior_mean(self.values.gather(1, chosen))).std(-1), left_out.square().mean(-1).sqrt()
 
     def deviation(self, psi: Tensor, extra: Tensor) -> Tensor:
         """``... x P``: the posterior mean less the prior's, under ``P`` functionals of product form."""

@@ -37,7 +37,7 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
     expansion = Expansion(model, distributions)
     response = expansion.process.response
     if response.signs is not None:
-        mean, sd = (part.view(response.signs.shape) for part in Sampler(expansion).integral())
+        mean, sd = (part.view(response.signs.shape) for part in Sampler(expansion, posterior_mean=True).integral())
         return Normal(mean, sd)
     points, weights, function = expansion.points, expansion.weights, expansion.posterior.function
     psi, extra = map(expansion.average, expansion.tables(points))
@@ -78,18 +78,18 @@ def main_effects(model: ExactGP, distributions: Distributions = None, *, count: 
     expansion = Expansion(model, distributions)
     design, response = expansion.design, expansion.process.response
     values = table(design.across(checked_count(count, "count", 2)), expansion.points.device)
-    inputs = design.coordinates(values.T).T
     if response.signs is not None:
-        effects = Sampler(expansion).effects(inputs).view(*response.signs.shape, *inputs.shape)
+        effects = Sampler(expansion, posterior_mean=True).effects(values).view(*response.signs.shape, *values.shape)
     else:
-        effects = _closed_effects(expansion, inputs)
+        effects = _closed_effects(expansion, values)
         effects = effects if response.loadings is None else torch.tensordot(response.loadings, effects, 1)
     result = MainEffects(values, effects)
     result.names = expansion.process.input_names
     return result
 
 
-def _closed_effects(expansion: Expansion, inputs: Tensor) -> Tensor:
+def _closed_effects(expansion: Expansion, values: Tensor) -> Tensor:
+    inputs = expansion.design.coordinates(values.T).T
     averages, tables = (list(map(expansion.average, expansion.tables(expansion.points))), expansion.tables(inputs))
     axes = torch.arange(len(inputs), device=inputs.device)[:, None, None]
     curves = [
@@ -98,5 +98,5 @@ def _closed_effects(expansion: Expansion, inputs: Tensor) -> Tensor:
         )
         for axis in range(len(inputs))
     ]
-    linear = expansion.slopes[..., None] * (inputs - expansion.input_means[:, None])
+    linear = expansion.slopes[..., None] * (values - expansion.input_means[:, None])
     return expansion.scale[..., None] * (torch.stack(curves, -2) + linear)

@@ -20,30 +20,47 @@ _REPLICATES = 8  # independent scramblings of a Sobol sequence, whose scatter gi
 _WORK = 2e9  # basis functions and outputs to evaluate, which takes a few seconds
 _FEWEST, _MOST = 2**5, 2**14  # points in a replicate
 _PATH_COST = 4000  # of the sampled terms, for each input
+_VARIANCE_COST = 4  # of a mean and a variance, over that of the mean alone
+_NEGLIGIBLE_EXCESS = 1e-4  # of an output's standard deviation
 _TOLERANCE = 0.01  # the standard error of an index beyond which a warning gives it
 
 
 class Sampler:
     """Draws come from the atoms of the quadrature rules, so any distribution that has a rule can be sampled.
 
-    With ``paths``, the outputs are those of the mean and then those of each path.
+    Args:
+        expansion: The model and the inputs' distributions.
+        paths: With these, the outputs are those of the model and then those of each path.
+        posterior_mean: Whether a logged output is its posterior mean, and not its median.
     """
 
-    def __init__(self, expansion: Expansion, paths: Paths | None = None) -> None:
+    def __init__(self, expansion: Expansion, paths: Paths | None = None, posterior_mean: bool = False) -> None:
         self._expansion, self._response, self._paths = expansion, expansion.process.response, paths
         self._is_linear = self._response.signs is None and paths is None
         self._dim, targets = expansion.design.dim, expansion.process.targets.shape[:-1].numel()
         loadings = self._response.loadings
         self._width = targets if loadings is None or self._is_linear else len(loadings)
-        self._atoms, self._tables = expansion.points, expansion.tables(expansion.points)
+        self._atoms = expansion.points
+        self._atom_values = expansion.values
+        self._tables = expansion.tables(expansion.points)
         self._entries = sum(part[..., 0].numel() for part in self._tables)
         self._cost = targets * len(expansion.design) + 30 * self._width + 10 * self._entries
+        # Variances cost several times what means do, so they are left out where they change nothing.
+        self._uses_variances = posterior_mean and self._median_differs()
+        if self._uses_variances:
+            self._cost *= _VARIANCE_COST
         if paths is not None:
             self._width *= 1 + paths.count
             check_dense((self._width, 4 * self._dim, _REPLICATES * _FEWEST), "Ask for fewer draws.")
             self._cost += 30 * self._width + targets * (
                 _PATH_COST * self._dim + paths.count * len(expansion.design) // 20
             )
+
+    def _median_differs(self) -> bool:
+        """Whether the posterior mean of an output departs from its median by enough to show in an average."""
+        found = self._expansion.spot_check
+        excess = (found.mean - found.median).square().mean(0).sqrt()
+        return bool((excess > _NEGLIGIBLE_EXCESS * found.median.std(0)).any())
 
     def _draws(self, copies: int, uses: int) -> Iterator[Tensor]:
         """For each replicate ``copies x n x d`` numbers of atoms. Each row will be evaluated ``uses`` times."""
@@ -62,11 +79,14 @@ class Sampler:
     def _values(self, atoms: Tensor) -> Tensor:
         """``n x width``: the outputs, or the scores where the outputs are linear in those."""
         expansion, x = self._expansion, self._atoms.gather(1, atoms.T).T
-        prior = expansion.centre_value[..., None] + expansion.slopes @ (x - expansion.input_means).T
+        prior = expansion.prior_mean(self._atom_values.gather(1, atoms.T))
         targets = by_output(prior + map_chunks(self._deviation, atoms.T, per_chunk(self._entries), -1, -1), 1).T
         if self._paths is not None:
             drawn = by_output(prior[..., None] + self._paths.deviations(x), 2).permute(1, 2, 0)
             return self._response.values(torch.cat([targets[:, None], drawn], 1)).flatten(1)
+        if self._uses_variances:
+            variances = by_output(expansion.posterior.variance(x, fast=True), 1).T
+            return self._response.moments(targets, variances.expand_as(targets))[0]
         return targets if self._is_linear else self._response.values(targets)
 
     def _average(self, atoms: Tensor) -> Tensor:
@@ -76,20 +96,18 @@ class Sampler:
     def integral(self) -> tuple[Tensor, Tensor]:
         """The mean of each output, and a bound on its posterior deviation that includes the error of sampling."""
         means = torch.stack([self._average(x[0]) for x in self._draws(1, 1)])
-        atoms = next(self._draws(1, 1))[0, : min(256, per_chunk(self._width, WIDE))]
-        x, posterior = self._atoms.gather(1, atoms.T).T, self._expansion.posterior
-        mean = self._expansion.process.prior(x).mean + posterior.mean(x)
-        found = self._response.prediction(by_output(mean, 1).T, by_output(posterior.variance(x), 1).T, 0.5)
+        found = self._expansion.spot_check
         # No average is less certain than its terms are on average. Those few points give that in proportion.
         relative = found.sd.mean(0) / found.mean.abs().mean(0).clamp_min(1e-300)
         sd = torch.where(self._response.signs != 0, relative * means.mean(0).abs(), found.sd.mean(0))
         return means.mean(0), (sd.square() + means.var(0) / _REPLICATES).sqrt()
 
-    def effects(self, coordinates: Tensor) -> Tensor:
-        """``outputs x d x count``: the mean with one input held at each of its ``d x count`` coordinates."""
-        x = torch.cat([draw[0] for draw in self._draws(1, coordinates.numel())])
-        numbers = self._atoms.shape[1] + torch.arange(coordinates.shape[1], device=x.device)  # as further atoms
-        self._atoms = torch.cat([self._atoms, coordinates], 1)
+    def effects(self, values: Tensor) -> Tensor:
+        """``outputs x d x count``: the mean with one input held at each of its ``d x count`` values."""
+        x = torch.cat([draw[0] for draw in self._draws(1, values.numel())])
+        numbers = self._atoms.shape[1] + torch.arange(values.shape[1], device=x.device)  # as further atoms
+        self._atoms = torch.cat([self._atoms, self._expansion.design.coordinates(values.T).T], 1)
+        self._atom_values = torch.cat([self._atom_values, values], 1)
         self._tables = self._expansion.tables(self._atoms)
         axes, size = torch.arange(self._dim, device=x.device), per_chunk(self._width * len(x), WIDE)
 

@@ -97,7 +97,7 @@ class _MeanSquares:
         count = terms.shape[-2] + dim * bool(expansion.slopes.any())
         check_dense((3, dim, count, max(count, psi.shape[-1])), "Analyse a model with fewer rows off the design.")
         if expansion.slopes.any():  # each slope is one more product: x_i times ones
-            centred = expansion.points - expansion.input_means[:, None]
+            centred = expansion.values - expansion.input_means[:, None]
             terms = stack_rows(terms, torch.where((self._axes[:, None] == self._axes)[..., None], centred[:, None], 1))
             self._weights = stack_rows(self._weights, expansion.slopes[..., None])
 
@@ -168,6 +168,7 @@ def sobol_indices(
     """The variance-based sensitivity indices of the posterior mean.
 
     They are in closed form, except that with a transform or components they come from sampling the emulator.
+    For a logged output they are those of the posterior median.
 
     Args:
         model: As for :func:`integrate`.

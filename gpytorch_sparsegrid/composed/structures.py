@@ -18,7 +18,7 @@ from ..solvers.low_rank import Woodbury
 from ..solvers.nested import NestedTasks
 from ..solvers.sums import Probe, TermSum
 from ..solvers.unstructured import DenseSystem
-from .terms import Term, prior_matrix, prior_pairs, take_columns
+from .terms import Term, prior_matrix, prior_pairs
 
 
 class Structure(ABC):
@@ -52,18 +52,18 @@ class OneProduct(Structure):
     """One product kernel, with all that the plain model has."""
 
     def __init__(self, term: Term, conditioned: Conditioned) -> None:
-        self._columns, self._conditioned, self.system = term.columns, conditioned, conditioned.covariance
+        self._term, self._conditioned, self.system = term, conditioned, conditioned.covariance
 
     def predicted(self, solved: Any, x: Tensor) -> Tensor:
-        features = self._conditioned.features(take_columns(x, self._columns))
+        features = self._conditioned.features(self._term.coordinates(x))
         return self._conditioned.interpolate(features, *solved.coefficients())
 
     def variance(self, x: Tensor, fast: bool) -> Tensor:
-        return self._conditioned.variance(take_columns(x, self._columns), fast)
+        return self._conditioned.variance(self._term.coordinates(x), fast)
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
-        second = None if x2 is x1 else take_columns(x2, self._columns)
-        return self._conditioned.matrix(take_columns(x1, self._columns), second)
+        second = None if x2 is x1 else self._term.coordinates(x2)
+        return self._conditioned.matrix(self._term.coordinates(x1), second)
 
     def entries_per_point(self) -> int:
         return _entries(self._conditioned)
@@ -77,7 +77,7 @@ class SeveralProducts(Structure):
 
     def _probes(self, x: Tensor) -> list[Probe]:
         pairs = zip(self._terms, self._alone, strict=True)
-        return [Probe(alone.features(take_columns(x, term.columns)), term.weights(x)) for term, alone in pairs]
+        return [Probe(alone.features(term.coordinates(x)), term.weights(x)) for term, alone in pairs]
 
     def predicted(self, solved: Any, x: Tensor) -> Tensor:
         return self._solver.predicted(solved, self._probes(x))

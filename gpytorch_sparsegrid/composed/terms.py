@@ -77,11 +77,16 @@ class Term(NamedTuple):
             x.new_ones(x.shape[-2], 1, dtype=torch.float64),
         )
 
+    def coordinates(self, x: Tensor) -> Tensor:
+        """The points as the product sees them."""
+        assert self.product is not None
+        return self.product.components.design.coordinates(take_columns(x, self.columns))
+
     def kernel(self, x1: Tensor, x2: Tensor) -> ProductOperator:
         """The scaled product."""
         assert self.product is not None
-        first = take_columns(x1, self.columns)
-        second = first if x2 is x1 else take_columns(x2, self.columns)
+        first = self.coordinates(x1)
+        second = first if x2 is x1 else self.coordinates(x2)
         return self.product.at(first, second).mul(self.scale[..., None, None])
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._arrays import check_finite, device_of, table, to_numpy
 from .._chunks import per_chunk
 from .._limits import check_design_size
+from .._views import distinct_batches
 from .axes import Integers
 from .bounds import enclosing_bounds
 from .index_set import NODE_BITS, IndexSet, expand_indices, expand_paths
@@ -112,13 +113,20 @@ class Design:
 
     def coordinates(self, x: Tensor) -> Tensor:
         """From the user's values to those of this design."""
-        return x if self.original is None or self.inputs is None else self.inputs.mapped(x).to(x.dtype)
-
-    def values(self, x: Tensor) -> Tensor:
-        """And back, without derivatives."""
         if self.original is None or self.inputs is None:
             return x
-        return table(self.inputs.from_coordinates(to_numpy(x, "The points")), x.device).to(x.dtype)
+        return self.inputs.mapped(distinct_batches(x)).to(x.dtype).expand(x.shape)
+
+    def values(self, x: Tensor) -> Tensor:
+        """From this design's coordinates to the user's values, with first derivatives."""
+        if self.original is None or self.inputs is None:
+            return x
+        values = self.inputs.from_coordinates(to_numpy(x.double(), "The points"))
+        result = table(values, x.device)
+        if x.requires_grad:
+            slopes = table(self.inputs._each("slopes", values), x.device)
+            result = result + (x - x.detach()) / slopes
+        return result.to(x.dtype)
 
     def extended(self, nodes: Sequence[np.ndarray], index_set: IndexSet, order: np.ndarray) -> "Design":
         """A larger design in the user's values, from nodes that begin with this one's."""
@@ -212,6 +220,13 @@ class Design:
         if x.shape != (len(self), self.dim):
             return False
         return self.same_fingerprints(self.fingerprints(x), table(self._own_fingerprints, x.device))
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Whether each of the ``n x d`` points is one of the design's."""
+        found = [np.zeros(0, dtype=bool)]
+        for paths, on_nodes in self.finder.chunks(to_numpy(x, "The points")):
+            found.append(on_nodes & (self.index_set.find(paths) >= 0))
+        return table(np.concatenate(found), x.device)
 
     def fingerprints(self, x: Tensor) -> Tensor:
         """A weighted sum of each row of ``x``. It reveals edits at the cost of one read, with no copy to keep."""

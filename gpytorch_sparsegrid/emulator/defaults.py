@@ -10,10 +10,10 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor, nn
 
-from ..designs.grid import SparseGrid
+from ..designs.grid import SparseGrid, design_of
 from ..models.kernel import SparseGridKernel
 from ..models.learned import LearnedKernel
-from ..models.means import BasisMean
+from ..models.means import BasisMean, PartlyLinearMean
 from ..models.outputs import moments
 
 _NOISE_START, _NOISE_FLOOR = 1e-2, 1e-6  # as shares of the targets' variance
@@ -50,7 +50,7 @@ def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bo
     return scaled
 
 
-def mean_module(mean: Any, x: Tensor, targets: Tensor) -> nn.Module:
+def mean_module(mean: Any, x: Tensor, grid: SparseGrid, targets: Tensor) -> nn.Module:
     batch_shape, level = targets.shape[:-1], targets.nanmean(-1)
     if isinstance(mean, nn.Module):
         return mean
@@ -62,15 +62,30 @@ def mean_module(mean: Any, x: Tensor, targets: Tensor) -> nn.Module:
     if mean == "constant":
         return ConstantMean(batch_shape=batch_shape).to(targets).initialize(raw_constant=level)
     if mean == "linear":
+        varies = (x.amax(0) > x.amin(0)).cpu().numpy()
+        has_slope = (varies & ~design_of(grid).is_label).tolist()
         with torch.random.fork_rng(devices=[]):  # its random start is overwritten
-            module = LinearMean(x.shape[-1], batch_shape).to(targets)
-        return module.initialize(weights=0.0, bias=level[..., None])
+            module = (
+                LinearMean(x.shape[-1], batch_shape) if all(has_slope) else PartlyLinearMean(has_slope, batch_shape)
+            )
+        return module.to(targets).initialize(weights=0.0, bias=level[..., None])
     raise ValueError(f"mean must be 'constant', 'linear', 'zero', a basis function or a Mean, not {mean!r}.")
+
+
+def _reshape_single_bounds(likelihood: Likelihood, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Lets a state dict load whose one noise floor has the shape of a batch of one, as those of version 0.1 do."""
+    for name, bound in likelihood.named_buffers():
+        stored = state.get(prefix + name)
+        if name.endswith(".lower_bound") and stored is not None and stored.numel() == bound.numel() == 1:
+            state[prefix + name] = stored.reshape(bound.shape)
 
 
 def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
     """GPyTorch's default start and floor of a learned noise suit standardised targets; move them to these."""
     variance = target_variance(targets)
+    if list(likelihood.buffers()):
+        # This hook has a public name only from torch 2.5 on.
+        likelihood._register_load_state_dict_pre_hook(_reshape_single_bounds, with_module=True)
     if (
         type(likelihood) is GaussianLikelihood
         and likelihood.noise.numel() == 1
@@ -90,7 +105,7 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
                 continue
             scale = variance.view_as(parameter) if variance.numel() == parameter.numel() else variance.min()
             scaled = GreaterThan(0.0, torch.exp, torch.log).to(targets)
-            # GPyTorch cannot print a single bound with a dimension. Torch loads stored ones of just this shape.
-            scaled.lower_bound = _NOISE_FLOOR * (scale[0] if scale.shape == (1,) else scale)
+            # GPyTorch cannot print a single bound with a dimension.
+            scaled.lower_bound = _NOISE_FLOOR * (scale.squeeze() if scale.numel() == 1 else scale)
             module.register_constraint(name, scaled)
             parameter.data = (_NOISE_START * scale).log().expand_as(parameter).clone()

@@ -17,7 +17,7 @@ from ..models.response import Response
 from . import specs
 from .ties import find_ties, restore_ties, restore_version_1_ties
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 # The keyword of SparseGridGP that gives each part, and the attribute that holds it.
 _PARTS = {"kernel": "covar_module", "mean": "mean_module", "likelihood": "likelihood"}
 
@@ -49,6 +49,8 @@ def save_model(model: Any, path: FilePath) -> None:
     tensors = {f"state/{name}": tensor for name, tensor in _tensors(model).items()} | {"y": model.train_targets}
     if x.dtype != torch.float64 or not design.is_points(x):
         tensors["x"] = x
+    if model.failed_points is not None:
+        tensors["failed_points"] = model.failed_points
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | design.to_arrays()
     frozen = [name for name, parameter in model.named_parameters() if not parameter.requires_grad]
     options = {"mean_uncertainty": model.mean_uncertainty, "default_kernel": model._default_kernel}
@@ -83,6 +85,7 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         model._default_kernel = header["default_kernel"]
         model.named_inputs = Inputs.from_json(header["inputs"]) if header.get("inputs") else None
         model.output_names = header.get("outputs")
+        model.failed_points = torch.from_numpy(arrays["failed_points"]) if "failed_points" in arrays else None
         if response := _under("response.", state):
             model.response = Response(response)
         # A subclass may have registered its priors again in its constructor.
@@ -118,6 +121,6 @@ def _restore(model: nn.Module, state: dict[str, np.ndarray], given: tuple[str, .
         raise ValueError(f"The parts passed to load() are not those that were saved: {min(different)} differs.")
     for name, array in state.items():
         path, _, leaf = name.rpartition(".")
-        array = array.reshape(()) if leaf == "lower_bound" and array.shape == (1,) else array  # as rescale_noise has it
+        array = array.reshape(()) if leaf == "lower_bound" and array.size == 1 else array  # as rescale_noise has it
         # In place of the storage, since bounds and noises may have other shapes than a new module gives them.
         getattr(model.get_submodule(path), leaf).data = torch.from_numpy(array)

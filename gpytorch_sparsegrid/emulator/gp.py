@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, Self
 
 import gpytorch
-import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
@@ -68,6 +67,7 @@ class SparseGridGP(ExactGP, ReadyMade):
 
     Attributes:
         output_names: From the columns of ``train_y``, or ``None``.
+        failed_points: The inputs of the runs that had no value at all. Analysis warns where it averages over them.
 
     Example:
         >>> grid = SparseGrid.regular({"load": (1, 5), "material": ["steel", "oak"]}, 4)
@@ -82,6 +82,7 @@ class SparseGridGP(ExactGP, ReadyMade):
     prediction_strategy: PosteriorCache | None
     named_inputs: Inputs | None = None
     output_names: list[str] | None = None
+    failed_points: Tensor | None = None
     _first_fantasy: int | None = None
     _failed_rows: list[int] | None = None  # of the data as it was last given
 
@@ -115,16 +116,18 @@ class SparseGridGP(ExactGP, ReadyMade):
         if (tasks := getattr(likelihood, "num_tasks", None)) is not None and y.shape[1:] != (tasks,):
             raise ValueError(f"The likelihood has {tasks} tasks, but train_y has the shape {tuple(y.shape)}.")
         failed = failed_rows(y)
+        failed_points = x.detach()[failed]
         x, y, likelihood = successful_runs(x.detach(), y.detach(), likelihood)
         super().__init__(x, y, likelihood)
         self._failed_rows, self.named_inputs, self.output_names = failed, named, output_names
+        self.failed_points = failed_points
         if not response.is_identity:
             self.response = response
         self._outputs, self._default_kernel = Outputs(in_columns=y.dim() == 2), kernel is None
         self.mean_uncertainty = mean_uncertainty
         targets = self._outputs.to_batch(y).double()
         with torch.device(x.device):
-            self.mean_module = defaults.mean_module(mean, x, targets).to(targets)
+            self.mean_module = defaults.mean_module(mean, x, grid, targets).to(targets)
             self.covar_module = defaults.covariance_module(kernel, grid, targets, share_lengthscales).to(targets)
             defaults.rescale_noise(likelihood.to(targets), targets)
 
@@ -151,8 +154,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         return getattr(self, "response", None) or Response()
 
     def _batch_prior(self, x: Tensor) -> Prior:
-        count, coordinates = self.train_targets.shape[-1], design_of(self.covar_module.base_kernel.grid).coordinates(x)
-        covariance = lazy_covariance(self.covar_module, self._outputs.points(coordinates, count))
+        covariance = lazy_covariance(self.covar_module, self._outputs.points(x, self.train_targets.shape[-1]))
         return Prior(self._mean(x).expand(covariance.shape[:-1]), covariance)
 
     def _mean(self, x: Tensor) -> Tensor:
@@ -177,7 +179,8 @@ class SparseGridGP(ExactGP, ReadyMade):
         state = [self.covar_module.base_kernel.grid, *module_state(self), self._mean(few)]
         posterior = cache.get(state, train_x, self.train_targets, self._posterior)
         mean = prior.mean if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.mean.detach()
-        return self._outputs.distribution(*predict(posterior, prior.covariance.x1, mean))
+        coordinates = posterior.function.components.design.coordinates(prior.covariance.x1)
+        return self._outputs.distribution(*predict(posterior, coordinates, mean))
 
     def predict(self, points: Any, *, level: float = 0.95) -> Prediction:
         """The mean, the standard deviation and a central interval of the simulator, in the user's own units.
@@ -197,15 +200,13 @@ class SparseGridGP(ExactGP, ReadyMade):
             found = self._response.prediction(posterior.mean, posterior.variance, level)
         return found if is_tensor else Prediction(*(part.cpu().numpy() for part in found))
 
-    def _as_targets(self, y: Any, name: str) -> Any:
+    def _as_values(self, y: Any) -> Tensor:
+        """New values of the outputs, in the user's units and the order of the model's own."""
         y, names = output_columns(y, self.output_names, or_by_position=True)
-        if names is not None and not self._outputs.in_columns and np.ndim(y) == 2:
-            y = to_tensor(y, name).squeeze(-1)
-        return (
-            y
-            if self._response.is_identity
-            else self._response.targets(to_tensor(y, name).to(self.train_targets.device))
-        )
+        values = to_tensor(y, "targets").to(self.train_targets.device)
+        if names is not None and not self._outputs.in_columns and values.dim() == 2:
+            return values.squeeze(-1)
+        return values
 
     def _as_points(self, x: Any) -> Tensor:
         if self.named_inputs is not None:
@@ -248,14 +249,12 @@ class SparseGridGP(ExactGP, ReadyMade):
         """Replace the data with copies, and keep the design and the parameters. Failed runs are left out."""
         if isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor):
             inputs = inputs[0]
-        x, y = self._checked_data(
-            self.train_inputs[0]
-            if inputs is None
-            else inputs
-            if self.named_inputs is None
-            else self._as_points(inputs),
-            self.train_targets if targets is None else self._as_targets(targets, "targets"),
-        )
+        if inputs is None:
+            inputs = self.train_inputs[0]
+        elif self.named_inputs is not None:
+            inputs = self._as_points(inputs)
+        values = None if targets is None else self._as_values(targets)
+        x, y = self._checked_data(inputs, self.train_targets if values is None else self._response.targets(values))
         if y.shape[1:] != self.train_targets.shape[1:]:
             raise ValueError(f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}.")
         failed, fixed = failed_rows(y), isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
@@ -264,8 +263,12 @@ class SparseGridGP(ExactGP, ReadyMade):
                 "The fixed noise lacks the rows that failed before, and now others have. First set "
                 f"model.likelihood.noise to one variance for each of the {len(y):,} rows."
             )
+        failed_points = x.detach()[failed]
         x, y, likelihood = successful_runs(x.detach(), y.detach(), self.likelihood)
         super().set_train_data(x, y, strict)
+        self.failed_points = failed_points
+        if values is not None:
+            self._response.count_discarded(values, earlier_runs=0)
         self.likelihood, self._first_fantasy, self._failed_rows = likelihood, None, failed
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
@@ -275,20 +278,24 @@ class SparseGridGP(ExactGP, ReadyMade):
         """
         x = self._as_points(inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs)
         old_x, outputs = self.train_inputs[0], self._outputs
-        parts = [
-            outputs.to_batch(part).unsqueeze(-1)
-            for part in (self.train_targets, to_tensor(self._as_targets(targets, "targets"), "targets").to(x.device))
-        ]
+        values = self._as_values(targets)
+        parts = [outputs.to_batch(part).unsqueeze(-1) for part in (self.train_targets, self._response.targets(values))]
         x, y = stack_rows(old_x, x), stack_rows(*parts).squeeze(-1)
         batch = broadcast(x.shape[:-2], y.shape[: -1 - outputs.in_columns])
         y, likelihood = outputs.from_batch(y), fantasy_likelihood(self.likelihood, **kwargs)
+        failed_points = self.failed_points
         if not batch:
-            x, y, likelihood = successful_runs(*checked_data(x, y), likelihood, new_from=len(old_x))
+            x, y = checked_data(x, y)
+            new_failures = x.detach()[failed_rows(y)]
+            failed_points = new_failures if failed_points is None else torch.cat([failed_points.to(x), new_failures])
+            x, y, likelihood = successful_runs(x, y, likelihood, new_from=len(old_x))
         elif not outputs.in_columns and y.isnan().any():
             raise ValueError("A batch of fantasies cannot have NaN targets. Leave those points out of it.")
         model = light_copy(self)
         ExactGP.set_train_data(model, x.expand(*batch, -1, -1), y, strict=False)
         model.likelihood = likelihood
+        model.failed_points = failed_points
+        model._response.count_discarded(values, earlier_runs=old_x.shape[-2])
         model._first_fantasy = self._first_fantasy if old_x.requires_grad else old_x.shape[-2]
         return model
 

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-from ..designs.grid import SparseGrid, design_of
+from ..designs.grid import SparseGrid
 from ..models.kernel import SparseGridKernel
 from ..operators.observations import Observations
 
@@ -22,7 +22,7 @@ def suits_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> Tensor:
     known = ~y.isnan().any(1)
     if not y.shape[1] or known.sum() < 3:
         return y.new_zeros(y.shape[1], dtype=torch.bool)
-    x, y = design_of(grid).coordinates(x[known]), y[known]
+    x, y = x[known], y[known]
     with torch.device(x.device), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the model itself says what is wrong with the rows
         kernel = SparseGridKernel(MaternKernel(nu=2.5).double(), grid, normalize=True)

@@ -14,6 +14,7 @@ from ..models.base_kernels import GeneralMaternKernel, PowerExponentialKernel
 from ..models.kernel import SparseGridKernel
 from ..models.learned import LearnedKernel
 from ..models.likelihood import NoiselessLikelihood
+from ..models.means import PartlyLinearMean
 
 # Each class with the attributes that its constructor takes under the same names.
 _KERNEL = ("ard_num_dims", "batch_shape")
@@ -36,6 +37,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     means.ZeroMean: ("batch_shape",),
     means.ConstantMean: ("batch_shape",),
     means.LinearMean: (),
+    PartlyLinearMean: (),
     NoiselessLikelihood: (),
     likelihoods.GaussianLikelihood: (),
     likelihoods.FixedNoiseGaussianLikelihood: (),
@@ -112,7 +114,9 @@ def _structure(value: Any) -> Any:
     }
     if "batch_shape" in arguments and isinstance(value, kernels.Kernel):
         arguments["batch_shape"] = value._batch_shape  # the property includes the shapes of inner kernels
-    if isinstance(value, means.LinearMean):
+    if isinstance(value, PartlyLinearMean):
+        arguments = {"has_slope": value.has_slope, "batch_shape": value.weights.shape[:-2]}
+    elif isinstance(value, means.LinearMean):
         arguments = {
             "input_size": value.weights.shape[-2],
             "batch_shape": value.weights.shape[:-2],

@@ -17,13 +17,13 @@ class UniversalPosterior(Posterior):
 
     Args:
         observations: The data.
-        mean: The mean module.
-        x: The training rows.
+        mean: The mean module, which takes the user's values where the kernel takes coordinates.
+        x: The training rows, as that module takes them.
     """
 
     def __init__(self, observations: Observations, mean: nn.Module, x: Tensor) -> None:
         super().__init__(observations)
-        mean = copy.deepcopy(mean)  # finding the basis moves the coefficients
+        mean = copy.deepcopy(mean).double()  # finding the basis moves the coefficients
         basis = RegressionBasis.find(mean, lambda: mean(x[(0,) * (x.dim() - 2)][:64].double()))
         if basis is None:
             raise ValueError(
@@ -40,7 +40,8 @@ class UniversalPosterior(Posterior):
         return basis_matrix([mean(x.double()) for mean in self._unit_means])
 
     def _errors(self, x: Tensor) -> Tensor:
-        return self._basis(x) @ self._change - self.interpolate(self.features(x), *self._basis_weights)
+        values = self.function.components.design.values(x.double())
+        return self._basis(values) @ self._change - self.interpolate(self.features(x), *self._basis_weights)
 
     def _variance(self, solver: Explains, x: Tensor) -> Tensor:
         return super()._variance(solver, x) + self._errors(x).square().sum(-1)

@@ -11,10 +11,11 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from tqdm.auto import tqdm
 
-from ..learning.learn import Evidence, learn, learnable_kernel
+from ..learning.learn import Evidence, learn, learnable_kernel, start_afresh
 from ..learning.runs import Runs
 from ..learning.surpluses import KINDS
 from ..learning.variances import LONGEST_LENGTHSCALE
+from ..linalg.bases import STATIONARY_JITTER
 from ..models.learned import LearnedKernel
 from ..models.likelihood import NoiselessLikelihood
 from ..models.process import Process, light_copy
@@ -61,8 +62,9 @@ def fit(
 ) -> FitResult:
     """Fit the model to its runs, and leave it in eval mode.
 
-    A default :class:`SparseGridGP` without noise learns a basis and variances for each input, and warns if its
-    intervals have no ground. Other models get the maximum of the likelihood, with priors if there are any: the mean's
+    A default :class:`SparseGridGP` without noise learns a basis and variances for each input. An output keeps
+    Matérn 5/2 if there is no evidence that these predict better, and a warning says if nothing supports the intervals.
+    Other models get the maximum of the likelihood, with priors if there are any: the mean's
     coefficients and the output scale in closed form where they have one, and the rest by L-BFGS.
 
     The fit is deterministic. If it raises or is interrupted, the model is as it was.
@@ -76,7 +78,7 @@ def fit(
             and without noise the output scale is set by leave-one-out. Default: only for a
             :class:`SparseGridGP` with its default kernel and no noise.
         max_evaluations: Stop, with a warning, after this many evaluations of the objective. Learning takes 15, one
-            for each basis, and is not tried with fewer.
+            for each basis, and is not tried with fewer. Its Matérn rival takes up to 100 more.
         progress: Show a progress bar once the fit has taken two seconds.
 
     Example:
@@ -109,7 +111,7 @@ def fit_with_evidence(
         if reml and not plain:
             raise ValueError("REML needs a covariance that is a SparseGridKernel, alone or in a ScaleKernel.")
         learns = predictive and not reml and max_evaluations >= len(KINDS)
-        learned = _learn(process, precision, max_evaluations) if learns else None
+        learned = _learn(process, precision, max_evaluations, progress) if learns else None
         result, evidence = learned or (_maximise(process, plain, reml, predictive, max_evaluations, progress), None)
 
     if plain:
@@ -133,19 +135,36 @@ def _learned_kernels(model: ExactGP) -> list[LearnedKernel]:
 
 
 @torch.no_grad()
-def _learn(process: Process, precision: torch.dtype, max_evaluations: int) -> tuple[FitResult, Evidence] | None:
+def _learn(
+    process: Process, precision: torch.dtype, max_evaluations: int, progress: bool
+) -> tuple[FitResult, Evidence] | None:
     """``None`` if the model or the runs do not suit that."""
     if (base := learnable_kernel(process)) is None or not (runs := Runs(process, precision)).is_on_design:
         return None
-    try:
-        if (evidence := learn(process, base, runs, max_evaluations)) is None:
-            _forget(base)
-            return None
-        observations = process.observations()
-        covariance = observations.covariance()
-        deviance = covariance.solve(observations.residuals()).quadratic()[..., 0] + covariance.logdet()
-    except NotPSDError:  # the gaps or the rows off the design need a kernel with a narrower range of variances
-        _forget(base)
+
+    @torch.enable_grad()
+    def fit_matern(allowed: int) -> int:
+        kernel = process.kernels[0]
+        own_jitter = kernel.jitter
+        kernel.jitter = max(own_jitter, STATIONARY_JITTER)  # as the result will have once it is in tables
+        try:
+            return _maximise(process, True, False, True, allowed, progress).evaluations
+        finally:
+            kernel.jitter = own_jitter
+
+    # Gaps can need a kernel with a narrower range of variances. The complete outputs should not pay for that.
+    has_gaps = ~runs.known.all(1)
+    for unlearned in [runs.is_thin, has_gaps] if has_gaps.any() and not has_gaps.all() else [runs.is_thin]:
+        try:
+            if (evidence := learn(process, base, runs, unlearned, fit_matern, max_evaluations)) is None:
+                return None
+            observations = process.observations()
+            covariance = observations.covariance()
+            deviance = covariance.solve(observations.residuals()).quadratic()[..., 0] + covariance.logdet()
+            break
+        except NotPSDError:
+            start_afresh(process, base, runs)
+    else:
         return None
     log_likelihood = -0.5 * (deviance + covariance.rank * math.log(2 * math.pi)).sum().item()
     name = next(path for path, module in process.model.named_modules() if module is base)
@@ -153,11 +172,6 @@ def _learn(process: Process, precision: torch.dtype, max_evaluations: int) -> tu
     longest = (lengthscales > 0.9999 * LONGEST_LENGTHSCALE).nonzero()[:, 0].tolist()
     at_bound = tuple(f"{name}.lengthscale" + f"[{position}]" * (len(lengthscales) > 1) for position in longest)
     return FitResult(True, evidence.evaluations, log_likelihood, at_bound, process.kernels[0].jitter), evidence
-
-
-def _forget(base: LearnedKernel) -> None:
-    base.set_tables(None)
-    base.lengthscale = torch.ones_like(base.lengthscale)
 
 
 def _maximise(

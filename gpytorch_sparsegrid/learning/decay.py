@@ -32,7 +32,7 @@ class Decay:
     Args:
         surpluses: The plain expansion.
         expansion: The mixed one.
-        known: ``N``, false for points whose values were imputed.
+        known: ``outputs x N``, false for points whose values were imputed.
         joint: See above.
         width: The most nodes that will be asked about, if more than the design has.
     """
@@ -54,10 +54,11 @@ class Decay:
         self.log_energies = np.log(expansion.energies + floor[:, None])
 
         self._paths, first = index_set.paths(), index_set.interactions.start
-        rows = first + np.flatnonzero(known[first:])
+        rows = first + np.flatnonzero(known[:, first:].any(0))
         if len(rows) > _MOST_ROWS:
             rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
         self._rows = rows
+        self._known = known[:, rows]
         self._fit(rows)
 
     def _fit(self, rows: np.ndarray) -> None:
@@ -68,10 +69,12 @@ class Decay:
         offsets = self.log_energies[:, rows] - self._start(self._paths[rows])
         precision = (x.T @ x).toarray() / _SCATTER**2 + np.eye(x.shape[1])
         factor, self._precisions = scipy.linalg.cho_factor(precision, check_finite=False), precision.diagonal()
-        targets = offsets.T
+        # One regression matrix serves all outputs. Where one has no value, its own last fit stands in.
+        targets = np.where(self._known, offsets, 0).T
         for _ in range(_PASSES):
             self._weights = scipy.linalg.cho_solve(factor, x.T @ targets / _SCATTER**2, check_finite=False)
-            targets = np.maximum(offsets.T, x @ self._weights + _LOWEST_RESIDUAL)
+            fitted = x @ self._weights
+            targets = np.where(self._known.T, np.maximum(offsets.T, fitted + _LOWEST_RESIDUAL), fitted)
 
     def _terms(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each point, numbers that name its terms, and their values in units of their prior deviations."""
@@ -127,4 +130,5 @@ class Decay:
         """``outputs x N``: how far each point lies above the regression. Zero for those that it was not fitted to."""
         residuals, rows = np.zeros_like(self.log_energies), self._rows
         residuals[:, rows] = (self.log_energies[:, rows] - self.predict(self._paths[rows])[0]).clip(_LOWEST_RESIDUAL)
+        residuals[:, rows] *= self._known
         return residuals

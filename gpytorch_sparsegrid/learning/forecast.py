@@ -30,7 +30,7 @@ def absent_energy(surpluses: Surpluses, expansion: Mixed, logs: np.ndarray, know
 def _extrapolated(surpluses: Surpluses, expansion: Mixed, logs: np.ndarray, known: np.ndarray) -> np.ndarray:
     """What the joint regression expects of the admissible points, and the product's shape of those above them."""
     index_set, share = surpluses.index_set, absent_share(surpluses.index_set, logs)
-    if not known[index_set.interactions].any():
+    if not known[:, index_set.interactions].any():
         return share * expansion.energies[:, 1:].sum(1)  # unseen interactions may be as large as the effects
     decay, size, count = Decay(surpluses, expansion, known, joint=True), len(index_set), _SEARCHED // index_set.dim
     seeds = None if size <= count else np.random.default_rng(0).choice(size, max(1, count // 4), replace=False)

@@ -24,7 +24,7 @@ def missing_ground(runs: Runs) -> str:
         remedy = f"runs at more values of those{_PROPOSE}"
     elif index_set.max_depth < 3 <= np.count_nonzero(varies):
         cause, remedy = "no run moves three inputs, which would show how fast interactions fade", f"such runs{_PROPOSE}"
-    elif (failed := np.count_nonzero(~runs.known)) > max(_FEW_FAILURES, _FAILED_SHARE * len(runs.known)):
+    elif (failed := (~runs.known).sum(1).max()) > max(_FEW_FAILURES, _FAILED_SHARE * len(index_set)):
         cause, remedy = f"the values of {failed:,} failed runs had to be guessed", "the failed runs"
     else:
         return ""

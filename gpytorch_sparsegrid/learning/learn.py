@@ -1,5 +1,7 @@
 """Fitting the default kernel: which models qualify, and the choice among the candidates."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from ..models.likelihood import NoiselessLikelihood
 from ..models.process import Process
 from .ground import missing_ground
 from .held_out import checked, squared_miss
+from .matern import POOR_ERROR, matern_prior, with_evidence
 from .mixing import MOST_RANK, Mixed, mixed
 from .runs import FEWEST_HELD_OUT, Runs
 from .stationary import MOST_EVALUATIONS, stationary_prior
@@ -20,7 +23,7 @@ from .surpluses import KINDS, Surpluses
 from .variances import Prior, hierarchical_prior
 
 _IMPUTATIONS = 3
-POOR_ERROR = 0.01  # of the spread. Below it a stationary kernel is not worth its time.
+_MOST_MATERN_EVALUATIONS = 100
 _DENSE_RUNS = 240
 
 
@@ -77,35 +80,74 @@ def best_expansion(runs: Runs, surpluses: Surpluses) -> tuple[Mixed, np.ndarray]
 
 
 @torch.no_grad()
-def learn(process: Process, base: LearnedKernel, runs: Runs, max_evaluations: int) -> Evidence | None:
+def learn(
+    process: Process,
+    base: LearnedKernel,
+    runs: Runs,
+    unlearned: np.ndarray,
+    fit_matern: Callable[[int], int],
+    max_evaluations: int,
+) -> Evidence | None:
     """Set the parameters and tables of a model whose :func:`learnable_kernel` is ``base``.
 
-    ``None`` if the few runs off the design refute what it shows.
+    Args:
+        process: The model.
+        base: Its kernel.
+        runs: Its runs.
+        unlearned: Which outputs are to get a Matérn kernel in any case.
+        fit_matern: Fits the model as it is in at most so many evaluations, and returns how many it took.
+        max_evaluations: In all.
+
+    Returns:
+        ``None`` if the few runs off the design refute the learned kernel for every output.
     """
+    assign = partial(_assign, process, base, runs)
+    evaluations = len(KINDS)
+
+    @cache
+    def matern() -> Prior:
+        nonlocal evaluations
+        allowed = min(_MOST_MATERN_EVALUATIONS, max_evaluations - evaluations)
+        start_afresh(process, base, runs)
+        evaluations += fit_matern(allowed) if allowed > 0 else 0
+        return matern_prior(process, base, runs, surpluses)
+
     if not runs.known.all():  # the first values for the gaps come from a Matérn kernel
-        base.set_tables(None)
-        base.lengthscale = torch.ones_like(base.lengthscale)
-        process.model.mean_module.constant = runs.shift.view_as(process.model.mean_module.constant)
+        start_afresh(process, base, runs)
     for _ in range(1 if runs.known.all() else _IMPUTATIONS):
         surpluses = runs.surpluses()
         expansion, seen = best_expansion(runs, surpluses)
         prior = hierarchical_prior(surpluses, expansion, runs, seen)
-        _assign(process, base, runs, prior)
-    if prior.is_refuted:
+        if unlearned.any():
+            prior = matern().where(unlearned, prior)._replace(is_refuted=prior.is_refuted)
+        assign(prior)
+    if np.all(prior.is_refuted):
+        start_afresh(process, base, runs)
         return None
+    if not runs.is_measured.all():
+        prior = with_evidence(prior, runs, matern, assign)
+        assign(prior)
     on_grid = stationary = np.full(len(runs.values), np.inf)
     if len(runs.extra) < FEWEST_HELD_OUT:
-        return Evidence(on_grid, on_grid, stationary, len(runs.extra), len(KINDS), missing_ground(runs))
+        return Evidence(on_grid, on_grid, stationary, len(runs.extra), evaluations, missing_ground(runs))
     prior, on_grid = checked(runs, surpluses, prior)
-    evaluations = len(KINDS)
     is_poor = (on_grid > POOR_ERROR**2).any() and not runs.design.is_label.any()  # it would give labels an order
     if is_poor and max_evaluations >= evaluations + MOST_EVALUATIONS:
         other, count = stationary_prior(surpluses, *runs.sample(_DENSE_RUNS))
         (other, stationary), evaluations = checked(runs, surpluses, other), evaluations + count
         prior = other.where(stationary < on_grid, prior)
-    _assign(process, base, runs, prior)
+    assign(prior)
     errors = np.sqrt([np.where(runs.is_measured, seen, np.nan), on_grid, stationary])
     return Evidence(errors[0], errors[1], errors[2], len(runs.extra), evaluations, is_sparse=surpluses.is_sparse())
+
+
+def start_afresh(process: Process, base: LearnedKernel, runs: Runs) -> None:
+    """Make the model a Matérn process of about the size of its targets."""
+    batch = process.targets.shape[:-1]
+    base.set_tables(None)
+    base.lengthscale = torch.ones_like(base.lengthscale)
+    process.kernel.outputscale = runs.spread.square().view(batch)
+    process.model.mean_module.constant = runs.shift.view(batch)
 
 
 def _assign(process: Process, base: LearnedKernel, runs: Runs, prior: Prior) -> None:

@@ -23,7 +23,8 @@ class Runs:
         extra_values: ``outputs x extras`` off the design, likewise.
         extra: ``extras x d``: those points, on the scale of the unit cube.
         is_measured: ``outputs``: whether enough runs lie off the design to measure the error.
-        known: ``N``, true where every output has a value.
+        known: ``outputs x N``, true where there is a value.
+        is_thin: ``outputs``: whether over half of the design lacks a value, which leaves too little to learn from.
         shift: ``outputs``. The targets are ``shift + spread * values``.
     """
 
@@ -43,9 +44,10 @@ class Runs:
         both = torch.cat([scaled.nan_to_num(), ~scaled.isnan()], -1)
         sums, counts = add_rows(both, rows.tables(self.device).slot, rows.num_slots).unbind(-1)
         self.values, self.extra_values = (sums / counts).split([len(rows.index_set), rows.num_extra], -1)
-        self.known = host(~self.values.isnan().any(0))
+        self.known = host(~self.values.isnan())
+        self.is_thin = 2 * self.known.sum(1) < len(rows.index_set)
         self.is_measured = host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
-        self.is_on_design = rows.index_set is self.design.index_set and 2 * self.known.sum() >= len(self.known)
+        self.is_on_design = rows.index_set is self.design.index_set and not self.is_thin.all()
         self.extra = self._to_unit_cube(observations.kernel.extra_points(rows).flatten(0, -2).double())
 
     def _to_unit_cube(self, x: Tensor) -> Tensor:
@@ -65,12 +67,22 @@ class Runs:
         """With the model's present predictions in place of the missing values."""
         values = self.values
         if not self.known.all():
-            x = self._points(gaps := np.flatnonzero(~self.known))
+            x = self._points(gaps := np.flatnonzero(~self.known.all(0)))
             means = by_output(self._process.prior(x).mean + self._process.posterior().mean(x), 1)
             values, columns = values.clone(), table(gaps, self.device)
             given = values[:, columns]
             values[:, columns] = torch.where(given.isnan(), (means - self.shift[:, None]) / self.spread[:, None], given)
         return Surpluses(self.design, values, self.rounding, kinds)
+
+    def predictions(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``outputs x n`` means and variances of the model as it is, at these quantiles of the inputs."""
+        user = self.design.original or self.design
+        x = self.design.coordinates(table(user.at(unit), self.device))
+        posterior = self._process.posterior()
+        means = by_output(self._process.prior(x).mean + posterior.mean(x), 1)
+        variances = by_output(posterior.variance(x), 1)
+        spread = self.spread[:, None]
+        return host((means - self.shift[:, None]) / spread), host(variances / spread.square())
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
         """Points of the unit cube and their values: those off the design, and then the design's coarsest."""

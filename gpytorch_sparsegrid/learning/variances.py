@@ -37,14 +37,17 @@ class Prior(NamedTuple):
     scale: np.ndarray
     tables: Tables
     least_scale: np.ndarray | float = 0.0  # which covers the error at jumps and kinks, that a few checks would miss
-    is_refuted: bool = False  # whether runs off the design, too few to measure by, lie far beyond the foretold error
+    # Whether runs off the design, too few to measure by, lie far beyond the foretold error.
+    is_refuted: np.ndarray | bool = False
 
     def where(self, condition: np.ndarray, other: "Prior") -> "Prior":
         """This for the outputs that meet the condition, and ``other`` for the rest."""
         mask = table(condition, self.tables.nodes.device)
         pairs = zip(self.tables, other.tables, strict=True)
         tables = Tables(*(torch.where(mask.view(-1, *[1] * (one.dim() - 1)), one, two) for one, two in pairs))
-        return Prior(np.where(condition, self.level, other.level), np.where(condition, self.scale, other.scale), tables)
+        level = np.where(condition, self.level, other.level)
+        scale = np.where(condition, self.scale, other.scale)
+        return Prior(level, scale, tables, np.where(condition, self.least_scale, other.least_scale))
 
 
 def stored_nodes(surpluses: Surpluses) -> torch.Tensor:
@@ -65,12 +68,12 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: Runs, seen:
     logs, used, remainders = decay.shape(), index_set.occurrences > 0, _remainder_norms(surpluses)
     # The error has two parts: what lies past each input's last node, and the absent combinations of the nodes.
     tails, error = decay.axes.tails(remainders), seen + surpluses.rounding
-    is_refuted = False
+    is_refuted = np.zeros(len(error), dtype=bool)
     if not runs.is_measured.all():
         absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
         foretold = absent + _MARGIN * tails.sum(1) + surpluses.rounding_error()
         error = np.where(runs.is_measured, error, np.fmax(foretold, _MARGIN * seen))
-        is_refuted = bool((~runs.is_measured & (seen > _REFUTING * foretold + _SLIGHT_MISS**2)).any())
+        is_refuted = ~runs.is_measured & (seen > _REFUTING * foretold + _SLIGHT_MISS**2)
     error = np.maximum(error, decay.axes.unresolved)
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
     shares = np.sqrt(effects) * np.where(surpluses.is_open, 1, 1e-30)
@@ -81,7 +84,8 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: Runs, seen:
     variance = np.clip(1, _LEAST_PRIOR * error, _MOST_PRIOR * error)
     logs = np.where(used, with_absent_share(index_set, logs, absent / variance).clip(_LEAST_LOG_VARIANCE), -np.inf)
     if not known.all():
-        logs *= (_RANGE_WITH_GAPS / np.abs(totals(index_set, logs)).max(1).clip(_RANGE_WITH_GAPS))[:, None, None]
+        shrinkage = _RANGE_WITH_GAPS / np.abs(totals(index_set, logs)).max(1).clip(_RANGE_WITH_GAPS)
+        logs *= np.where(known.all(1), 1, shrinkage)[:, None, None]
     variance = np.minimum(variance, 2 * absent / absent_share(index_set, logs).clip(1e-200))
     variance = np.maximum(variance, _LEAST_PRIOR * tails.sum(1))  # or the products of tails would outweigh all else
 

@@ -1,6 +1,7 @@
 """Normal distributions that stay on the fast path and report small variances as they are."""
 
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..operators.outputs import log_density
@@ -19,3 +20,14 @@ class ExactNormal(MultivariateNormal):
 
 class ExactMultitaskNormal(MultitaskMultivariateNormal, ExactNormal):
     """The same for several outputs."""
+
+    def __init__(
+        self, mean: Tensor, covariance_matrix: LinearOperator, validate_args: bool = False, interleaved: bool = True
+    ) -> None:
+        if mean.shape[:-2].numel() > 0:
+            super().__init__(mean, covariance_matrix, validate_args, interleaved)
+            return
+        # The base class cannot flatten the outputs of an empty batch.
+        self._output_shape = mean.shape
+        self._interleaved = interleaved
+        MultivariateNormal.__init__(self, mean.flatten(-2), covariance_matrix, validate_args)

@@ -15,11 +15,14 @@ from torch import Tensor
 
 from ..composed.multiplied import multiplied
 from ..composed.terms import TASK_COLUMN, Tasks, Term, Unstructured, take_columns
+from ..designs.design import Design
+from ..designs.grid import design_of
 from ..linalg.batching import side_by_side
-from ..operators.components import Components, describe
+from ..operators.components import Components
 from ..operators.product import ProductOperator
 from ..operators.standins import shallow_copy
 from .base_kernels import GeneralMaternKernel, PowerExponentialKernel
+from .probing import Calling, described
 
 _SEPARABLE = (kernels.RBFKernel, GeneralMaternKernel, PowerExponentialKernel)
 _MOST_FEATURES = 1000  # of a polynomial kernel that counts as of low rank
@@ -27,6 +30,10 @@ _MOST_FEATURES = 1000  # of a polynomial kernel that counts as of low rank
 
 class DesignKernel(Kernel):
     """A product kernel that knows its design."""
+
+    @property
+    def design(self) -> Design:
+        return design_of(self.grid)
 
     @abstractmethod
     def product(self, x1: Tensor, x2: Tensor) -> ProductOperator:
@@ -148,10 +155,20 @@ class _Expansion:
     def _as_product(self, leaf: _Leaf, host: Components) -> ProductOperator:
         if leaf in self._products:
             return self._products[leaf]
-        component, tensors = describe(leaf.kernel, len(leaf.columns), paired=_is(leaf.kernel, *_SEPARABLE))
+        # A kernel of the user's may rely on GPyTorch's distances, which are never exactly zero.
+        is_stock = all(type(part).__module__.startswith(("gpytorch", "torch")) for part in leaf.kernel.modules())
+        calling = Calling(paired=_is(leaf.kernel, *_SEPARABLE), apart=not is_stock)
+        component, tensors = described(leaf.kernel, len(leaf.columns), calling)
         components = Components([component], leaf.kernel.batch_shape, host.rows, False, host.jitter, sees_design=False)
         points = self._like.new_zeros(0, len(leaf.columns))
         return ProductOperator(points, points, self._like, *tensors, components=components)
+
+    def _can_join(self, leaf: _Leaf, host: _Leaf) -> bool:
+        """Whether the leaf can be a factor on the host's design. All its factors must see the same coordinates."""
+        is_mapped = any(each in self._products and each.kernel.design.original is not None for each in (leaf, host))
+        if is_mapped:
+            return leaf == host
+        return set(leaf.columns) <= set(host.columns)
 
     def _factors(self, leaves: Sequence[_Leaf]) -> tuple[_Leaf | None, list[_Leaf]]:
         """The design that holds the most of the leaves as factors, and those leaves."""
@@ -159,7 +176,7 @@ class _Expansion:
         if not candidates:
             return None, []
         hosts = sorted(self._products, key=lambda host: host not in leaves)
-        options = [(host, [leaf for leaf in candidates if set(leaf.columns) <= set(host.columns)]) for host in hosts]
+        options = [(host, [leaf for leaf in candidates if self._can_join(leaf, host)]) for host in hosts]
         return max(options, key=lambda option: len(option[1]))
 
     def term(self, monomial: _Monomial) -> Term:

@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel, SpectralMixtureKernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._views import same_view
+from .._views import same_points, same_view
 from .._workflows import eager
 from ..designs.grid import SparseGrid, design_of
 from ..designs.rows import RowCache
@@ -146,7 +146,12 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         batch_shape = broadcast(*(kernel.batch_shape for kernel in kernels))
         components = Components([part for part, _ in parts], batch_shape, self._rows, self.normalize, self.jitter)
         scale = x1.new_ones(self._batch_shape, dtype=torch.float64)
-        return ProductOperator(x1, x2, scale, *(t for _, tensors in parts for t in tensors), components=components)
+        design = design_of(self.grid)
+        first = design.coordinates(x1)
+        second = first if same_points(x1, x2) and design.original is not None else design.coordinates(x2)
+        return ProductOperator(
+            first, second, scale, *(t for _, tensors in parts for t in tensors), components=components
+        )
 
     @eager
     def forward(
@@ -160,7 +165,7 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         # With lazy evaluation off, which GPyTorch's other threads can cause, a prediction passes the training and
         # test points as one. Its blocks must stay functions of their points.
         may_be_joint = not self.training and x1.shape[-2] > self._rows.last_length
-        evaluated = operator if may_be_joint or not same_view(x1, x2) else operator.evaluated()
+        evaluated = operator if may_be_joint or not same_view(operator.x1, operator.x2) else operator.evaluated()
         if evaluated is operator:
             return operator.with_own_points()
         refuse_nan_policy(self)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
@@ -20,6 +21,7 @@ from ..composed.operator import ComposedPosterior
 from ..composed.terms import with_tasks
 from ..operators.observations import Observations
 from ..operators.posterior import Posterior, PosteriorOperator
+from .expansion import DesignKernel
 from .outputs import Outputs, noise_operator, present_by_policy
 
 AnyPosterior = TypeVar("AnyPosterior", bound=Posterior | ComposedPosterior)
@@ -79,13 +81,18 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
         self._train_shape = train_prior_dist.event_shape
         self.train_inputs, self.train_prior_dist = train_inputs, train_prior_dist
         self.train_labels, self.likelihood = train_labels, likelihood
-        points, self._mean = distinct_batches(train_prior_dist.lazy_covariance_matrix.x1), train_prior_dist.loc
-        self._points = with_tasks(points, self._train_shape[1:].numel())
+        self._mean = train_prior_dist.loc
+        self._points = self._kernel_points(train_prior_dist.lazy_covariance_matrix)
         self._first_fantasy = 0 if any(x.requires_grad and x.is_leaf for x in train_inputs) else None
         self._cache = PosteriorCache()
 
     def __reduce__(self) -> tuple:
         return type(None), ()  # the model makes a new one when it next predicts
+
+    def _kernel_points(self, prior: LazyEvaluatedKernelTensor) -> Tensor:
+        """The training rows as the kernel's operator has them."""
+        design = next(part.design for part in prior.kernel.modules() if isinstance(part, DesignKernel))
+        return design.coordinates(distinct_batches(prior.x1))
 
     @eager
     def exact_prediction(
@@ -127,6 +134,9 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
 
 class ComposedPredictionStrategy(SparseGridPredictionStrategy):
     """The same for a composed kernel."""
+
+    def _kernel_points(self, prior: LazyEvaluatedKernelTensor) -> Tensor:
+        return with_tasks(distinct_batches(prior.x1), self._train_shape[1:].numel())
 
     def _posterior(self, kernel: Any, mean: Tensor) -> ComposedPosterior:
         labels = self.train_labels.flatten(-len(self._train_shape))

@@ -37,9 +37,11 @@ class Prior(NamedTuple):
     covariance: LinearOperator  # not yet evaluated
 
     def kernel(self) -> ProductOperator:
-        """The scaled kernel of a plain prior, with the prior's points as its ``x1``."""
+        """The scaled kernel of a plain prior. Its ``x1`` holds the prior's points, in the design's coordinates."""
         x = distinct_batches(self.covariance.x1)
-        return self.covariance.kernel.forward(x, x[..., :0, :]).at(x, x)
+        operator = self.covariance.kernel.forward(x, x[..., :0, :])
+        coordinates = distinct_batches(operator.x1)
+        return operator.at(coordinates, coordinates)
 
 
 def lazy_covariance(kernel: Kernel, x: Tensor) -> LinearOperator:
@@ -102,7 +104,7 @@ class Process:
         return self._as_prior(self._forward(*inputs))
 
     def prior_at_values(self, x: Tensor) -> Prior:
-        """At points as the user gives them. Its covariance has them in the kernel's coordinates."""
+        """At points as the user gives them."""
         return self._as_prior(self._forward(x if self.model.training else self._transformed(x)))
 
     def refuse_mean_uncertainty(self) -> None:

@@ -1,5 +1,7 @@
 """How the user's outputs become a model's targets: a logarithm, and then principal components."""
 
+import math
+import warnings
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
@@ -12,6 +14,7 @@ from ..linalg.batching import map_chunks
 
 # The components come from a Gram matrix, whose eigenvalues are rounding below this share of the largest.
 _NEGLIGIBLE = 1e-14
+_LARGE_MEAN_RATIO = 2.0  # of a log-normal prediction's mean to its median
 _PARTS = ("signs", "centre", "loadings", "discarded")
 
 
@@ -134,23 +137,39 @@ class Response(nn.Module):
             scores = scores.index_put(
                 (partial,), map_chunks(for_chunk, partial, per_chunk(loadings.numel(), WIDE), 0, 0)
             )
-        return scores.view(*y.shape[:-1], -1)
+        return scores.view(*y.shape[:-1], loadings.shape[1])
+
+    @torch.no_grad()
+    def count_discarded(self, y: Tensor, earlier_runs: int) -> None:
+        """Raise ``discarded`` by what the components leave of new ``... x n x m`` values, beside the earlier runs."""
+        if self.loadings is None:
+            return
+        squares = (self.logged(y.double()) - self.centre - self.targets(y) @ self.loadings.double().T).square()
+        mean_squares = squares.flatten(0, -2).nanmean(0).nan_to_num()
+        new_share = y.shape[-2] / max(1, earlier_runs + y.shape[-2])
+        pooled = (1 - new_share) * self.discarded + new_share * mean_squares
+        # It never falls: the new runs may be those that the components were fitted to, or too few to tell.
+        self.discarded = torch.maximum(self.discarded, pooled.to(self.discarded))
 
     def logged_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """From those of the targets."""
         if self.loadings is None:
             return mean, variance
         loadings = self.loadings.to(mean)
-        return mean @ loadings.T + self.centre, variance @ loadings.T.square() + self.discarded
+        return mean @ loadings.T + self.centre.to(mean), variance @ loadings.T.square() + self.discarded.to(mean)
 
     def unlogged(self, logged: Tensor) -> Tensor:
         if self.signs is None:
             return logged
-        return torch.where(self.signs != 0, self.signs * torch.where(self.signs != 0, logged, 0).exp(), logged)
+        return torch.where(
+            self.signs != 0, self.signs.to(logged) * torch.where(self.signs != 0, logged, 0).exp(), logged
+        )
 
     def values(self, targets: Tensor) -> Tensor:
         """The inverse of :meth:`targets`, but for what the components discard."""
-        return self.unlogged(targets if self.loadings is None else targets @ self.loadings.to(targets).T + self.centre)
+        if self.loadings is None:
+            return self.unlogged(targets)
+        return self.unlogged(targets @ self.loadings.to(targets).T + self.centre.to(targets))
 
     def prediction(self, mean: Tensor, variance: Tensor, level: float) -> Prediction:
         """From the moments of the targets."""
@@ -159,8 +178,21 @@ class Response(nn.Module):
         centre, spread = self.logged_moments(mean, variance)
         half_width = torch.special.ndtri(mean.new_tensor((1 + level) / 2)) * spread.sqrt()
         lower, upper = self.unlogged(centre - half_width), self.unlogged(centre + half_width)
+        self._warn_of_wide_logarithms(spread)
         mean, sd = self.moments(mean, variance)
         return Prediction(mean, sd, lower.minimum(upper), lower.maximum(upper))
+
+    def _warn_of_wide_logarithms(self, logged_variance: Tensor) -> None:
+        if self.signs is None:
+            return
+        log_ratios = (logged_variance.detach() / 2).masked_fill(self.signs == 0, 0)  # of the mean to the median
+        if (is_wide := log_ratios > math.log(_LARGE_MEAN_RATIO)).any():
+            warnings.warn(
+                f"The logarithm of an output is so uncertain in {int(is_wide.sum()):,} of {is_wide.numel():,} "
+                f"predictions that their mean is up to {log_ratios.max().exp():.2g} times their median. Use the "
+                "interval there and not the mean and sd, or add runs.",
+                stacklevel=4,
+            )
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the deviation in the user's units, from the moments of the targets."""

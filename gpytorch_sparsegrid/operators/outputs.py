@@ -50,6 +50,9 @@ class IndependentOutputsOperator(BlockInterleavedLinearOperator):
     def evaluate_kernel(self) -> LinearOperator:
         return type(self)(self._blocks)
 
+    def _diagonal(self) -> Tensor:
+        return self.base_linear_op._diagonal().mT.flatten(-2)  # the base class fails on an empty batch
+
     def __add__(self, other: Any) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator):
             return super().__add__(other)

@@ -11,7 +11,6 @@ from torch import Tensor
 from .._arrays import check_finite, table, to_numpy
 from .._chunks import per_chunk
 from .._limits import check_dense
-from .._views import distinct_batches
 from ..designs.recipes import checked_count
 from ..linalg.basis import basis_sum, basis_total
 from ..linalg.batching import map_chunks, stack_rows
@@ -104,7 +103,7 @@ class Paths:
         if not x.detach().sum().isfinite():
             check_finite(to_numpy(x, "The points"), "The points")
         prior = process.prior_at_values(x.flatten(0, -2))
-        values = prior.mean[..., None] + self.deviations(distinct_batches(prior.covariance.x1))
+        values = prior.mean[..., None] + self.deviations(prior.kernel().x1)
         values = (
             process.outputs.untransformed(values.flatten(-2)).unflatten(-1, values.shape[-2:]).movedim((-1, -2), (0, 1))
         )

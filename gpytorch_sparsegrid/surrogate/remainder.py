@@ -59,7 +59,7 @@ class Remainder:
         size = min(_MOST_MESH, max(_LEAST_MESH, _MESH_PER_NODE * index_set.width))
         check_dense((4, first.numel(), size, size), "Draw paths for fewer outputs at a time.")
         check_dense((len(index_set), design.dim), "Sample the model's prediction at a few points instead.")
-        fractions, (lower, upper) = np.linspace(-_MARGIN, 1 + _MARGIN, size), design.frame[..., None]
+        fractions, (lower, upper) = np.linspace(-_MARGIN, 1 + _MARGIN, size), design.bounds[..., None]
         mesh = lower + (upper - lower) * fractions
         self._mesh = table(np.where(design.is_label[:, None], np.arange(size) % (upper + 1), mesh), first.device)
         self._mesh_psi = self._psi(self._mesh.T)

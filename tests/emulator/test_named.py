@@ -1,8 +1,10 @@
 """Models in the user's own terms: names, distributions, labels, logarithms and fields."""
 
 import copy
+import operator
 import pickle
 
+import gpytorch
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from scipy import integrate as quadrature
 from scipy import stats
 
 from gpytorch_sparsegrid import (
+    ComposedKernel,
     SparseGrid,
     SparseGridGP,
     candidates,
@@ -26,7 +29,7 @@ from gpytorch_sparsegrid import (
     validate,
 )
 
-from ..helpers import assert_close, rand
+from ..helpers import TutorialModel, assert_close, gaussian_likelihood, matern52, rand
 
 INPUTS = {"k": stats.loguniform(1e-4, 1e6), "gap": stats.norm(3, 2), "n": range(1, 4), "kind": ["a", "b", "c"]}
 SHIFTS = {"a": 0.0, "b": 6.0, "c": -3.0}
@@ -260,3 +263,20 @@ def test_tables_with_other_or_blank_names_are_taken_in_order():
     model = SparseGridGP(pd.DataFrame(x, columns=["", "b"]), y)
     with pytest.warns(UserWarning, match="taken in order"):
         assert validate(model, x, y.add_suffix("_true")).rmse.max() < 1e-6
+
+
+@pytest.mark.parametrize("first", [stats.loguniform(1, 100), stats.norm(10, 2)], ids=["loguniform", "normal"])
+@pytest.mark.parametrize("combine", [operator.add, operator.mul])
+def test_a_kernel_of_mapped_inputs_in_a_composition(first, combine):
+    grid = SparseGrid.regular({"k": first, "q": (0, 1)}, 3)
+    x, test = grid.points, torch.tensor([[8.3, 0.2], [12.1, 0.7]], dtype=torch.float64)
+    y = (x[:, 0].log() + x[:, 1]).sin()
+    own, other = SparseGridGP(x, y, grid=grid).covar_module, gpytorch.kernels.RBFKernel().double()
+    model = TutorialModel(x, y, gaussian_likelihood(0.01), ComposedKernel(combine(own, other))).double().eval()
+    both = torch.cat([x, test])
+    scores = both[:, 0].log() if first.dist.name == "loguniform" else both[:, 0]
+    ends = grid.bounds[:, 0].log() if first.dist.name == "loguniform" else grid.bounds[:, 0]
+    unit = torch.stack([(scores - ends[0]) / (ends[1] - ends[0]), both[:, 1]], 1)
+    matrix = combine(own.outputscale * matern52(unit, unit, own.base_kernel.lengthscale[0]), other(both).to_dense())
+    expected = matrix[-2:, :-2] @ torch.linalg.solve(matrix[:-2, :-2] + 0.01 * torch.eye(len(x)), y)
+    assert_close(model(test).mean, expected, 1e-6)
