@@ -39,14 +39,14 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
 
     _keeps_column = False
 
-    @wraps(SparseGridGP.__init__)
+    @wraps(SparseGridGP.__init__)  # type: ignore[misc]
     def __init__(self, train_x: Any, train_y: Any, **options: Any) -> None:
         # The parts of a SparseGridGP with N x 1 targets, as its file holds them, are a batch of one output.
         kernel = options.get("kernel")
         self._keeps_column = isinstance(kernel, ScaleKernel) and kernel.batch_shape == (1,)
         super().__init__(train_x, train_y, **options)
 
-    def _checked_data(self, train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def _checked_data(self, train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
         x, y = SparseGridGP._checked_data(train_x, train_y)
         if self._keeps_column:
             return x, y.reshape(len(y), -1)

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NotPSDError
@@ -153,7 +154,7 @@ def _learn(
             kernel.jitter = own_jitter
 
     # Gaps can need a kernel with a narrower range of variances. The complete outputs should not pay for that.
-    has_gaps = ~runs.known.all(1)
+    has_gaps = np.count_nonzero(~runs.known, axis=1) > 0
     for unlearned in [runs.is_thin, has_gaps] if has_gaps.any() and not has_gaps.all() else [runs.is_thin]:
         try:
             if (evidence := learn(process, base, runs, unlearned, fit_matern, max_evaluations)) is None:

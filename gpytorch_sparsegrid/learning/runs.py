@@ -45,7 +45,7 @@ class Runs:
         sums, counts = add_rows(both, rows.tables(self.device).slot, rows.num_slots).unbind(-1)
         self.values, self.extra_values = (sums / counts).split([len(rows.index_set), rows.num_extra], -1)
         self.known = host(~self.values.isnan())
-        self.is_thin = 2 * self.known.sum(1) < len(rows.index_set)
+        self.is_thin: np.ndarray = 2 * self.known.sum(1) < len(rows.index_set)
         self.is_measured = host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
         self.is_on_design = rows.index_set is self.design.index_set and not self.is_thin.all()
         self.extra = self._to_unit_cube(observations.kernel.extra_points(rows).flatten(0, -2).double())

@@ -1,4 +1,5 @@
 import copy
+import math
 
 import gpytorch
 import pytest
@@ -166,15 +167,16 @@ def test_running_out_of_evaluations_is_announced():
 @pytest.mark.parametrize("error", [KeyboardInterrupt, NotPSDError])
 def test_a_failure_leaves_the_model_as_it_was(error):
     class Failing(RBFKernel):
-        calls = 0
+        calls = -math.inf  # until the model is made
 
         def forward(self, *args, **kwargs):
             Failing.calls += 1
-            if Failing.calls > (12 if error is KeyboardInterrupt else 2):
+            if Failing.calls > (10 if error is KeyboardInterrupt else 0):
                 raise error
             return super().forward(*args, **kwargs)
 
     model = SparseGridGP(GRID.points, wavy(GRID.points), kernel=Failing())
+    Failing.calls = 0
     before = copy.deepcopy(model.state_dict())
     with pytest.raises(error):
         fit(model)
