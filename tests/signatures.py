@@ -4,12 +4,15 @@ import dataclasses
 import inspect
 import json
 
+import click
+
 import gpytorch_sparsegrid as package
 from gpytorch_sparsegrid import botorch, plots, settings
 from gpytorch_sparsegrid.adaptive.proposals import Candidates
 from gpytorch_sparsegrid.analysis.integrals import MainEffects
 from gpytorch_sparsegrid.analysis.sobol import SobolIndices
 from gpytorch_sparsegrid.analysis.validation import Scores
+from gpytorch_sparsegrid.cli.commands import commands
 from gpytorch_sparsegrid.fitting.fit import FitResult
 
 
@@ -18,6 +21,12 @@ def parameters(function):
         [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
         for each in inspect.signature(function).parameters.values()
     ]
+
+
+def option(parameter):
+    """A command's argument or flag, in the form of a function's parameter."""
+    kind = "POSITIONAL_ONLY" if isinstance(parameter, click.Argument) else "KEYWORD_ONLY"
+    return [" ".join(parameter.opts), kind, None if parameter.required else parameter.type.name]
 
 
 def public_objects():
@@ -44,6 +53,8 @@ def current():
     for result in (Candidates, MainEffects, Scores, SobolIndices):
         found[result.__name__] = " ".join(result._fields)
     found["FitResult"] = " ".join(field.name for field in dataclasses.fields(FitResult))
+    for name, command in commands.commands.items():
+        found[f"command {name}"] = [option(each) for each in command.params]
     return found
 
 

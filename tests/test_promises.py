@@ -1,16 +1,18 @@
 """Programs and pickles of a released version keep working."""
 
+import gzip
 import json
 import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import stats
 
 from gpytorch_sparsegrid import Campaign, SparseGridGP, fit
 
-from . import signatures
+from . import pinned, signatures
 from .helpers import assert_close
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -36,6 +38,39 @@ def test_a_released_pickle_predicts_what_it_did_and_can_be_fitted(name):
     assert_close(model(x).mean, mean)
     assert_close(model(x).variance, variance, 1e-7)
     assert fit(model).converged
+
+
+@pytest.fixture(scope="module")
+def objects():
+    return pickle.loads(gzip.decompress((FIXTURES / "objects-v2.pickle.gz").read_bytes()))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "name", ["learned", "named", "linear in labels", "noisy", "basis", "botorch", "sum", "product", "tasks"]
+)
+def test_a_pickle_of_the_second_release_predicts_what_it_did_and_can_be_fitted(objects, name):
+    model, x, mean, variance = objects["models"][name]
+    assert_close(model(x).mean, mean, 1e-8)
+    assert_close(model(x).variance, variance, 1e-6)
+    assert fit(pickle.loads(pickle.dumps(model))).converged
+
+
+def test_pickled_surrogates_and_results(objects):
+    for surrogate, x, expected in objects["surrogates"].values():
+        assert_close(surrogate(x), expected)
+    fitted, prediction, indices, effects, scores, candidates, grid, operator = objects["results"]
+    assert fitted.converged and indices.names == effects.names == ["x0", "x1"]
+    assert_close(prediction.mean, objects["models"]["learned"][2])
+    assert scores.rmse > 0 and len(candidates.points) and list(grid.named_points) == ["k", "m", "n"]
+    assert_close(operator.logdet(), operator.to_dense().logdet(), 1e-6)
+
+
+@pytest.mark.parametrize("name", pinned.CASES)
+def test_predictions_and_proposals_are_those_that_were_pinned(name):
+    with np.load(pinned.PATH) as recorded:
+        for key, found in pinned.results(name).items():
+            np.testing.assert_allclose(found, recorded[key], rtol=1e-6, atol=1e-7, err_msg=key)
 
 
 def test_files_with_names_logarithms_and_components(tmp_path):

@@ -1,6 +1,5 @@
 """The whole loop: design, run, fit, propose."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
@@ -10,6 +9,7 @@ from gpytorch.likelihoods import Likelihood
 from tqdm.auto import tqdm
 
 from .._archive import FilePath
+from .._warnings import warn
 from ..designs.bounds import warn_if_pairs
 from ..designs.inputs import inputs_of
 from ..designs.recipes import checked_count
@@ -127,7 +127,7 @@ def emulate(
                 while (batch := campaign.ask()).rows:
                     simulator.run(*batch)
                     for text in simulator.new_warnings():
-                        warnings.warn(text, stacklevel=2)
+                        warn(text)
                 model = campaign.model()
         except BaseException as error:
             if isinstance(error, BrokenExecutor):
@@ -141,7 +141,7 @@ def emulate(
             raise
     campaign.warn_about_model()
     if report := _failure_report(campaign):
-        warnings.warn(report, stacklevel=2)
+        warn(report)
     return model
 
 

@@ -1,6 +1,5 @@
 """Choosing the next points of a design."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from .._arrays import table, to_numpy
 from .._limits import check_design_size
+from .._warnings import warn
 from ..designs.grid import SparseGrid, grid_of
 from ..designs.growth import Frontier, GrowingSet
 from ..designs.index_set import IndexSet, expand_indices, expand_paths
@@ -198,16 +198,14 @@ def _without_repeats(paths: np.ndarray, was_run: np.ndarray, first_row: int) -> 
     if not was_run.any():
         return paths
     if fresh := int(was_run.argmax()):
-        warnings.warn(
+        warn(
             f"Only {fresh:,} of the {len(paths):,} points are proposed, since any more would repeat a run that lies "
             "off the design. Run these, and call propose again.",
-            stacklevel=4,
         )
         return paths[:fresh]
     rows = first_row + np.flatnonzero(was_run)
-    warnings.warn(
+    warn(
         f"The design can grow only by points that have been run off it. They are its rows {rows[:20].tolist()}: "
         "do not run those again.",
-        stacklevel=4,
     )
     return paths

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._archive import FilePath
 from .._arrays import device_of, table
 from .._limits import check_design_size
+from .._warnings import warn
 from ..analysis.trust import warn_if_inaccurate
 from ..designs.bounds import checked_bounds
 from ..designs.grid import SparseGrid, design_of
@@ -188,7 +189,7 @@ class Campaign:
         """Give the warnings of the present model, which are the only ones that concern the user."""
         model = self.model()
         for message in {str(message): message for message in self.model_warnings}.values():
-            warnings.warn(message, stacklevel=3)
+            warn(message)
         warn_if_inaccurate(model)
 
     def data(self, unrecorded: Sequence[Run] = ()) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,5 @@
 """A posterior mean as a sum of products of one-dimensional functions, tabulated for quadrature."""
 
-import warnings
-
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
@@ -9,6 +7,7 @@ from torch import Tensor
 
 from .._chunks import per_chunk
 from .._limits import check_dense
+from .._warnings import warn
 from ..linalg.basis import basis_spread, basis_sum
 from ..linalg.batching import map_chunks
 from ..linalg.quadrature import quadrature
@@ -56,17 +55,15 @@ class Expansion:
         if (outside > _NEGLIGIBLE_MASS).any():
             axis = int(outside.argmax())
             name, bounds = self.design.mention(axis), (self.design.original or self.design).bounds[:, axis].tolist()
-            warnings.warn(
+            warn(
                 f"{outside[axis]:.0%} of the distribution of input {name} lies outside the design's bounds {bounds}, "
                 "where the model only extrapolates. Run a wider design, or narrow the distribution.",
-                stacklevel=5,
             )
         unmoved = (self.design.index_set.node_counts == 1) & (self.design.bounds[0] < self.design.bounds[1])
         if unmoved.any() and not self.posterior.extra.numel():
-            warnings.warn(
+            warn(
                 f"Input {self.design.mention(unmoved.argmax())} has a range but the same value in every run, so its "
                 "effect comes from the prior alone. Run a larger design, or give it equal bounds.",
-                stacklevel=5,
             )
 
     def _linear_mean(self) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """Averages that have no closed form, such as those of a logged output, by sampling the posterior mean."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .._chunks import WIDE, per_chunk
 from .._limits import check_dense
+from .._warnings import warn
 from ..linalg.batching import map_chunks
 from ..models.outputs import by_output
 from ..surrogate.paths import Paths
@@ -146,5 +146,5 @@ class Sampler:
             error := (shares.std(0) / _REPLICATES**0.5).nan_to_num(0.0).max().item()
         ) > _TOLERANCE and self._paths is None:
             message = f"These Sobol indices come from sampling the emulator, with standard errors of up to {error:.2f}."
-            warnings.warn(message, NumericalWarning, stacklevel=5)
+            warn(message, NumericalWarning)
         return mean[:, 1::2].minimum(mean[:, 2::2]), mean[:, 2::2], mean[:, 0]

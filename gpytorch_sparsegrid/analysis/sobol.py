@@ -1,6 +1,5 @@
 """Sobol indices of the posterior mean."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .._arrays import table
 from .._limits import check_dense
+from .._warnings import warn
 from ..designs.recipes import checked_count
 from ..linalg.basis import basis_sum
 from ..linalg.batching import stack_rows
@@ -200,9 +200,7 @@ def sobol_indices(
         )
     constant = variance.sqrt() <= 1e3 * _EPSILON * size
     if constant.any():
-        warnings.warn(
-            "An output is constant to rounding, so its Sobol indices are NaN.", NumericalWarning, stacklevel=3
-        )
+        warn("An output is constant to rounding, so its Sobol indices are NaN.", NumericalWarning)
     varies = (members & (expansion.points.amax(-1) > expansion.points.amin(-1))).any(-1)
     share = varies / torch.where(constant, torch.nan, variance)[..., None]
     second = None

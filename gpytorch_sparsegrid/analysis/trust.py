@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._arrays import table
 from .._chunks import per_chunk
+from .._warnings import warn
 from ..designs.index_set import expand_paths
 from ..linalg.batching import map_chunks
 from ..models.outputs import by_output, magnitude
@@ -89,11 +90,10 @@ def warn_of_large_error(process: Process, posterior: Posterior, found: SpotCheck
         subject = f"output {worst}" if names is None else f"the output {names[worst]!r}"
     if (others := int((errors > _LARGE_ERROR).sum()) - 1) > 0:
         subject += f" (and over {_LARGE_ERROR:.0%} for {others:,} more)"
-    warnings.warn(
+    warn(
         f"The emulator is inaccurate: by its own checks, its error is {errors.max():.0%} of the standard deviation of "
         f"{subject}. Its predictions, averages, effects and Sobol indices may be far off. Add runs, narrow the "
         "inputs' ranges, or check the runs for noise and failure codes.",
-        stacklevel=2,
     )
 
 
@@ -130,11 +130,10 @@ def _failed_share(process: Process, posterior: Posterior, x: Tensor) -> float:
 def warn_of_failed_region(process: Process, posterior: Posterior, x: Tensor) -> None:
     """Warn if many of the ``n x d`` points, a sample of the inputs in coordinates, lie where runs have failed."""
     if (share := _failed_share(process, posterior, x)) > _LARGE_FAILED_SHARE:
-        warnings.warn(
+        warn(
             f"About {share:.0%} of the inputs' distribution lies where runs failed or are missing. This result "
             "includes the model's extrapolation there, which no run supports. Pass distributions that avoid that "
             "region, or redefine the inputs so that all their combinations can be run.",
-            stacklevel=2,
         )
 
 

@@ -1,7 +1,6 @@
 """How well a model predicts: leave-one-out, and scores on held-out points."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +10,7 @@ from torch.distributions import Normal
 from torch.special import ndtr
 
 from .._arrays import to_tensor
+from .._warnings import warn
 from ..emulator.naming import output_columns
 from ..models.outputs import by_output
 from ..models.process import Process
@@ -99,7 +99,7 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
         raise ValueError("Every value of an output in y is NaN, so there is nothing to score.")
     if failed.any():
         message = f"{int(failed.sum()):,} of {y.numel():,} held-out values are NaN and are left out as failed runs."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     crps = _normal_crps(y, mean, variance.sqrt())
     if response.signs is not None:
         crps = torch.where(response.signs != 0, _lognormal_crps(response.signs * y, mean, variance.sqrt()), crps)

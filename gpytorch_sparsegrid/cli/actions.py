@@ -15,6 +15,7 @@ from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 
 from .._archive import saving
 from .._extras import optional
+from .._warnings import warn
 from ..adaptive import state
 from ..adaptive.campaign import emulate
 from ..adaptive.exchange import Campaign
@@ -163,7 +164,7 @@ def predict(model: Path, table: Path, level: float | None, **reading: Any) -> No
     lower, upper = inputs.coordinates(loaded.grid.bounds.numpy())
     if (outside := np.abs(2 * inputs.coordinates(x) - lower - upper) > _FAR * (upper - lower)).any():
         count, name = outside.any(1).sum(), inputs.names[outside.any(0).argmax()]
-        warnings.warn(f"{count:,} points lie outside the design, as in {name!r}: the model extrapolates.", stacklevel=1)
+        warn(f"{count:,} points lie outside the design, as in {name!r}: the model extrapolates.")
     found = loaded.predict(torch.from_numpy(x), level=level or 0.95)
     parts = dict(zip(["", "_sd", "_lower", "_upper"][: 4 if level else 2], found, strict=False))
     columns = {

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._extras import optional
+from .._warnings import warn
 from ..analysis.integrals import main_effects
 from ..analysis.sobol import sobol_indices
 from ..designs.axes import Axis, Integers, Labels
@@ -67,7 +68,7 @@ def _sections(model: SparseGridGP, names: list[str], outputs: list[str], accurac
     try:
         analysis = sobol_indices(model), main_effects(model, count=41)
     except ValueError as error:  # the accuracy and the failures are still worth a page
-        warnings.warn(f"There are no indices or effects. {error}", stacklevel=1)
+        warn(f"There are no indices or effects. {error}")
         analysis = None
     for number in [int(np.nanargmax(np.nanvar(accuracy.values, 0)))] if is_field else range(len(outputs)):
         columns, title = (slice(None), "outputs") if is_field else (slice(number, number + 1), titles[number])

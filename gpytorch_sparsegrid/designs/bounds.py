@@ -1,12 +1,12 @@
 """The box that a design explores."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._arrays import to_numpy
+from .._warnings import warn
 
 # Two ranges read the wrong way overlap, and so span a far larger box than was meant.
 _IMPLAUSIBLE_AREA = 8.0
@@ -29,17 +29,16 @@ def checked_bounds(bounds: Any, dim: int | None = None, may_coincide: np.ndarray
     return array
 
 
-def warn_if_pairs(bounds: Any, stacklevel: int = 3) -> None:
+def warn_if_pairs(bounds: Any) -> None:
     """With two inputs, a ``(low, high)`` pair for each has the same shape as a row of lows and a row of highs."""
     if bounds is None or isinstance(bounds, Mapping) or (array := to_numpy(bounds, "bounds")).shape != (2, 2):
         return
     (a, b), (c, d) = array.tolist()
     if a < b < c < d and (c - a) * (d - b) >= _IMPLAUSIBLE_AREA * (b - a) * (d - c):
-        warnings.warn(
+        warn(
             f"bounds is read as a row of lower and a row of upper bounds, so the inputs range over [{a:g}, {c:g}] "
             f"and [{b:g}, {d:g}]. If you meant [{a:g}, {b:g}] and [{c:g}, {d:g}], pass "
             f"[[{a:g}, {c:g}], [{b:g}, {d:g}]].",
-            stacklevel=stacklevel,
         )
 
 

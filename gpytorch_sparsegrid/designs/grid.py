@@ -1,6 +1,5 @@
 """The public design class."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from .._archive import FilePath, read_archive, write_archive
 from .._arrays import device_of, table, to_numpy
 from .._limits import check_design_size, check_node_count
+from .._warnings import warn
 from .bounds import warn_if_pairs
 from .design import Design, check_distinct, closed_set
 from .index_set import IndexSet, encode, expand_indices, paths_from_entries
@@ -134,10 +134,9 @@ class SparseGrid:
         check_distinct(point, "points")
         extra = np.count_nonzero(point < 0)
         if extra or len(point) < len(design):
-            warnings.warn(
+            warn(
                 f"The rows are not a whole design: {len(design) - len(point) + extra:,} missing points were "
                 f"added at the end and {extra:,} rows off the design were left out.",
-                stacklevel=2,
             )
         return cls._wrapping(design)
 
@@ -145,7 +144,7 @@ class SparseGrid:
     def _placed(cls, rules: list, bounds: Any, index_set: IndexSet, order: np.ndarray) -> "SparseGrid":
         inputs = inputs_of(bounds)
         nodes, box = place_nodes(rules, index_set.node_counts.tolist(), bounds if inputs is None else inputs.bounds)
-        warn_if_pairs(bounds, stacklevel=4)
+        warn_if_pairs(bounds)
         return cls._wrapping(Design(nodes, box, index_set, order, device_of(bounds), inputs))
 
     @classmethod

@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import check_finite, to_numpy
+from .._warnings import warn
 from .axes import Axis, Integers, Labels, axis_of, labelled
 from .nodes import FAMILIES, NodeRule
 from .snapping import ROUNDING
@@ -150,10 +150,9 @@ class Inputs(Mapping[str, Axis]):
         for name, axis in zip(self.names, self.axes, strict=True):
             labels = axis.labels if isinstance(axis, Labels) else ()
             if any(label in range(len(labels)) and label != number for number, label in enumerate(labels)):
-                warnings.warn(
+                warn(
                     f"In an array of numbers, 0 stands for the first label of {name!r}, {labels[0]!r}, and so on. To "
                     "give the labels themselves, pass a DataFrame or a mapping. A tensor does not raise this.",
-                    stacklevel=4,
                 )
 
     def terms(self, values: Any) -> dict[str, np.ndarray]:

@@ -1,7 +1,6 @@
 """Taking the user's runs into a model: checked, copied, and without those that failed."""
 
 import copy
-import warnings
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from torch import Tensor
 
 from .._arrays import to_tensor
+from .._warnings import warn
 
 
 def checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
@@ -38,10 +38,10 @@ def successful_runs(
     good = ~failed.all(1)
     if partly := int((failed.any(1) & good)[new_from:].sum()):
         message = f"{partly:,} of {len(y):,} runs have NaN targets in some outputs and are left out of those alone."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     if not good.all():
         message = f"{int((~good).sum()):,} of {len(y):,} runs have NaN targets and are left out as failed."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     if isinstance(likelihood, FixedNoiseGaussianLikelihood) and likelihood.noise_covar.noise.shape[-1] == len(y):
         likelihood = likelihood if good.all() else copy.deepcopy(likelihood)
         likelihood.noise_covar.noise = likelihood.noise_covar.noise.to(y.device)[..., good]

@@ -1,6 +1,5 @@
 """The parts of a SparseGridGP, started from the data so that no result depends on its units."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor, nn
 
+from .._warnings import warn
 from ..designs.grid import SparseGrid, design_of
 from ..models.kernel import SparseGridKernel
 from ..models.learned import LearnedKernel
@@ -91,11 +91,10 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
         and likelihood.noise.numel() == 1
         and variance.max() > 100 * variance.min()
     ):
-        warnings.warn(
+        warn(
             "This GaussianLikelihood has one noise for all outputs, though their spreads differ over tenfold. For a "
             f"noise of each, use MultitaskGaussianLikelihood({variance.numel()}, has_global_noise=False).",
             UserWarning,
-            stacklevel=3,
         )
     for module in list(likelihood.modules()):
         for name, parameter in module.named_parameters(recurse=False):

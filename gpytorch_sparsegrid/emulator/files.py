@@ -1,6 +1,5 @@
 """The model file: the design, the data, the structure of each part and its tensors."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from torch import Tensor, nn
 
 from .._archive import FilePath, read_archive, write_archive
+from .._warnings import warn
 from ..designs.design import Design
 from ..designs.grid import design_of, grid_of
 from ..designs.inputs import Inputs
@@ -39,11 +39,10 @@ def save_model(model: Any, path: FilePath) -> None:
         except specs.Undescribable as part:
             parts[keyword] = None
             message = f"A file holds no code, so the {part} is saved as parameters only. Pass {keyword}= to load()."
-            warnings.warn(message, stacklevel=3)
+            warn(message)
     if model_priors := list(model._priors):
-        warnings.warn(
+        warn(
             f"A file cannot rebuild priors on the model itself. Register {', '.join(model_priors)} again after load().",
-            stacklevel=3,
         )
     design, x = design_of(model.grid), model.train_inputs[0]
     tensors = {f"state/{name}": tensor for name, tensor in _tensors(model).items()} | {"y": model.train_targets}

@@ -1,6 +1,5 @@
 """The ready-made model."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -17,6 +16,7 @@ from torch import Tensor
 from .._archive import FilePath
 from .._arrays import to_tensor
 from .._views import kept, module_state, sampled_rows
+from .._warnings import warn
 from .._workflows import eager
 from ..designs.grid import SparseGrid, design_of, grid_of
 from ..designs.inputs import Inputs
@@ -232,11 +232,10 @@ class SparseGridGP(ExactGP, ReadyMade):
         train_x = self.train_inputs[0]
         rows = (..., sampled_rows(train_x), slice(None))
         if x is not train_x and not (x.shape == train_x.shape and torch.equal(x[rows].to(train_x), train_x[rows])):
-            warnings.warn(
+            warn(
                 "The model is in training mode, so this is its prior, which ignores the data. To predict, call "
                 "fit(model) or model.eval() first. To train, pass model.train_inputs[0].",
                 GPInputWarning,
-                stacklevel=3,
             )
 
     def _posterior(self) -> Posterior:

@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
+from .._warnings import warn
 from ..designs.grid import SparseGrid
 from ..models.kernel import SparseGridKernel
 from ..operators.observations import Observations
@@ -46,8 +47,7 @@ def hint_at_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> None:
     columns = columns[:, ~(columns <= 0).any(0) | ~(columns >= 0).any(0)].abs()
     decades = (columns.nan_to_num(0.0).amax(0) / columns.nan_to_num(torch.inf).amin(0)).log10()
     if (decades > _MANY_DECADES).any() and suits_logarithm(x, grid, columns[:, decades > _MANY_DECADES]).any():
-        warnings.warn(
+        warn(
             f"An output spans {decades.max():.0f} decades, so its small values will be lost and may be predicted with "
             'the wrong sign. Its logarithm is predicted better: pass transform="log" or "auto".',
-            stacklevel=3,
         )

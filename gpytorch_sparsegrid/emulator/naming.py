@@ -1,6 +1,5 @@
 """The names of a model's inputs and outputs, and the design that goes with them."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import to_numpy
+from .._warnings import warn
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, design_of, grid_of
 from ..designs.inputs import Inputs, column_names, is_table, named_columns
@@ -55,7 +55,7 @@ def output_columns(
     if names in (None, found) and not isinstance(y, Mapping):
         return y, found
     if or_by_position and names and len(names) == len(found) and not {*names} & {*found} and not isinstance(y, Mapping):
-        warnings.warn(f"The outputs are {names[:20]}, so the columns {found[:20]} are taken in order.", stacklevel=3)
+        warn(f"The outputs are {names[:20]}, so the columns {found[:20]} are taken in order.")
         return y, names
     names = names or found
     return np.stack([to_numpy(column, "An output") for column in named_columns(y, names, "output")], -1), names

@@ -1,12 +1,13 @@
 """Modules and parameters that a model uses in several places, which a file must not turn into copies."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
 from gpytorch.kernels import Kernel
 from torch import nn
+
+from .._warnings import warn
 
 _REMEDY = "It is damaged or was edited. Restore it from a copy, or save it again."
 
@@ -103,10 +104,9 @@ def restore_version_1_ties(part: nn.Module, listed: dict[str, Any], state: dict[
             own = summary(path)
             matches = [part.get_submodule(other) for other in earlier if summary(other) == own]
             if len(matches) > 1:
-                warnings.warn(
+                warn(
                     f"This version 1 file does not say which of {len(matches)} kernels with equal parameters {path} "
                     "repeats, so it is loaded as a copy of the first. Pass kernel= to load() to restore the tie.",
-                    stacklevel=4,
                 )
             if matches:
                 _put(part, path, matches[0] if len(matches) == 1 else copy.deepcopy(matches[0]))

@@ -12,6 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from tqdm.auto import tqdm
 
+from .._warnings import warn
 from ..learning.learn import Evidence, learn, learnable_kernel, start_afresh
 from ..learning.runs import Runs
 from ..learning.surpluses import KINDS
@@ -118,10 +119,10 @@ def fit_with_evidence(
     if plain:
         check_interpolation(process, precision)
     if evidence is not None and evidence.doubt:
-        warnings.warn(evidence.doubt, stacklevel=3)
+        warn(evidence.doubt)
     if not result.converged:
         message = f"The fit did not converge in {max_evaluations} evaluations. Raise max_evaluations."
-        warnings.warn(message, NumericalWarning, stacklevel=3)
+        warn(message, NumericalWarning)
     with torch.no_grad():
         for parameter, fitted in zip(model.parameters(), process.model.parameters(), strict=True):
             parameter.data = fitted.to(parameter).clone()

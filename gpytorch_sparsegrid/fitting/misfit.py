@@ -1,11 +1,10 @@
 """Checking a fitted model against its own runs."""
 
-import warnings
-
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._warnings import warn
 from ..models.outputs import by_output, magnitude, moments
 from ..models.process import Process
 from ..operators.posterior import Posterior
@@ -47,10 +46,9 @@ def check_interpolation(process: Process, precision: torch.dtype) -> None:
 
 
 def _warn_small_runs(ratios: Tensor, shares: Tensor) -> None:
-    warnings.warn(
+    warn(
         f"The model misses its smallest runs by up to {ratios.max():.2g} times their size: the targets span "
         f"{-shares.min().log10():.0f} decades, and its accuracy is relative to the largest. If the small values "
         'matter, model the logarithm of the targets, as SparseGridGP does with transform="log".',
         NumericalWarning,
-        stacklevel=6,
     )

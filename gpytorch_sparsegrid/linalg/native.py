@@ -2,7 +2,6 @@
 
 import importlib
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
+from .._warnings import warn
 from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from .native_tables import PATH_END, child_table, fibre_table, tree_table
 from .workspace import workspace
@@ -34,11 +34,10 @@ def serves(size: int, *tensors: Tensor) -> bool:
         return False
     if _absence and size >= _LARGE:
         cause, _absence = _absence, ""
-        warnings.warn(
+        warn(
             f"The compiled back end is missing ({cause}), so CPU work takes the slower PyTorch path. Install a C++ "
             "compiler, and then this package again with pip's --no-cache-dir --force-reinstall --no-deps.",
             PerformanceWarning,
-            stacklevel=2,
         )
     return extension is not None and size < 2**31
 

@@ -1,6 +1,5 @@
 """The default base kernel: Matérn 5/2 until ``fit`` gives each input a basis and variances of its own."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +7,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
+from .._warnings import warn
 from ..linalg.bases import Axes, Bases, mixing_matrices
 from ..operators.components import ExpandedKernel
 
@@ -79,10 +79,9 @@ class LearnedKernel(MaternKernel, ExpandedKernel):
         MaternKernel.initialize(self, **kwargs)
         if self.is_expanded and not torch.allclose(before, self.lengthscale, rtol=1e-6, atol=0):
             self.set_tables(None)
-            warnings.warn(
+            warn(
                 "Assigning a lengthscale has turned the learned kernel back into Matérn 5/2, which its output scale "
                 "and mean do not suit. Set those too, or fit again with predictive=False.",
-                stacklevel=2,
             )
         return self
 

@@ -1,7 +1,6 @@
 """How the user's outputs become a model's targets: a logarithm, and then principal components."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._chunks import WIDE, per_chunk
+from .._warnings import warn
 from ..linalg.batching import map_chunks
 
 # The components come from a Gram matrix, whose eigenvalues are rounding below this share of the largest.
@@ -187,11 +187,10 @@ class Response(nn.Module):
             return
         log_ratios = (logged_variance.detach() / 2).masked_fill(self.signs == 0, 0)  # of the mean to the median
         if (is_wide := log_ratios > math.log(_LARGE_MEAN_RATIO)).any():
-            warnings.warn(
+            warn(
                 f"The logarithm of an output is so uncertain in {int(is_wide.sum()):,} of {is_wide.numel():,} "
                 f"predictions that their mean is up to {log_ratios.max().exp():.2g} times their median. Use the "
                 "interval there and not the mean and sd, or add runs.",
-                stacklevel=4,
             )
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

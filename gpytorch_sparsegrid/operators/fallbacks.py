@@ -1,12 +1,11 @@
 """Warnings and refusals for work that leaves the fast path."""
 
-import warnings
-
 import torch
 from linear_operator import settings as operator_settings
 from linear_operator.utils.warnings import PerformanceWarning
 
 from .._limits import check_dense, check_fallback
+from .._warnings import warn
 
 COMPOSE = "Wrap the whole kernel in gpytorch_sparsegrid.ComposedKernel."
 _QUIET_DENSE_ROWS = 4096
@@ -22,7 +21,7 @@ def announce_bypass(iterated_rows: int = 0) -> None:
         "solving with it, and give the model the batch shape of its targets."
     )
     check_fallback(iterated_rows, cause, remedy)
-    warnings.warn(f"{cause}. {remedy}", PerformanceWarning, stacklevel=3)
+    warn(f"{cause}. {remedy}", PerformanceWarning)
 
 
 def announce_dense_roots(rows: int) -> None:
@@ -30,14 +29,14 @@ def announce_dense_roots(rows: int) -> None:
     remedy = f"{COMPOSE} In a product of covariances, put that one first."
     check_fallback(rows, cause, remedy)
     if rows > _QUIET_ROOT_ROWS:
-        warnings.warn(f"{cause}. {remedy}", PerformanceWarning, stacklevel=3)
+        warn(f"{cause}. {remedy}", PerformanceWarning)
 
 
 def announce_dense_wrapper(rows: int) -> None:
     """Warn that an operator around ours has asked for all its entries."""
     if rows > _QUIET_WRAPPED_ROWS:
         message = f"A stock wrapper, such as a MultitaskKernel, is using dense algebra on {rows:,} sparse grid rows."
-        warnings.warn(f"{message} {COMPOSE}", PerformanceWarning, stacklevel=3)
+        warn(f"{message} {COMPOSE}", PerformanceWarning)
 
 
 def announce_dense(shape: torch.Size, noisy: bool) -> None:
@@ -47,7 +46,7 @@ def announce_dense(shape: torch.Size, noisy: bool) -> None:
         if noisy and operator_settings.fast_computations.log_prob.off():
             raise RuntimeError(f"Refusing to form a dense covariance of {shape[-1]:,} rows. {dense_remedy()}")
         message = f"Forming the dense covariance of {shape[-1]:,} sparse grid rows. {dense_remedy()}"
-        warnings.warn(message, PerformanceWarning, stacklevel=3)
+        warn(message, PerformanceWarning)
 
 
 def dense_remedy() -> str:

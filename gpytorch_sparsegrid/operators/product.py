@@ -1,7 +1,6 @@
 """The product kernel between any two sets of points."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from .. import settings
 from .._chunks import per_chunk
 from .._limits import check_dense
 from .._views import distinct_batches, is_tracked, same_points
+from .._warnings import warn
 from .._workflows import eager
 from ..designs.rows import Rows, scattered_rows
 from ..linalg.basis import basis_spread, basis_sum
@@ -69,13 +69,12 @@ class ProductOperator(PointwiseOperator):
         if not rows.is_scattered:
             return rows
         if len(rows) > _QUIET_SCATTERED_ROWS or rows.num_extra > len(self.components.design) // 2:
-            warnings.warn(
+            warn(
                 f"The {len(rows):,} rows hold only {len(rows.index_set) - rows.num_missing:,} of the design's "
                 f"{len(rows.index_set):,} points, so they are solved by dense Cholesky. Check that the inputs "
                 "are in the units of the kernel's design. A learned input transform moves them off it, and so do "
                 "batches whose rows differ.",
                 PerformanceWarning,
-                stacklevel=2,
             )
         return scattered_rows(self.components.design, self.x1, merge=True)
 

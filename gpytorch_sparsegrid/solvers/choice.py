@@ -1,11 +1,10 @@
 """The one place where a solver is chosen."""
 
-import warnings
-
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .. import settings
+from .._warnings import warn
 from .base import Solver
 from .block import ProminentBlock
 from .costs import Costs, Task
@@ -51,11 +50,10 @@ def _cheapest(noise: Noise, task: Task) -> Solver:
 
 def _announce(cost: float, noise: Noise, task: Task) -> None:
     if task.columns > 1 and cost * noise.batch_shape.numel() > _LONG:
-        warnings.warn(
+        warn(
             f"With noise each exact variance takes a CG solve over all {noise.kernel.rows.num_distinct:,} rows, so "
             "this many will take long. Use gpytorch.settings.fast_pred_var(), or ask for fewer; means are cheap.",
             PerformanceWarning,
-            stacklevel=2,
         )
 
 

@@ -1,12 +1,11 @@
 """Saying what is wrong with the values given to a solver."""
 
-import warnings
-
 import torch
 from linear_operator.utils.errors import NanError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._warnings import warn
 from ..linalg.checks import when
 from .base import Solution, Solver
 from .kernel_matrix import KernelMatrix
@@ -57,11 +56,10 @@ def check_rounding(solver: Solver, solution: Solution, size: Tensor, precision: 
 
     def warn_precision() -> None:
         rows.precision_reported = True
-        warnings.warn(
+        warn(
             f"The precision of the {precision} targets limits the result: at these lengthscales their rounding "
             "errors are fitted as signal. Compute and pass the targets in float64.",
             NumericalWarning,
-            stacklevel=2,
         )
 
     rounding = (torch.finfo(precision).eps * size).square() / 12 * solver.rounding_gain()[..., None]
@@ -75,35 +73,32 @@ def check_extra_rows(kernel: KernelMatrix, weights: Tensor, values: Tensor) -> N
     misses = kernel.nugget * kernel.corner.diagonal(dim1=-2, dim2=-1)[..., None] * weights.abs()
     size = values.amax(-2, keepdim=True) - values.amin(-2, keepdim=True) + 1e-8 * values.abs().amax(-2, keepdim=True)
 
-    def warn() -> None:
-        warnings.warn(
+    def report() -> None:
+        warn(
             f"The model misses a run off the design by {misses.max():.2g}, since its kernel holds that value to be "
             "impossible beside the others. Fit the model again, or model noise if the data has any.",
             NumericalWarning,
-            stacklevel=2,
         )
 
-    when(misses > MISFIT_TOLERANCE * size, warn)
+    when(misses > MISFIT_TOLERANCE * size, report)
 
 
 @torch.no_grad()
 def check_learned_with_noise(weights: Tensor, noise: Tensor) -> None:
-    def warn() -> None:
-        warnings.warn(
+    def report() -> None:
+        warn(
             "The model misses its runs by far more than their noise, since its kernel was learned for exact values. "
             "Fit it again with this likelihood.",
             NumericalWarning,
-            stacklevel=2,
         )
 
-    when((weights[..., 0].square() * noise).mean(-1) > _MOST_NOISE_RATIO, warn)
+    when((weights[..., 0].square() * noise).mean(-1) > _MOST_NOISE_RATIO, report)
 
 
 def warn_rounding(axis: int) -> None:
-    warnings.warn(
+    warn(
         f"Rounding has taken over in dimension {axis}: its kernel matrix is numerically singular, so the model "
         "smooths the data in place of interpolating it. Shorten that lengthscale, use a rougher base kernel, "
         "or model noise if the data has any.",
         NumericalWarning,
-        stacklevel=3,
     )

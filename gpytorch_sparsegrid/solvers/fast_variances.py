@@ -5,14 +5,13 @@ its diagonal elsewhere. Exact variances at a few points calibrate the diagonal p
 Next to the design the noise-free variance vanishes and no longer hides the error, so points there are checked again.
 """
 
-import warnings
-
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._chunks import WIDE, per_chunk
 from .._limits import check_dense
+from .._warnings import warn
 from ..linalg.basis import basis_sum, basis_values
 from ..linalg.dense import solve_lower
 from .base import Solver
@@ -53,11 +52,10 @@ class FastVariances:
             odds.quantile(0.27, -1, keepdim=True) / 2 if min(rank, most) < len(kernel.index_set) else None
         )
         if error > _WORST_ERROR:
-            warnings.warn(
+            warn(
                 f"Under fast_pred_var the deviations of this model are off by {error:.0%} at one of the "
                 f"{prior.shape[-1]} points checked, and may be by more elsewhere. Turn it off for exact ones.",
                 NumericalWarning,
-                stacklevel=2,
             )
 
     def _prepare(self, rank: int) -> None:
@@ -101,11 +99,10 @@ class FastVariances:
         if len(sample) < len(near) <= _MOST_SOLVED and error > _GOOD_ERROR:
             return self._solved_at(near, features, estimate)
         if len(near) > _MOST_SOLVED and error > _WORST_ERROR:
-            warnings.warn(
+            warn(
                 f"Under fast_pred_var the deviations of this model are off by {error:.0%} or more on and next to the "
                 f"design's points. Turn it off there, or ask for up to {_MOST_SOLVED} of them at a time.",
                 NumericalWarning,
-                stacklevel=2,
             )
         return improved
 

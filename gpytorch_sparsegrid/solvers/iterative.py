@@ -1,7 +1,6 @@
 """What the solvers for noise at size share: CG with a check of its result, fixed probes, implicit derivatives."""
 
 import math
-import warnings
 from abc import abstractmethod
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 from .. import settings
 from .._arrays import table
 from .._chunks import per_chunk
+from .._warnings import warn
 from ..designs.index_set import IndexSet
 from .base import Explains, Solver
 from .dense import DenseSolver
@@ -29,12 +29,11 @@ def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterati
     if not math.isfinite(residual):
         raise NotPSDError("CG broke down: the covariance is not positive definite. Check the noise.")
     if residual > tolerance:
-        warnings.warn(
+        warn(
             f"CG stopped after {iterations} iterations at a relative residual of {residual:.1e}, short of "
             f"{tolerance:.0e}. Raise gpytorch_sparsegrid.settings.max_cg_iterations, or use NoiselessLikelihood if "
             "the noise is negligible.",
             NumericalWarning,
-            stacklevel=3,
         )
 
 
@@ -73,12 +72,11 @@ class IterativeSolver(Solver):
         batch, rows = self.noise.batch_shape.numel(), self.kernel.rows.num_distinct
         if batch * rows**2 <= settings.max_dense_entries.value():
             return DenseSolver(self.kernel, self.observed, self.noise.variances).precision_diagonal()
-        warnings.warn(
+        warn(
             f"With noise and too many rows for dense algebra, leave-one-out is estimated from {_DIAGONAL_SAMPLES} "
             "draws. Errors and variances are off by about 1% in most rows, and by 10% in rows that their neighbours "
             "say little about.",
             NumericalWarning,
-            stacklevel=5,
         )
         variances, generator = self.noise.variances, torch.Generator("cpu").manual_seed(0)
         total = torch.zeros_like(variances)

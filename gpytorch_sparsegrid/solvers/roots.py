@@ -5,7 +5,6 @@ Woodbury's identity, with products in place of ``H``. As ``P ≤ A``, the residu
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from .. import settings
 from .._chunks import ORDINARY, per_chunk
 from .._limits import check_dense
 from .._views import is_tracked
+from .._warnings import warn
 from ..linalg.batching import add_rows, fold_batch, map_chunks, take_rows, total
 from ..linalg.caching import cached_part
 from ..linalg.dense import cholesky, lower_logdet, solve_lower
@@ -224,11 +224,10 @@ class RootsSolver:
         with torch.no_grad():
             preconditioner = self._preconditioner(self._num_probes, _LIKELIHOOD_TOLERANCE)
             if (scatter := self._longest.scatter[preconditioner.rank - 1].item()) > 5 * _SCATTER:
-                warnings.warn(
+                warn(
                     "Too many directions of this sum of kernels stand out for its preconditioner, so the log "
                     f"likelihood of a row is estimated only to about {scatter:.0e}. Allow more noise.",
                     NumericalWarning,
-                    stacklevel=2,
                 )
             probes = _signs(self._like, self._size, self._num_probes, 1)
             probes = probes + preconditioner.product(_signs(self._like, preconditioner.rank, self._num_probes, 2))
@@ -249,11 +248,10 @@ class RootsSolver:
             return
         tolerance = (_FAST_TOLERANCE if fast else settings.cg_tolerance.value()) ** 0.5
         if self._plan(count, tolerance)[1] * sum(root.width for root in self._roots) * self._like.numel() > _LONG:
-            warnings.warn(
+            warn(
                 f"For this covariance each variance takes a CG solve over all {self._size:,} rows, so this many will "
                 "take long. Ask for fewer, or use gpytorch.settings.fast_pred_var(); means are cheap.",
                 PerformanceWarning,
-                stacklevel=2,
             )
         self._preconditioner(count, tolerance)
 

@@ -1,11 +1,10 @@
 """The covariance of a composed kernel that has no structure to use."""
 
-import warnings
-
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._warnings import warn
 from ..linalg.batching import add_rows, take_rows
 from ..linalg.dense import cholesky, lower_logdet, solve_lower
 from .base import Solved
@@ -44,11 +43,10 @@ class DenseSystem:
                     refuse_conflict(self._first, conflict)
                 misfit = self._jitter[..., None] * solve_lower(self._lower, whitened, transposed=True)
             if (misfit.abs() > MISFIT_TOLERANCE * size).any():
-                warnings.warn(
+                warn(
                     "The covariance of the rows is numerically singular, so the model smooths the data in place of "
                     "interpolating it. Shorten the lengthscales, use a kernel that can fit the data, or model noise.",
                     NumericalWarning,
-                    stacklevel=2,
                 )
         return _DenseSolved(self, whitened)
 

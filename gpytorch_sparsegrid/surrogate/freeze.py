@@ -4,8 +4,6 @@ Every term is a product of one function for each input. An input's functions are
 each extra point, its prior variance, the constant 1 and the input itself.
 """
 
-import warnings
-
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
@@ -15,6 +13,7 @@ from torch import Tensor
 
 from .._arrays import table, to_numpy
 from .._limits import check_dense
+from .._warnings import warn
 from ..designs.index_set import expand_indices
 from ..linalg.batching import stack_rows
 from ..models.linear_mean import linear_mean
@@ -200,11 +199,10 @@ def _measure(surrogate: Surrogate, terms: _Terms, process: Process, spread: Tens
     if not (excess <= quiet).all():
         deviations = by_output(posterior.variance(coordinates[:16]), 1).mean(-1).sqrt() * terms.scale[:, 0].abs()
         if not (excess <= torch.maximum(quiet, _QUIET_SHARE * deviations)).all():
-            warnings.warn(
+            warn(
                 f"The surrogate differs from its model by an RMSE of {surrogate.error:.1e}, since the model's terms "
                 "are too ill-conditioned or too many to tabulate. Predict with the model itself if that matters.",
                 NumericalWarning,
-                stacklevel=5,
             )
 
 
@@ -213,9 +211,8 @@ def _compare_deviations(variance: Variance, products: Products, terms: _Terms, s
     own = by_output(terms.posterior.variance(terms.design.coordinates(x)), 1).T.sqrt() * terms.scale[:, 0].abs()
     errors = (variance(products.values(x)).sqrt() - own).norm(dim=0)
     if not (errors <= torch.maximum(0.1 * own.norm(dim=0), 10 * _QUIET_ERROR * spread * len(x) ** 0.5)).all():
-        warnings.warn(
+        warn(
             f"The surrogate differs from its model by {(errors / own.norm(dim=0)).max():.0%} in the deviation, which "
             "is near the rounding of the prior's. Predict with the model itself if that matters.",
             NumericalWarning,
-            stacklevel=5,
         )

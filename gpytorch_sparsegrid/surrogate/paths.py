@@ -1,6 +1,5 @@
 """Posterior draws as functions: a draw of the prior, moved by the posterior mean of what it leaves of the data."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from .._arrays import check_finite, table, to_numpy
 from .._chunks import per_chunk
 from .._limits import check_dense
+from .._warnings import warn
 from ..designs.recipes import checked_count
 from ..linalg.basis import basis_sum, basis_total
 from ..linalg.batching import map_chunks, stack_rows
@@ -133,10 +133,9 @@ def sample_paths(model: ExactGP, count: int, *, terms: int = 4096) -> Paths:
     with torch.inference_mode(False), torch.no_grad():
         paths = Paths(model, count, 2 ** (terms - 1).bit_length())
     if not paths.error <= _QUIET_ERROR:
-        warnings.warn(
+        warn(
             f"The variance of these paths is off by about {paths.error:.0%}, since {terms:,} terms stand for the rest "
             "of the kernel. More terms= help, unless the kernel is very rough or has a very short lengthscale.",
             NumericalWarning,
-            stacklevel=2,
         )
     return paths

@@ -1,7 +1,6 @@
 """Reading the wanted columns of a table, and writing one that a spreadsheet can open."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TextIO
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._archive import FilePath
 from .._extras import optional
+from .._warnings import warn
 from .cells import MOST_BYTES, Cells, Integers, Lack, Mask, Texts, check_bytes
 from .columns import escaped, locate, unescaped
 from .numbers import Numbers, is_number, label
@@ -94,7 +94,7 @@ def _check_formulas(wanted: _Wanted, path: Path) -> None:
     remedy = "Recalculate and save it in a spreadsheet, or write values in place of formulas."
     if in_inputs.any():
         raise ValueError(f"{cause}. {remedy}")
-    warnings.warn(f"{cause}. They read as failed runs. {remedy}", stacklevel=4)
+    warn(f"{cause}. They read as failed runs. {remedy}")
 
 
 def _check_values(wanted: _Wanted, values: NDArray[np.float64], is_failure: Mask, is_data: Mask, path: Path) -> None:

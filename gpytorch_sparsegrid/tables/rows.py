@@ -1,12 +1,12 @@
 """Telling the runs in a table from empty rows, comments and repeats of the header."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from .._warnings import warn
 from .cells import COMMENT_MARK, Cells, Mask
 from .numbers import is_number
 
@@ -59,10 +59,9 @@ def _comments(cells: Cells, is_marked: Mask, is_whole: Mask, first_is_label: boo
     if not (is_run & ~is_marked).any():
         return is_marked & ~is_run
     if len(struck := cells.lines[is_run & is_marked]):
-        warnings.warn(
+        warn(
             f"{len(struck):,} whole rows of {path} start with a comment mark and are left out, the first on line "
             f"{struck[0]}. Remove the mark from any that is a run.",
-            stacklevel=5,
         )
     return is_marked
 

@@ -4,7 +4,6 @@ import codecs
 import csv
 import re
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._warnings import warn
 from .cells import COMMENT_MARK, HEADER_LINES, Cells, Integers, Lack, Lacks, Texts, check_cells, padded
 from .numbers import is_failure, is_number
 
@@ -50,9 +50,7 @@ def decoded(content: bytes, path: Path, encoding: str | None) -> str:
     except UnicodeError:
         if encoding is not None:
             raise ValueError(f"{path} is not valid {encoding}. Name its encoding, or save it as UTF-8.") from None
-        warnings.warn(
-            f"{path} is not UTF-8, so it is read as Windows-1252. If it is not, name its encoding.", stacklevel=2
-        )
+        warn(f"{path} is not UTF-8, so it is read as Windows-1252. If it is not, name its encoding.")
         text = content.decode("cp1252", "replace")
         is_guessed = True
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
@@ -168,10 +166,9 @@ def _has_row_names(cells: Cells, lines: Sequence[str], path: Path) -> bool:
     # Between commas, the further cell is as likely to come from a decimal comma.
     if cells.separator == "," or any(name != str(number) for number, name in enumerate(names, 1)):
         return False
-    warnings.warn(
+    warn(
         f"The rows of {path} have one cell more than its header, so their first cells 1, 2, ... are read as R's row "
         "names. If they are not, complete the header.",
-        stacklevel=4,
     )
     return True
 
