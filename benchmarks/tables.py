@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpytorch_sparsegrid.tables.files import read_table
+from gpytorch_sparsegrid.emulator.tables.files import read_table
 
 from .harness import arguments, duration, print_table
 

@@ -4,24 +4,28 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from ._old_names import register_old_modules
+
 if TYPE_CHECKING:
     from . import settings
-    from .adaptive.campaign import emulate
-    from .adaptive.exchange import Campaign
-    from .adaptive.proposals import candidates, propose
-    from .analysis.integrals import integrate, main_effects
-    from .analysis.sobol import sobol_indices
-    from .analysis.validation import leave_one_out, validate
     from .designs.grid import SparseGrid
+    from .emulator.analysis.integrals import integrate, main_effects
+    from .emulator.analysis.sobol import sobol_indices
+    from .emulator.analysis.validation import leave_one_out, validate
+    from .emulator.campaign.campaign import Campaign
+    from .emulator.campaign.emulate import emulate
+    from .emulator.fitting.fit import fit
     from .emulator.gp import SparseGridGP
-    from .fitting.fit import fit
-    from .models.base_kernels import GeneralMaternKernel, PowerExponentialKernel
-    from .models.composed import ComposedKernel
-    from .models.kernel import SparseGridKernel
-    from .models.likelihood import NoiselessLikelihood
+    from .emulator.proposals.propose import candidates, propose
+    from .emulator.surrogate.freeze import freeze
+    from .emulator.surrogate.paths import sample_paths
+    from .kernels.base_kernels import GeneralMaternKernel, PowerExponentialKernel
+    from .kernels.composed import ComposedKernel
+    from .kernels.likelihood import NoiselessLikelihood
+    from .kernels.sparse_grid import SparseGridKernel
     from .operators.sparse_grid import SparseGridLinearOperator
-    from .surrogate.freeze import freeze
-    from .surrogate.paths import sample_paths
+
+register_old_modules()
 
 __version__ = "0.1.0"
 
@@ -51,22 +55,22 @@ __all__ = [
 
 # A name is imported when it is first used, so that the command line can give its help without loading torch.
 _HOMES = {
-    "adaptive.campaign": ["emulate"],
-    "adaptive.exchange": ["Campaign"],
-    "adaptive.proposals": ["candidates", "propose"],
-    "analysis.integrals": ["integrate", "main_effects"],
-    "analysis.sobol": ["sobol_indices"],
-    "analysis.validation": ["leave_one_out", "validate"],
+    "emulator.campaign.emulate": ["emulate"],
+    "emulator.campaign.campaign": ["Campaign"],
+    "emulator.proposals.propose": ["candidates", "propose"],
+    "emulator.analysis.integrals": ["integrate", "main_effects"],
+    "emulator.analysis.sobol": ["sobol_indices"],
+    "emulator.analysis.validation": ["leave_one_out", "validate"],
     "designs.grid": ["SparseGrid"],
     "emulator.gp": ["SparseGridGP"],
-    "fitting.fit": ["fit"],
-    "models.base_kernels": ["GeneralMaternKernel", "PowerExponentialKernel"],
-    "models.composed": ["ComposedKernel"],
-    "models.kernel": ["SparseGridKernel"],
-    "models.likelihood": ["NoiselessLikelihood"],
+    "emulator.fitting.fit": ["fit"],
+    "kernels.base_kernels": ["GeneralMaternKernel", "PowerExponentialKernel"],
+    "kernels.composed": ["ComposedKernel"],
+    "kernels.sparse_grid": ["SparseGridKernel"],
+    "kernels.likelihood": ["NoiselessLikelihood"],
     "operators.sparse_grid": ["SparseGridLinearOperator"],
-    "surrogate.freeze": ["freeze"],
-    "surrogate.paths": ["sample_paths"],
+    "emulator.surrogate.freeze": ["freeze"],
+    "emulator.surrogate.paths": ["sample_paths"],
 }
 
 

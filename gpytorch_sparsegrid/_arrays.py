@@ -68,10 +68,14 @@ def device_of(values: Any) -> torch.device:
     return values.device if isinstance(values, Tensor) else torch.device("cpu")
 
 
-def table(array: np.ndarray, device: torch.device) -> Tensor:
+def from_host(array: np.ndarray, device: torch.device) -> Tensor:
     """A tensor to be cached. It must serve autograd later even if it is made in inference mode."""
     with torch.inference_mode(False):
         return torch.from_numpy(np.ascontiguousarray(array)).to(device)
+
+
+def to_host(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
 
 
 def ranges(counts: np.ndarray) -> np.ndarray:

@@ -23,9 +23,9 @@ except ImportError as error:
     raise ImportError("gpytorch_sparsegrid.botorch needs BoTorch: install this package's 'botorch' extra.") from error
 
 from .emulator.gp import SparseGridGP
-from .models.distributions import ExactMultitaskNormal, ExactNormal
-from .models.kernel import SparseGridKernel
-from .surrogate.paths import sample_paths
+from .emulator.surrogate.paths import sample_paths
+from .kernels.distributions import ExactMultitaskNormal, ExactNormal
+from .kernels.sparse_grid import SparseGridKernel
 
 __all__ = ["SparseGridModel"]
 

@@ -21,15 +21,15 @@ except ImportError as error:
     raise ImportError("gpytorch_sparsegrid.plots needs matplotlib: install this package's 'plot' extra.") from error
 
 from ._arrays import to_numpy
-from .analysis import integrals, validation
-from .analysis.distributions import Distributions
-from .analysis.sobol import SobolIndices
 from .designs.axes import Integers, Labels, LogUniform
 from .designs.design import Design
 from .designs.grid import SparseGrid, design_of
 from .designs.index_set import NODE_BITS, NODE_MASK
-from .models.outputs import by_output
-from .models.process import Process
+from .emulator.analysis import integrals, validation
+from .emulator.analysis.distributions import Distributions
+from .emulator.analysis.sobol import SobolIndices
+from .emulator.layout import by_output
+from .emulator.view import ModelView
 
 __all__ = ["design", "leave_one_out", "main_effects", "slices", "sobol"]
 
@@ -120,18 +120,18 @@ def slices(
 
     The other inputs stay at the point ``through`` (default: the middle of the bounds).
     """
-    process = Process(model)
-    grid, x = process.design(), process.x
-    labels, across = _names(names, process.input_names), x.new_tensor(grid.across(201))
+    view = ModelView(model)
+    grid, x = view.design(), view.x
+    labels, across = _names(names, view.input_names), x.new_tensor(grid.across(201))
     chosen = list(range(min(grid.dim, _MOST_DEFAULT_INPUTS)) if inputs is None else inputs)
-    point = across[:, 100] if through is None else process.points(through, "through").to(x)
+    point = across[:, 100] if through is None else view.points(through, "through").to(x)
     panels = _panels(axes, len(chosen), sharey=True)
     for panel, axis in zip(panels, chosen, strict=True):
         line = point.repeat(201, 1)
         line[:, axis] = across[axis]
-        centre, variance = map(process.outputs.from_batch, process.predict(line))
-        found = process.response.prediction(centre, variance, 0.95)
-        mean, _, lower, upper = (_array(process.outputs.to_batch(values), 1, output) for values in found)
+        centre, variance = map(view.outputs.from_batch, view.predict(line))
+        found = view.response.prediction(centre, variance, 0.95)
+        mean, _, lower, upper = (_array(view.outputs.to_batch(values), 1, output) for values in found)
         _curve(panel, grid, axis, labels[axis], along := to_numpy(line[:, axis], "inputs"), mean)
         if grid.most_nodes[axis] < len(along):
             panel.vlines(along, lower, upper)
@@ -153,12 +153,12 @@ def main_effects(
 
     Without ``ax``, named inputs get a panel each in their own units, for the twelve largest.
     """
-    found, process = integrals.main_effects(model, distributions), Process(model)
+    found, view = integrals.main_effects(model, distributions), ModelView(model)
     effects = _array(found.effects, 2, output)
-    if ax is None and process.inputs is not None:
+    if ax is None and view.inputs is not None:
         largest = np.argsort(-np.ptp(effects, axis=1), kind="stable")[:_MOST_DEFAULT_INPUTS]
-        return effect_panels(found, process.design(), _names(names, process.input_names), output, largest)
-    labels, (panel,) = _names(names, process.input_names), _panels(ax, 1)
+        return effect_panels(found, view.design(), _names(names, view.input_names), output, largest)
+    labels, (panel,) = _names(names, view.input_names), _panels(ax, 1)
     for rank, axis in enumerate(np.argsort(-np.ptp(effects, axis=1), kind="stable")):
         style: dict[str, Any] = {"label": labels[axis]} if rank < 10 else {"color": "0.8", "zorder": 1}
         panel.plot(np.linspace(0, 1, effects.shape[1]), effects[axis], **style)
@@ -210,12 +210,12 @@ def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Any:
 
     Large designs are thinned to 5,000 dots, the worst errors included.
     """
-    process, prediction = Process(model), validation.leave_one_out(model)
+    view, prediction = ModelView(model), validation.leave_one_out(model)
     mean, deviation = (
-        _array(process.outputs.to_batch(values), 1, output) for values in (prediction.mean, prediction.stddev)
+        _array(view.outputs.to_batch(values), 1, output) for values in (prediction.mean, prediction.stddev)
     )
-    shift, scale = process.outputs.units(process.targets)
-    targets = _array(shift + scale * process.targets, 1, output)
+    shift, scale = view.outputs.units(view.targets)
+    targets = _array(shift + scale * view.targets, 1, output)
     targets, errors, deviation = (values[~np.isnan(targets)] for values in (targets, targets - mean, deviation))
     ranks = np.unique(
         np.concatenate(

@@ -8,9 +8,9 @@ from linear_operator import settings as operator_settings
 from threadpoolctl import threadpool_limits
 
 from gpytorch_sparsegrid.linalg import native
-from gpytorch_sparsegrid.solvers.costs import Costs
-from gpytorch_sparsegrid.solvers.kernel_matrix import KernelMatrix
-from gpytorch_sparsegrid.solvers.roots import RootsSolver
+from gpytorch_sparsegrid.solvers.backends.costs import Costs
+from gpytorch_sparsegrid.solvers.backends.kernel_matrix import KernelMatrix
+from gpytorch_sparsegrid.solvers.sum_cg import RootsSolver
 
 hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis_settings.load_profile("quick")
@@ -57,9 +57,9 @@ def only_solver(monkeypatch):
 
     def allow(name):
         monkeypatch.setattr(Costs, "dense", lambda self: math.inf)
-        monkeypatch.setattr(Costs, "triangular", lambda self: 0 if name == "TriangularSolver" else math.inf)
+        monkeypatch.setattr(Costs, "triangular", lambda self: 0 if name == "TriangularBackend" else math.inf)
         monkeypatch.setattr(
-            "gpytorch_sparsegrid.solvers.costs.most_rank", lambda noise: len(noise.kernel.index_set) // 2
+            "gpytorch_sparsegrid.solvers.backends.costs.most_rank", lambda noise: len(noise.kernel.index_set) // 2
         )
 
     return allow
@@ -73,5 +73,5 @@ def no_dense(monkeypatch):
         raise AssertionError("the covariance was formed densely")
 
     monkeypatch.setattr(KernelMatrix, "entries", refuse)
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.choice.DenseSolver", refuse)
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.backends.choice.DenseBackend", refuse)
     monkeypatch.setattr(RootsSolver, "_dense_cost", lambda self: math.inf)

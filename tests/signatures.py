@@ -8,12 +8,12 @@ import click
 
 import gpytorch_sparsegrid as package
 from gpytorch_sparsegrid import botorch, plots, settings
-from gpytorch_sparsegrid.adaptive.proposals import Candidates
-from gpytorch_sparsegrid.analysis.integrals import MainEffects
-from gpytorch_sparsegrid.analysis.sobol import SobolIndices
-from gpytorch_sparsegrid.analysis.validation import Scores
 from gpytorch_sparsegrid.cli.commands import commands
-from gpytorch_sparsegrid.fitting.fit import FitResult
+from gpytorch_sparsegrid.emulator.analysis.integrals import MainEffects
+from gpytorch_sparsegrid.emulator.analysis.sobol import SobolIndices
+from gpytorch_sparsegrid.emulator.analysis.validation import Scores
+from gpytorch_sparsegrid.emulator.fitting.fit import FitResult
+from gpytorch_sparsegrid.emulator.proposals.propose import Candidates
 
 
 def parameters(function):

@@ -16,10 +16,10 @@ import pytest
 from click.testing import CliRunner
 
 from gpytorch_sparsegrid import Campaign, SparseGrid, SparseGridGP
-from gpytorch_sparsegrid.adaptive.runs import RunFailed
 from gpytorch_sparsegrid.cli.accuracy import judged
 from gpytorch_sparsegrid.cli.commands import commands
-from gpytorch_sparsegrid.external.problem import Problem
+from gpytorch_sparsegrid.cli.external.problem import Problem
+from gpytorch_sparsegrid.emulator.campaign.results import RunFailed
 
 from .adaptive.test_named_campaign import is_running, wait_until
 
@@ -164,7 +164,7 @@ def test_a_dask_cluster():
     from distributed import LocalCluster
 
     Path("p.toml").write_text(PROBLEM + 'command = ["echo", "{a}", "#{<b>kind}"]')
-    with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, host="127.0.0.1") as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, to_host="127.0.0.1") as cluster:
         call(f"run p.toml --dask {cluster.scheduler_address}")
     with Campaign(Problem.read(Path("p.toml")).inputs, 12, "p.campaign") as campaign:
         assert len(runs := campaign.runs()) == 12 and runs.y.tolist() == runs.a.tolist()
@@ -280,7 +280,7 @@ def test_only_a_checkpoint_with_a_record_of_its_simulator_can_object(version, st
 
 @pytest.mark.parametrize("kill", ["kill $$", "kill $PPID; sleep 60", "kill -9 $PPID; sleep 60", "exit 143"])
 def test_a_command_that_is_killed_once_fails_no_run(kill, monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.adaptive.worker._GRACE", 0)
+    monkeypatch.setattr("gpytorch_sparsegrid.emulator.campaign.worker._GRACE", 0)
     deck_problem(f"if mkdir ../killed; then {kill}; fi; echo {{a}}")
     assert "of 2 runs" in call("run p.toml").stderr and Path("p.runs/killed").is_dir()
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..analysis.validation import leave_one_out
+from ..emulator.analysis.validation import leave_one_out
 from ..emulator.gp import SparseGridGP
-from ..models.process import Process
-from ..models.response import Prediction
+from ..emulator.transform import Prediction
+from ..emulator.view import ModelView
 
 _FEWEST_CHECKS = 5
 
@@ -41,12 +41,12 @@ class Judged(NamedTuple):
 @torch.no_grad()
 def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, simulated: np.ndarray | None) -> Judged:
     """``simulated`` has the values of the model's own runs, of which one with components keeps only the scores."""
-    process, lost = Process(model), None
+    view, lost = ModelView(model), None
     if held_out is not None:
-        mean, variance = map(process.outputs.from_batch, process.predict(torch.from_numpy(held_out[0]), noisy=True))
+        mean, variance = map(view.outputs.from_batch, view.predict(torch.from_numpy(held_out[0]), noisy=True))
         values, method = held_out[1], f"Judged on {len(mean):,} held-out runs, which the model has not seen."
     else:
-        rows, left_out = process.observations().rows(thorough=True), leave_one_out(model)
+        rows, left_out = view.observations().rows(thorough=True), leave_one_out(model)
         chosen = rows.slot >= len(rows.index_set)
         method = (
             f"Judged on the {chosen.sum():,} runs at scattered points off the grid, each predicted from all the other "
@@ -61,14 +61,14 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, 
         mean, variance, targets = (
             part[torch.from_numpy(chosen)] for part in (left_out.mean, left_out.variance, model.train_targets)
         )
-        values = process.response.values(targets).numpy()
-        if process.response.loadings is not None and simulated is not None:
+        values = view.response.values(targets).numpy()
+        if view.response.loadings is not None and simulated is not None:
             values = simulated[chosen]
-        elif process.response.loadings is not None:
-            lost = process.response.moments(targets, torch.zeros_like(targets))[1].square().numpy()
+        elif view.response.loadings is not None:
+            lost = view.response.moments(targets, torch.zeros_like(targets))[1].square().numpy()
             method += (
                 " The model holds only the principal components of its runs. What they discard is added to the RMSE, "
                 "but the picture lacks it, and the coverage needs --test."
             )
-    found = (part.numpy().reshape(len(values), -1) for part in process.response.prediction(mean, variance, 0.95))
+    found = (part.numpy().reshape(len(values), -1) for part in view.response.prediction(mean, variance, 0.95))
     return Judged(method, values.reshape(len(values), -1), Prediction(*found), lost)

@@ -16,17 +16,17 @@ from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 from .._archive import saving
 from .._extras import optional
 from .._warnings import warn
-from ..adaptive import state
-from ..adaptive.campaign import emulate
-from ..adaptive.exchange import Campaign
 from ..designs.axes import Axis
 from ..designs.inputs import Inputs
+from ..emulator.campaign import engine as state
+from ..emulator.campaign.campaign import Campaign
+from ..emulator.campaign.emulate import emulate
+from ..emulator.fitting import fit as fitting
 from ..emulator.gp import SparseGridGP
-from ..external.problem import Problem
-from ..fitting import fit as fitting
-from ..tables.cells import MOST_CELLS
-from ..tables.files import read_table, write_table
+from ..emulator.tables.cells import MOST_CELLS
+from ..emulator.tables.files import read_table, write_table
 from .accuracy import judged
+from .external.problem import Problem
 from .report import page
 
 _FAR = 1.5  # in half ranges from the middle. A design need not reach the ends of the ranges that its maker meant.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import check_finite, device_of, table, to_numpy
+from .._arrays import check_finite, device_of, from_host, to_numpy
 from .._chunks import per_chunk
 from .._limits import check_design_size
 from .._views import distinct_batches
@@ -122,9 +122,9 @@ class Design:
         if self.original is None or self.inputs is None:
             return x
         values = self.inputs.from_coordinates(to_numpy(x.double(), "The points"))
-        result = table(values, x.device)
+        result = from_host(values, x.device)
         if x.requires_grad:
-            slopes = table(self.inputs._each("slopes", values), x.device)
+            slopes = from_host(self.inputs._each("slopes", values), x.device)
             result = result + (x - x.detach()) / slopes
         return result.to(x.dtype)
 
@@ -205,28 +205,28 @@ class Design:
     def tables(self, device: torch.device) -> DesignTables:
         if device not in self._tables:
             arrays = (self.node_table, self.frame, self._weights)
-            self._tables[device] = DesignTables(*(table(array.copy(), device) for array in arrays))
+            self._tables[device] = DesignTables(*(from_host(array.copy(), device) for array in arrays))
         return self._tables[device]
 
     def points(self) -> Tensor:
         """``N x d``. They can take gigabytes, so the last tensor is handed out again unless it was edited."""
         points = self._points
         if points is None or points._version or points.requires_grad or not self.is_points(points):
-            points = self._points = table(expand_paths(self.paths(), self.node_table), self.device)
+            points = self._points = from_host(expand_paths(self.paths(), self.node_table), self.device)
         return points
 
     def is_points(self, x: Tensor) -> bool:
         """Whether ``x`` is the design's points in their order, to rounding."""
         if x.shape != (len(self), self.dim):
             return False
-        return self.same_fingerprints(self.fingerprints(x), table(self._own_fingerprints, x.device))
+        return self.same_fingerprints(self.fingerprints(x), from_host(self._own_fingerprints, x.device))
 
     def contains(self, x: Tensor) -> Tensor:
         """Whether each of the ``n x d`` points is one of the design's."""
         found = [np.zeros(0, dtype=bool)]
         for paths, on_nodes in self.finder.chunks(to_numpy(x, "The points")):
             found.append(on_nodes & (self.index_set.find(paths) >= 0))
-        return table(np.concatenate(found), x.device)
+        return from_host(np.concatenate(found), x.device)
 
     def fingerprints(self, x: Tensor) -> Tensor:
         """A weighted sum of each row of ``x``. It reveals edits at the cost of one read, with no copy to keep."""

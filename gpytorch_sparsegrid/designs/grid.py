@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._archive import FilePath, read_archive, write_archive
-from .._arrays import device_of, table, to_numpy
+from .._arrays import device_of, from_host, to_numpy
 from .._limits import check_design_size, check_node_count
 from .._warnings import warn
 from .bounds import warn_if_pairs
 from .design import Design, check_distinct, closed_set
 from .index_set import IndexSet, encode, expand_indices, paths_from_entries
-from .inputs import Inputs, inputs_of, is_table
+from .inputs import Inputs, has_columns, inputs_of
 from .nodes import Growth, NodeRule, node_rules, place_nodes
 from .recipes import Recipe, checked_count, checked_dim, lattice_set
 
@@ -129,7 +129,7 @@ class SparseGrid:
         says so: the missing points then come last, and the others are left out. ``bounds`` defaults to the
         range of the points, so a column that never varies has none.
         """
-        design, point = Design.recognised(x, Inputs.of_table(x) if bounds is None and is_table(x) else bounds)
+        design, point = Design.recognised(x, Inputs.of_table(x) if bounds is None and has_columns(x) else bounds)
         warn_if_pairs(bounds)
         check_distinct(point, "points")
         extra = np.count_nonzero(point < 0)
@@ -167,17 +167,17 @@ class SparseGrid:
     @property
     def bounds(self) -> Tensor:
         """``2 x d``: the box that the design explores. Lower and upper coincide for an input that has no range."""
-        return table(self._design.bounds.copy(), self._design.device)
+        return from_host(self._design.bounds.copy(), self._design.device)
 
     @property
     def nodes(self) -> list[Tensor]:
         """The nodes in use in each dimension, coarse first."""
-        return [table(column.copy(), self._design.device) for column in self._design.nodes]
+        return [from_host(column.copy(), self._design.device) for column in self._design.nodes]
 
     @property
     def indices(self) -> Tensor:
         """``N x d``: ``points[r, i]`` is ``nodes[i][indices[r, i]]``."""
-        return table(expand_indices(self._design.paths(), self.dim), self._design.device)
+        return from_host(expand_indices(self._design.paths(), self.dim), self._design.device)
 
     @property
     def points(self) -> Tensor:

@@ -19,7 +19,7 @@ from .snapping import ROUNDING
 _LISTED_NODES = 512  # of an integer input, for a recipe
 
 
-def is_table(points: Any) -> bool:
+def has_columns(points: Any) -> bool:
     """Whether the points have named columns. pandas numbers those that have none."""
     if isinstance(points, Mapping):
         return True
@@ -126,7 +126,7 @@ class Inputs(Mapping[str, Axis]):
 
     def to_values(self, points: Any) -> Any:
         """From a table or an array of terms. Tensors and arrays of floats are values already, with numbered labels."""
-        if not is_table(points := as_record(points, self.names)):
+        if not has_columns(points := as_record(points, self.names)):
             if isinstance(points, Tensor) or not self.is_label.any():
                 return points
             if np.asarray(points).dtype.kind not in "OUS":

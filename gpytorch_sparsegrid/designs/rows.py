@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import settings
-from .._arrays import check_finite, table, to_numpy
+from .._arrays import check_finite, from_host, to_numpy
 from .._views import distinct_batches, same_view, sampled_rows
 from .design import Design
 from .grid import SparseGrid, design_of
@@ -92,7 +92,7 @@ def _row_tables(rows: Rows, device: torch.device) -> RowTables:
         missing,
         row[len(rows.index_set) :],
     )
-    return RowTables(*(table(array, device) for array in arrays))
+    return RowTables(*(from_host(array, device) for array in arrays))
 
 
 def _too_irregular(design: Design, detail: str) -> ValueError:

@@ -1,1 +1,1 @@
-"""The ready-made model and its file format."""
+"""The toolkit on top of the plugin: a ready-made model, and all that fits, analyses and feeds it."""

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from .._warnings import warn
 from ..designs.grid import SparseGrid, design_of
-from ..models.kernel import SparseGridKernel
-from ..models.learned import LearnedKernel
-from ..models.means import BasisMean, PartlyLinearMean
-from ..models.outputs import moments
+from ..kernels.sparse_grid import SparseGridKernel
+from .layout import moments
+from .learning.kernel import LearnedKernel
+from .means import BasisMean, PartlyLinearMean
 
 _NOISE_START, _NOISE_FLOOR = 1e-2, 1e-6  # as shares of the targets' variance
 

@@ -12,10 +12,10 @@ from .._warnings import warn
 from ..designs.design import Design
 from ..designs.grid import design_of, grid_of
 from ..designs.inputs import Inputs
-from ..models.learned import LearnedKernel
-from ..models.response import Response
 from . import specs
+from .learning.kernel import LearnedKernel
 from .ties import find_ties, restore_ties, restore_version_1_ties
+from .transform import OutputTransform
 
 _FORMAT_VERSION = 3
 # The keyword of SparseGridGP that gives each part, and the attribute that holds it.
@@ -86,7 +86,7 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         model.output_names = header.get("outputs")
         model.failed_points = torch.from_numpy(arrays["failed_points"]) if "failed_points" in arrays else None
         if response := _under("response.", state):
-            model.response = Response(response)
+            model.response = OutputTransform(response)
         # A subclass may have registered its priors again in its constructor.
         absent = tuple(f"{name}." for name in header.get("model_priors", []) if not hasattr(model, name))
         state = {name: array for name, array in state.items() if not name.startswith(absent)}

@@ -15,25 +15,25 @@ from torch import Tensor
 
 from .._archive import FilePath
 from .._arrays import to_tensor
+from .._tracing import eager
 from .._views import kept, module_state, sampled_rows
 from .._warnings import warn
-from .._workflows import eager
 from ..designs.grid import SparseGrid, design_of, grid_of
 from ..designs.inputs import Inputs
-from ..fitting.fit import ReadyMade
+from ..kernels.likelihood import NoiselessLikelihood
+from ..kernels.prediction import PosteriorCache, predict
 from ..linalg.batching import broadcast, stack_rows
-from ..models.likelihood import NoiselessLikelihood
-from ..models.outputs import Outputs
-from ..models.prediction import PosteriorCache, predict
-from ..models.process import Prior, Process, lazy_covariance, light_copy
-from ..models.response import Prediction, Response, check_options
 from ..operators.posterior import Posterior
 from . import defaults
 from .data import checked_data, failed_rows, fantasy_likelihood, successful_runs
 from .files import load_model, save_model
+from .fitting.fit import ReadyMade
+from .layout import OutputLayout
 from .logarithm import hint_at_logarithm, suits_logarithm
 from .naming import kernel_grid, named_inputs, output_columns
+from .transform import OutputTransform, Prediction, check_options
 from .universal import UniversalPosterior
+from .view import ModelView, PriorMoments, lazy_covariance, light_copy
 
 
 class SparseGridGP(ExactGP, ReadyMade):
@@ -108,7 +108,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         if defaults.own_grid(kernel) is None:
             grid = kernel_grid(x, grid, named, inputs is not None)
         assert grid is not None
-        response = Response.of(y.detach(), transform, components, partial(suits_logarithm, x.detach(), grid))
+        response = OutputTransform.of(y.detach(), transform, components, partial(suits_logarithm, x.detach(), grid))
         if transform is None and defaults.own_grid(kernel) is None:
             hint_at_logarithm(x.detach(), grid, y.detach())
         y = response.targets(y)
@@ -123,7 +123,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         self.failed_points = failed_points
         if not response.is_identity:
             self.response = response
-        self._outputs, self._default_kernel = Outputs(in_columns=y.dim() == 2), kernel is None
+        self._outputs, self._default_kernel = OutputLayout(in_columns=y.dim() == 2), kernel is None
         self.mean_uncertainty = mean_uncertainty
         targets = self._outputs.to_batch(y).double()
         with torch.device(x.device):
@@ -135,7 +135,7 @@ class SparseGridGP(ExactGP, ReadyMade):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_several" in state:  # pickled by version 0.1
-            state["_outputs"] = Outputs(in_columns=state.pop("_several"))
+            state["_outputs"] = OutputLayout(in_columns=state.pop("_several"))
         super().__setstate__(state)
 
     @property
@@ -150,12 +150,12 @@ class SparseGridGP(ExactGP, ReadyMade):
         return None if self.named_inputs is None else list(self.named_inputs)
 
     @property
-    def _response(self) -> Response:
-        return getattr(self, "response", None) or Response()
+    def _response(self) -> OutputTransform:
+        return getattr(self, "response", None) or OutputTransform()
 
-    def _batch_prior(self, x: Tensor) -> Prior:
+    def _batch_prior(self, x: Tensor) -> PriorMoments:
         covariance = lazy_covariance(self.covar_module, self._outputs.points(x, self.train_targets.shape[-1]))
-        return Prior(self._mean(x).expand(covariance.shape[:-1]), covariance)
+        return PriorMoments(self._mean(x).expand(covariance.shape[:-1]), covariance)
 
     def _mean(self, x: Tensor) -> Tensor:
         return self.mean_module(self._outputs.points(x, 1).to(self.covar_module.raw_outputscale.dtype))
@@ -239,7 +239,7 @@ class SparseGridGP(ExactGP, ReadyMade):
             )
 
     def _posterior(self) -> Posterior:
-        observations = Process(self).observations()._replace(first_fantasy=self._first_fantasy)
+        observations = ModelView(self).observations()._replace(first_fantasy=self._first_fantasy)
         if self.mean_uncertainty and any(parameter.requires_grad for parameter in self.mean_module.parameters()):
             return UniversalPosterior(observations, self.mean_module, self._outputs.points(self.train_inputs[0], 1))
         return Posterior(observations)

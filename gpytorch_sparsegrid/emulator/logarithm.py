@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._warnings import warn
 from ..designs.grid import SparseGrid
-from ..models.kernel import SparseGridKernel
+from ..kernels.sparse_grid import SparseGridKernel
 from ..operators.observations import Observations
 
 _LEAST_RATIO = 2.0  # of the largest value to the smallest. Below it the logarithm is nearly linear.

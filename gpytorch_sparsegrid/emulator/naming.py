@@ -10,11 +10,11 @@ from .._arrays import to_numpy
 from .._warnings import warn
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, design_of, grid_of
-from ..designs.inputs import Inputs, column_names, is_table, named_columns
+from ..designs.inputs import Inputs, column_names, has_columns, named_columns
 
 
 def _has_names(table: Any) -> bool:
-    names = list(map(str, column_names(table))) if is_table(table) else [""]
+    names = list(map(str, column_names(table))) if has_columns(table) else [""]
     return len(set(names)) == len(names) and all(map(str.strip, names))
 
 

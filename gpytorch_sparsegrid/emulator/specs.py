@@ -10,11 +10,11 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
 from ..designs.grid import SparseGrid
-from ..models.base_kernels import GeneralMaternKernel, PowerExponentialKernel
-from ..models.kernel import SparseGridKernel
-from ..models.learned import LearnedKernel
-from ..models.likelihood import NoiselessLikelihood
-from ..models.means import PartlyLinearMean
+from ..kernels.base_kernels import GeneralMaternKernel, PowerExponentialKernel
+from ..kernels.likelihood import NoiselessLikelihood
+from ..kernels.sparse_grid import SparseGridKernel
+from .learning.kernel import LearnedKernel
+from .means import PartlyLinearMean
 
 # Each class with the attributes that its constructor takes under the same names.
 _KERNEL = ("ard_num_dims", "batch_shape")

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from .._views import distinct_batches
-from ..models.means import RegressionBasis, basis_matrix, orthonormal
 from ..operators.observations import Observations
 from ..operators.posterior import Posterior
-from ..solvers.base import Explains
+from ..solvers.backends.base import Explains
+from .means import RegressionBasis, basis_matrix, orthonormal
 
 
 class UniversalPosterior(Posterior):

@@ -1,1 +1,1 @@
-"""Sweeps, basis sums and one-dimensional factors, in plain PyTorch."""
+"""Sweeps, basis sums and the other array algorithms, in PyTorch and in the optional compiled back end."""

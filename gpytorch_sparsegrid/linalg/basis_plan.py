@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import table
+from .._arrays import from_host
 from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from ..designs.level_sets import find_levels
 from .workspace import Workspace
@@ -41,7 +41,7 @@ def _factors(index_set: IndexSet, code: np.ndarray) -> np.ndarray:
 
 def factor_paths(index_set: IndexSet, device: torch.device) -> Tensor:
     """``depth x N``: the factors of every point, padded with factor 0."""
-    return table(_factors(index_set, index_set.paths()).T, device)
+    return from_host(_factors(index_set, index_set.paths()).T, device)
 
 
 def node_indices(index_set: IndexSet, points: Tensor) -> Tensor:
@@ -75,10 +75,10 @@ def basis_plan(index_set: IndexSet, device: torch.device) -> BasisPlan:
             )
             matrices.append(matrix.ravel())
             columns = (grandparent[members], factor[parents[members]], np.flatnonzero(present))
-            blocks.append(Block(*(table(column, device) for column in columns)))
+            blocks.append(Block(*(from_host(column, device) for column in columns)))
     paths = _factors(index_set, index_set.paths()[grandparents, : max(0, index_set.max_depth - 2)])
-    numbers = table(np.concatenate(matrices), device)
-    return BasisPlan(table(paths.T, device), blocks, numbers, [len(matrix) for matrix in matrices], Workspace())
+    numbers = from_host(np.concatenate(matrices), device)
+    return BasisPlan(from_host(paths.T, device), blocks, numbers, [len(matrix) for matrix in matrices], Workspace())
 
 
 def level_table(index_set: IndexSet, device: torch.device) -> Tensor | None:
@@ -89,4 +89,4 @@ def level_table(index_set: IndexSet, device: torch.device) -> Tensor | None:
     levels, budget = found
     if 10 * index_set.dim * (index_set.width + (budget + 1) ** 2) > len(index_set):
         return None
-    return table((levels[:, None] == np.arange(budget + 1)[:, None]).astype(np.float64), device)
+    return from_host((levels[:, None] == np.arange(budget + 1)[:, None]).astype(np.float64), device)

@@ -5,7 +5,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .._arrays import table
+from .._arrays import from_host
 from ..designs.index_set import IndexSet
 from .caching import cached_part
 from .checks import when
@@ -21,7 +21,7 @@ def default_jitter(index_set: IndexSet) -> float:
 
 
 def node_occurrences(index_set: IndexSet, device: torch.device) -> Tensor:
-    return table(index_set.occurrences.astype(np.float64), device)
+    return from_host(index_set.occurrences.astype(np.float64), device)
 
 
 def _axis_points(index_set: IndexSet, device: torch.device) -> Tensor:
@@ -29,7 +29,7 @@ def _axis_points(index_set: IndexSet, device: torch.device) -> Tensor:
     points = np.zeros((index_set.dim, index_set.width), dtype=np.int64)
     on_axes = np.flatnonzero(index_set.parent == 0)
     points[index_set.axis[on_axes], index_set.node[on_axes]] = on_axes
-    return table(points, device)
+    return from_host(points, device)
 
 
 class Factors:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import ranges, table
+from .._arrays import from_host, ranges
 from ..designs.index_set import IndexSet
 from .workspace import Workspace
 
@@ -125,7 +125,7 @@ def _layout(
 def _gather_table(positions: np.ndarray, device: torch.device) -> Tensor:
     """32 bits, unless it is worth sharing among CPU threads, which takes 64."""
     shared = device.type == "cpu" and len(positions) >= _SHARED_FROM
-    return table(positions.astype(np.int64) if shared else positions, device)
+    return from_host(positions.astype(np.int64) if shared else positions, device)
 
 
 def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
@@ -158,8 +158,8 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
                 groups=groups,
                 output_size=output_size,
                 returned=_gather_table(returned, device),
-                heads=table(heads.astype(np.int64), device),
+                heads=from_host(heads.astype(np.int64), device),
             )
         )
         position[layer.stop :], previous_size = (write - step)[fibre] + offset, output_size
-    return SweepPlan(stages, table(np.concatenate(entries), device), Workspace())
+    return SweepPlan(stages, from_host(np.concatenate(entries), device), Workspace())

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import table
+from .._arrays import from_host
 from .._chunks import ORDINARY, WIDE, per_chunk
 from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from . import native
@@ -120,11 +120,11 @@ def _terms_per_entry(index_set: IndexSet) -> float:
 
 def _closed_paths(index_set: IndexSet, device: torch.device) -> Tensor:
     paths = np.pad(index_set.paths(), ((0, 0), (0, 1)))
-    return table(np.where(paths > 0, paths, PATH_END).astype(np.int32), device)
+    return from_host(np.where(paths > 0, paths, PATH_END).astype(np.int32), device)
 
 
 def _child_tensors(index_set: IndexSet, device: torch.device) -> list[Tensor]:
-    return [table(array.copy(), device) for array in index_set.cached(child_table)]
+    return [from_host(array.copy(), device) for array in index_set.cached(child_table)]
 
 
 def _walk(index_set: IndexSet, paths: Tensor, moments: Tensor, products: Tensor, rows: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from linear_operator.operators import CholLinearOperator, LinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from torch import Tensor
 
-from .._workflows import eager
+from .._tracing import eager
 from ..linalg.batching import broadcast
-from ..solvers.base import System
+from ..solvers.backends.base import System
 from .fallbacks import announce_bypass, announce_dense_roots, announce_dense_wrapper
 
 _ITERATION_PRODUCTS = 8

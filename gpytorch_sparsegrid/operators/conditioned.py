@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .._chunks import per_chunk
 from .._views import distinct_batches
-from ..linalg.basis import basis_sum
+from ..linalg.basis_sums import basis_sum
 from ..linalg.batching import broadcast, fold_batch, map_chunks
 from ..linalg.caching import cached_part
-from ..solvers.base import Explains, Solver
-from ..solvers.kernel_matrix import Features
+from ..solvers.backends.base import Backend, Explains
+from ..solvers.backends.kernel_matrix import Features
 from .observations import Observations
 
 _FEWEST_POINTS = 16  # in a chunk, which passes over the coefficients of all outputs however few points it has
@@ -85,7 +85,7 @@ class Conditioned(PosteriorCovariance):
         return Features(psi, self.function.matrix(self.extra, x) * self._unit[..., None])
 
     def interpolate(self, features: Features, design_weights: Tensor, extra_weights: Tensor) -> Tensor:
-        """``... x P x columns``: the functions with the given :meth:`Solution.coefficients`."""
+        """``... x P x columns``: the functions with the given :meth:`BackendSolution.coefficients`."""
         return basis_sum(self.index_set, design_weights, features.psi) + features.extra.mT @ extra_weights
 
     def _map_points(self, function: Callable[[Tensor], Tensor], batch_shape: torch.Size, x: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class Conditioned(PosteriorCovariance):
     def _variance(self, solver: Explains, x: Tensor) -> Tensor:
         return self.unexplained(self.function.pairs(x, x), self.features(x), solver)
 
-    def _solver_for(self, x: Tensor) -> Solver:
+    def _solver_for(self, x: Tensor) -> Backend:
         return self.covariance.variance_solver(distinct_batches(x).shape[:-1].numel())
 
     @cached_part

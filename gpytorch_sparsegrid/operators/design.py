@@ -10,8 +10,8 @@ from torch import Tensor
 from .._views import is_tracked
 from ..designs.rows import Rows
 from ..linalg.batching import broadcast
-from ..solvers.covariance import Covariance
-from ..solvers.kernel_matrix import ProductTerm
+from ..solvers.backends.kernel_matrix import ProductTerm
+from ..solvers.product import Covariance
 from .base import StructuredOperator
 
 # How many dimensions of each tensor argument are not batch dimensions.

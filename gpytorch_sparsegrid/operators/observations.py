@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._views import is_tracked
 from ..designs.rows import Rows
-from ..solvers.covariance import Covariance
+from ..solvers.product import Covariance
 from .product import ProductOperator
 
 

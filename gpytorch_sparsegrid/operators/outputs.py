@@ -13,7 +13,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._limits import check_dense
-from .._workflows import eager
+from .._tracing import eager
 from ..linalg.batching import broadcast
 from .base import SelfSolving, as_columns, like_rhs
 from .product import ProductOperator

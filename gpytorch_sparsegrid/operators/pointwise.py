@@ -16,8 +16,8 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._limits import check_dense
+from .._tracing import eager
 from .._views import kept
-from .._workflows import eager
 from ..linalg.batching import broadcast
 from .base import StructuredOperator
 

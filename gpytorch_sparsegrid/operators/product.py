@@ -11,16 +11,16 @@ from torch import Tensor
 from .. import settings
 from .._chunks import per_chunk
 from .._limits import check_dense
+from .._tracing import eager
 from .._views import distinct_batches, is_tracked, same_points
 from .._warnings import warn
-from .._workflows import eager
+from ..covariances.base_kernels import Components, ProductFunction
 from ..designs.rows import Rows, scattered_rows
-from ..linalg.basis import basis_spread, basis_sum
+from ..linalg.basis_sums import basis_spread, basis_sum
 from ..linalg.batching import add_rows, broadcast, map_chunks, stack_rows, take_rows
 from ..linalg.factors import node_occurrences
-from ..solvers.kernel_matrix import ProductTerm
+from ..solvers.backends.kernel_matrix import ProductTerm
 from .base import as_columns, like_rhs
-from .components import Components, ProductFunction
 from .pointwise import PointwiseOperator
 from .sparse_grid import SparseGridLinearOperator
 

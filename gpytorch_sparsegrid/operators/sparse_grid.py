@@ -18,12 +18,12 @@ from torch import Tensor
 
 from .._limits import check_dense, check_fallback
 from ..linalg.checks import checked_together
-from ..solvers.base import System
-from ..solvers.covariance import Covariance
+from ..solvers.backends.base import System
+from ..solvers.product import Covariance
 from .base import SelfSolving, as_columns, like_rhs
 from .design import DesignOperator
 from .fallbacks import COMPOSE, announce_dense, announce_dense_wrapper, dense_remedy
-from .root import SweepOperator
+from .square_root import SweepOperator
 from .sums import DesignSum, is_summand
 
 

@@ -16,10 +16,10 @@ from torch import Tensor
 from .._limits import check_fallback
 from .._views import is_tracked
 from ..linalg.batching import side_by_side, total
-from ..solvers.base import System
+from ..solvers.backends.base import System
+from ..solvers.dense import DenseSystem
 from ..solvers.low_rank import Woodbury
 from ..solvers.sums import Summand, TermSum, sums_without_noise
-from ..solvers.unstructured import DenseSystem
 from .base import SelfSolving
 from .design import DesignOperator
 from .fallbacks import COMPOSE, announce_dense

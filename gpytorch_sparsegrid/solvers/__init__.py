@@ -1,1 +1,1 @@
-"""Solves and determinants on the rows that a user has: exact, dense or iterative."""
+"""Solves, determinants and predictions for a covariance on the rows that a user has."""

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._warnings import warn
 from ..linalg.checks import when
-from .base import Solution, Solver
-from .kernel_matrix import KernelMatrix
+from .backends.base import Backend, BackendSolution
+from .backends.kernel_matrix import KernelMatrix
 
 # The share of the data's size by which an interpolant may miss it before a warning says so.
 MISFIT_TOLERANCE = 1e-4
@@ -45,7 +45,7 @@ def check_misfit(misfit: Tensor, size: Tensor) -> None:
 
 
 @torch.no_grad()
-def check_rounding(solver: Solver, solution: Solution, size: Tensor, precision: torch.dtype) -> None:
+def check_rounding(solver: Backend, solution: BackendSolution, size: Tensor, precision: torch.dtype) -> None:
     """Warn if the jitter or the values' own rounding shapes an interpolant. ``size`` is each column's."""
     if (misfit := solver.misfit(solution)) is None:
         return

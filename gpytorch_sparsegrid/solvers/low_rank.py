@@ -6,9 +6,9 @@ from torch import Tensor
 from ..linalg.batching import broadcast, side_by_side
 from ..linalg.caching import cached_part
 from ..linalg.dense import cholesky, lower_logdet, solve_lower
-from .base import Solved, System
-from .covariance import Covariance
+from .backends.base import Solved, System
 from .diagnostics import check_rounding, checked_size
+from .product import Covariance
 
 
 class Woodbury:

@@ -14,17 +14,17 @@ from torch import Tensor
 
 from .. import settings
 from .._chunks import per_chunk
-from ..linalg.basis import basis_gram, basis_sum, basis_total, basis_values
+from ..linalg.basis_sums import basis_gram, basis_sum, basis_total, basis_values
 from ..linalg.batching import broadcast, map_chunks, stack_rows, total
 from ..linalg.caching import cached_part
 from ..linalg.gram import MomentGram
 from ..linalg.sweep import Sweep
-from .base import Solved
-from .block import moments_agree, moments_fit
-from .covariance import Covariance
+from .backends.base import Solved
+from .backends.block import moments_agree, moments_fit
+from .backends.kernel_matrix import Features
 from .diagnostics import checked_size
-from .kernel_matrix import Features
-from .roots import Root, RootsSolver
+from .product import Covariance
+from .sum_cg import Root, RootsSolver
 
 
 class Probe(NamedTuple):

@@ -32,6 +32,7 @@ def sorted_in_place(x):
         lambda x: np.exp(x).max(1) - 1,
         lambda x: np.exp(x[:, 0]) + 0.1 * (x[:, 1] > -5),
         lambda x: np.exp(x).var(axis=1) if x[0, 0] > 1.5 else x[:, 0],
+        lambda x: x[:, 0] * ~np.isnan(x[:, 1]),
         sorted_in_place,
     ],
 )
@@ -74,6 +75,20 @@ def test_a_guess_warns_and_the_user_can_say_which(function, guess):
         assert recorded(function, vectorized=False)[0] == expected[guess]
     assert recorded(function, vectorized=False, arrays=True) == (expected["arrays"], 0)
     assert recorded(function, vectorized=False, arrays=False) == (expected["tensors"], 0)
+
+
+@pytest.mark.parametrize("convert", [torch.tensor, torch.from_numpy])
+def test_a_function_that_builds_tensors_keeps_them_and_warns(convert):
+    def function(x):
+        return convert(np.interp(x[:, 0], [0, 1], [1, 2])) * x.std(1)
+
+    with pytest.warns(UserWarning, match="It was given tensors"):
+        assert recorded(function)[0] == [function(point[None]).item() for point in FIRST]
+
+
+def test_a_function_that_fails_on_tensors_in_its_own_way_is_pointed_to_arrays():
+    with pytest.raises(RuntimeError, match="arrays=True"):
+        recorded(lambda x: float(str(x[0])), vectorized=False)
 
 
 def test_named_inputs_cannot_be_tensors():

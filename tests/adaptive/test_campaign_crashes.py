@@ -36,7 +36,7 @@ def exit_code(function, path, threads=0):
         executor = ThreadPoolExecutor(threads) if threads else None
         emulate(function, BOUNDS, 5, executor=executor, chunk_size=2, checkpoint=path, progress=False)
 
-    process = multiprocessing.get_context("fork").Process(target=campaign)
+    process = multiprocessing.get_context("fork").ModelView(target=campaign)
     process.start()
     process.join()
     return process.exitcode
@@ -54,7 +54,7 @@ def test_a_point_that_kills_the_campaign_becomes_a_failed_run(row, threads, tmp_
 
 
 def test_without_fork_it_takes_four_deaths(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.adaptive.simulator.can_fork", lambda: False)
+    monkeypatch.setattr("gpytorch_sparsegrid.emulator.campaign.simulator.can_fork", lambda: False)
     assert [exit_code(partial(fatal_at, 3), tmp_path / "runs") for _ in range(5)] == [9, 9, 9, 9, 0]
     assert rows(tmp_path / "runs", "npy IS NULL") == [3]
 
@@ -128,7 +128,7 @@ def test_forks_work_after_torch_and_scikit_learn_have_used_their_threads():
 
 @pytest.mark.parametrize("kills", [1, 2])
 def test_a_fork_that_is_killed_from_outside_gets_one_more_try(kills, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.adaptive.worker._GRACE", 0)
+    monkeypatch.setattr("gpytorch_sparsegrid.emulator.campaign.worker._GRACE", 0)
 
     def function(x):
         if (x == FIRST[2]).all() and (count := len(list(tmp_path.glob("kill*")))) < kills:

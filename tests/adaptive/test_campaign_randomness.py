@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch.likelihoods import GaussianLikelihood
+from scipy import stats
 
 from gpytorch_sparsegrid import emulate
 
@@ -55,6 +56,20 @@ def test_every_generator_gives_fresh_numbers_which_a_seed_repeats():
     assert len(torch.cat([first, second]).unique()) == 2 * 3 * 8
     assert torch.equal(values(Noisy(), noisy=True), first)
     assert torch.equal(values(Noisy(), workers=2, noisy=True), first)
+
+
+class HoldsTheSharedGenerator:
+    def __init__(self):
+        self.noise = stats.norm()
+
+    def __call__(self, x):
+        return self.noise.rvs()
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_frozen_distribution_gives_fresh_numbers(workers, noisy):
+    assert len(values(HoldsTheSharedGenerator(), workers, noisy).unique()) == 3
 
 
 def test_generators_in_a_closure():

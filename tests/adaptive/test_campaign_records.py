@@ -15,9 +15,9 @@ import torch
 from torch.distributions import Normal
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, emulate
-from gpytorch_sparsegrid.adaptive import stopping
-from gpytorch_sparsegrid.adaptive.runs import checked_runs
-from gpytorch_sparsegrid.adaptive.state import Campaign
+from gpytorch_sparsegrid.emulator.campaign import stopping
+from gpytorch_sparsegrid.emulator.campaign.engine import Campaign
+from gpytorch_sparsegrid.emulator.campaign.results import checked_runs
 
 from .test_campaign import BOUNDS, ROOT, Counted, assert_same_model, simulator
 

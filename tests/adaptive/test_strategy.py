@@ -8,8 +8,8 @@ import torch
 from gpytorch.kernels import MaternKernel
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, candidates, emulate, fit, propose, validate
-from gpytorch_sparsegrid.adaptive import proposals
-from gpytorch_sparsegrid.adaptive.failures import Failures
+from gpytorch_sparsegrid.emulator.proposals import propose as proposals
+from gpytorch_sparsegrid.emulator.proposals.failures import Failures
 
 from ..helpers import rand, response
 from .test_proposals import assert_extends

@@ -129,3 +129,9 @@ def test_the_mean_of_a_logged_output_is_of_the_functions_size():
     with warnings.catch_warnings(action="ignore"):
         found = fitted(x, function(x), transform="log").predict(test).mean
     assert (found - function(test)).square().mean().sqrt() < function(test).std()
+
+
+@pytest.mark.filterwarnings("error:The emulator is inaccurate")
+def test_errors_of_the_whole_box_do_not_count_against_a_narrow_distribution():
+    model = emulate(lambda x: 1 / (0.1 + x.sum(1)), [[0] * 3, [1] * 3], 100, progress=False)
+    assert (sobol_indices(model, stats.norm(0.5, 0.01)).total - 1 / 3).abs().max() < 0.02

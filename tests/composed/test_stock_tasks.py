@@ -19,7 +19,7 @@ def simulator(x):
     return torch.stack([x.sum(1).sin(), x.sum(1).cos()], 1)
 
 
-class Tasks(gpytorch.models.ExactGP):
+class TaskCovariance(gpytorch.models.ExactGP):
     def __init__(self, grid, wrap, likelihood):
         super().__init__(grid.points, simulator(grid.points), likelihood)
         self.covar_module = wrap(lambda: SparseGridKernel(MaternKernel(1.5), grid))
@@ -34,7 +34,7 @@ class Tasks(gpytorch.models.ExactGP):
 
 @pytest.mark.parametrize("name, fast", [("multitask", True), ("multitask", False), ("lcm", False)])
 def test_dense_algebra_of_a_stock_wrapper_warns(name, fast, monkeypatch):
-    model = Tasks(SparseGrid.regular(2, 3), WRAPPERS[name], MultitaskGaussianLikelihood(2))
+    model = TaskCovariance(SparseGrid.regular(2, 3), WRAPPERS[name], MultitaskGaussianLikelihood(2))
     with gpytorch.settings.fast_computations(fast, fast, fast):
         quiet = model.log_prob()
         monkeypatch.setattr("gpytorch_sparsegrid.operators.fallbacks._QUIET_WRAPPED_ROWS", 10)
@@ -46,7 +46,7 @@ def test_dense_algebra_of_a_stock_wrapper_warns(name, fast, monkeypatch):
 
 
 def test_tasks_that_take_few_rows_past_the_limit_of_cholesky_warn():
-    model = Tasks(SparseGrid.regular(4, 5), WRAPPERS["lcm"], MultitaskGaussianLikelihood(2))
+    model = TaskCovariance(SparseGrid.regular(4, 5), WRAPPERS["lcm"], MultitaskGaussianLikelihood(2))
     assert len(model.train_targets) < 800 < model.train_targets.numel()
     with torch.no_grad(), pytest.warns(PerformanceWarning, match="approximate solver"):
         model.log_prob()
@@ -62,7 +62,9 @@ def test_a_product_with_the_identity_is_no_wrapper(monkeypatch):
 @pytest.mark.parametrize("rank, has_global_noise", [(0, True), (1, True), (2, True), (2, False)])
 def test_validate_counts_each_task_s_own_noise(rank, has_global_noise):
     likelihood = MultitaskGaussianLikelihood(2, rank=rank, has_global_noise=has_global_noise)
-    model = Tasks(SparseGrid.regular(2, 3), lambda ours: ComposedKernel(MultitaskKernel(ours(), 2)), likelihood).eval()
+    model = TaskCovariance(
+        SparseGrid.regular(2, 3), lambda ours: ComposedKernel(MultitaskKernel(ours(), 2)), likelihood
+    ).eval()
     x = rand(20, 2)
     y, noisy = simulator(x) + 3 * rand(20, 2), likelihood(model(x))
     z = (y - noisy.mean) / noisy.stddev

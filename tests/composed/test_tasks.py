@@ -54,7 +54,7 @@ def test_multitask_kernels_are_exact_while_small(tree, likelihood):
     [("multitask", "by task"), ("scaled, with a trend", "correlated"), ("coregionalisation", "global")],
 )
 def test_noisy_multitask_kernels_are_iterated_to_tolerance(tree, likelihood, no_dense, only_solver):
-    only_solver("SubspaceSolver")
+    only_solver("SubspaceBackend")
     model, dense = multitask(TREES[tree], LIKELIHOODS[likelihood](), SparseGrid.regular(4, 4))
     with settings.max_dense_noisy_size(0), settings.max_fallback_rows(0):
         assert_trains_like(model, dense, 1e-3, 0.05)

@@ -7,9 +7,9 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, validate
-from gpytorch_sparsegrid.fitting.objectives import ProfileLikelihood
-from gpytorch_sparsegrid.fitting.parameters import SearchSpace
-from gpytorch_sparsegrid.models.process import Process
+from gpytorch_sparsegrid.emulator.fitting.objectives import ProfileLikelihood
+from gpytorch_sparsegrid.emulator.fitting.parameters import SearchSpace
+from gpytorch_sparsegrid.emulator.view import ModelView
 
 from ..helpers import assert_close, log_likelihood, rand, response, tutorial_model
 
@@ -56,7 +56,7 @@ def test_hundreds_of_nodes(kernel, grid, no_dense):
 
 def test_the_objective_is_smooth_where_rounding_decides_the_quadratic_form():
     grid = SparseGrid.regular(6, 5)
-    process = Process(SparseGridGP(grid.points, RESPONSES["linear"][0](grid.points), kernel=MaternKernel()))
+    process = ModelView(SparseGridGP(grid.points, RESPONSES["linear"][0](grid.points), kernel=MaternKernel()))
     objective = ProfileLikelihood(process, reml=False)
     space, values = SearchSpace(process, objective.profiled), []
     for step in range(9):

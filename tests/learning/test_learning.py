@@ -14,9 +14,9 @@ from scipy.optimize import minimize
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, leave_one_out, sobol_indices, validate
 from gpytorch_sparsegrid.designs.grid import design_of
-from gpytorch_sparsegrid.fitting.fit import fit_with_evidence
-from gpytorch_sparsegrid.learning.absent import absent_share
-from gpytorch_sparsegrid.learning.stationary import _Likelihood
+from gpytorch_sparsegrid.emulator.fitting.fit import fit_with_evidence
+from gpytorch_sparsegrid.emulator.learning.absent_points import absent_share
+from gpytorch_sparsegrid.emulator.learning.stationary import _Likelihood
 
 from ..helpers import assert_close, grids, log_likelihood, rand, response
 

@@ -16,7 +16,7 @@ from gpytorch_sparsegrid import SparseGrid
 from gpytorch_sparsegrid.designs.grid import design_of
 from gpytorch_sparsegrid.designs.index_set import IndexSet
 from gpytorch_sparsegrid.linalg import native
-from gpytorch_sparsegrid.linalg.basis import basis_sum
+from gpytorch_sparsegrid.linalg.basis_sums import basis_sum
 from gpytorch_sparsegrid.linalg.factors import Factors
 from gpytorch_sparsegrid.linalg.gram import MomentGram, SweptGram
 from gpytorch_sparsegrid.linalg.krylov import conjugate_gradients

@@ -6,8 +6,8 @@ from hypothesis import given
 
 from gpytorch_sparsegrid import SparseGrid
 from gpytorch_sparsegrid.designs.grid import design_of
-from gpytorch_sparsegrid.linalg.basis import basis_gram, basis_spread, basis_sum, basis_total, basis_values
 from gpytorch_sparsegrid.linalg.basis_plan import level_table
+from gpytorch_sparsegrid.linalg.basis_sums import basis_gram, basis_spread, basis_sum, basis_total, basis_values
 from gpytorch_sparsegrid.linalg.sweep import Sweep
 
 from ..helpers import assert_close, grids, rand

@@ -20,9 +20,9 @@ from gpytorch_sparsegrid import (
     leave_one_out,
     sobol_indices,
 )
-from gpytorch_sparsegrid.learning.surpluses import KINDS
-from gpytorch_sparsegrid.linalg.bases import Kind
-from gpytorch_sparsegrid.models.learned import UNUSED_NODE, Tables
+from gpytorch_sparsegrid.emulator.learning.kernel import UNUSED_NODE, LearnedParameters
+from gpytorch_sparsegrid.emulator.learning.newton_basis import Kind
+from gpytorch_sparsegrid.emulator.learning.surpluses import KINDS
 
 from ..helpers import DenseGP, TutorialModel, assert_close, gaussian_likelihood, grids, log_likelihood, rand, response
 
@@ -75,7 +75,7 @@ def with_random_tables(grid, kinds, x=None, **options):
     mixing = (0.3 * rand(grid.dim, width, min(2, width))).tril(-1) * used[..., None]
     logs = -(0.3 + 0.3 * rand(grid.dim, width)) * torch.arange(width) * used
     kinds = torch.tensor(kinds[: grid.dim], dtype=torch.float64)
-    base.set_tables(Tables(nodes, kinds, mixing, logs, -rand(grid.dim), base.lengthscale))
+    base.set_tables(LearnedParameters(nodes, kinds, mixing, logs, -rand(grid.dim), base.lengthscale))
     return model
 
 

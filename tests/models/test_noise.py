@@ -8,8 +8,8 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, SparseGridKernel, fit, leave_one_out, settings
-from gpytorch_sparsegrid.models.process import Process
-from gpytorch_sparsegrid.solvers.subspace import SubspaceSolver
+from gpytorch_sparsegrid.emulator.view import ModelView
+from gpytorch_sparsegrid.solvers.backends.subspace import SubspaceBackend
 
 from ..helpers import (
     DenseGP,
@@ -27,7 +27,7 @@ from ..helpers import (
 GRID = SparseGrid.regular(6, 4)  # 1,289 points
 
 
-@pytest.fixture(params=["SubspaceSolver", "TriangularSolver"])
+@pytest.fixture(params=["SubspaceBackend", "TriangularBackend"])
 def iterative(request, no_dense, only_solver):
     only_solver(request.param)
     with settings.max_dense_noisy_size(0):
@@ -35,7 +35,7 @@ def iterative(request, no_dense, only_solver):
 
 
 def solver_of(model, count=None):
-    covariance = Process(model).observations().covariance()
+    covariance = ModelView(model).observations().covariance()
     return type(covariance.likelihood_solver if count is None else covariance.variance_solver(count)).__name__
 
 
@@ -100,10 +100,10 @@ def test_cg_with_a_batch_of_noises(iterative):
 
 def test_the_solver_is_chosen_by_cost():
     large = SparseGrid.regular(10, 5)
-    assert solver_of(noisy_model(GRID, 1e-2)) == "DenseSolver"
-    assert solver_of(noisy_model(large, 1e-2, lengthscale=2.0)) == "SubspaceSolver"
-    assert solver_of(noisy_model(large, 1e-7, lengthscale=0.7)) == "TriangularSolver"
-    assert solver_of(noisy_model(SparseGrid.with_size(6, 5000), 1e-7, lengthscale=0.7), 5000) == "DenseSolver"
+    assert solver_of(noisy_model(GRID, 1e-2)) == "DenseBackend"
+    assert solver_of(noisy_model(large, 1e-2, lengthscale=2.0)) == "SubspaceBackend"
+    assert solver_of(noisy_model(large, 1e-7, lengthscale=0.7)) == "TriangularBackend"
+    assert solver_of(noisy_model(SparseGrid.with_size(6, 5000), 1e-7, lengthscale=0.7), 5000) == "DenseBackend"
 
 
 @pytest.mark.parametrize("base", [gpytorch.kernels.RBFKernel, gpytorch.kernels.PiecewisePolynomialKernel])
@@ -112,7 +112,7 @@ def test_kernels_that_vanish_at_the_first_node_do_without_moments(base, only_sol
     model.covar_module = SparseGridKernel(base(), GRID).double()
     model.covar_module.lengthscale, x = 0.07, GRID.points[-5:] + 0.01
     expected, (mean, variance) = log_likelihood(model), (model.eval()(x).mean, model(x).variance)
-    only_solver("SubspaceSolver")
+    only_solver("SubspaceBackend")
     with settings.max_dense_noisy_size(0):
         found = log_likelihood(model)
         assert (found - expected).abs() < 1e-3
@@ -125,14 +125,14 @@ def test_kernels_that_vanish_at_the_first_node_do_without_moments(base, only_sol
 @pytest.mark.parametrize(("noise", "lengthscale"), [(0.5, 0.7), (2.5e-3, 2.0), ("fixed", 3.0)])
 def test_fast_pred_var_needs_no_solve_for_each_point(noise, lengthscale, messy, only_solver, monkeypatch):
     model, x = noisy_model(GRID, noise, messy_rows(GRID) if messy else None, lengthscale=lengthscale), rand(300, 6)
-    only_solver("SubspaceSolver")
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.fast_variances._FIRST_RANK", 64)
+    only_solver("SubspaceBackend")
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.backends.fast_variances._FIRST_RANK", 64)
     with settings.max_dense_noisy_size(0):
         with gpytorch.settings.fast_pred_var():
             model.eval()(x[:1]).variance  # noqa: B018
             prediction = model(x.requires_grad_())
-        solve = mock.create_autospec(SubspaceSolver.solve_precision, side_effect=SubspaceSolver.solve_precision)
-        monkeypatch.setattr(SubspaceSolver, "solve_precision", solve)
+        solve = mock.create_autospec(SubspaceBackend.solve_precision, side_effect=SubspaceBackend.solve_precision)
+        monkeypatch.setattr(SubspaceBackend, "solve_precision", solve)
         ratios = (prediction.variance / DenseGP(model).predict(x)[1].diagonal()).sqrt()
     assert sum(call.args[1].shape[-1] for call in solve.call_args_list) < len(x) / 10
     assert 1e-6 < (ratios - 1).abs().max() < 0.1
@@ -141,8 +141,8 @@ def test_fast_pred_var_needs_no_solve_for_each_point(noise, lengthscale, messy, 
 
 @pytest.mark.parametrize("messy", [False, True])
 def test_fast_pred_var_at_the_training_rows_is_exact_or_announced(messy, only_solver, monkeypatch):
-    only_solver("SubspaceSolver")
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.fast_variances.most_rank", lambda noise: 512)
+    only_solver("SubspaceBackend")
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.backends.fast_variances.most_rank", lambda noise: 512)
     model = noisy_model(GRID, 1e-3, messy_rows(GRID) if messy else None, lengthscale=0.5).eval()
     x = model.train_inputs[0]
     some = torch.cat([x[::20], x[-5:], x[::30] + 0.002])
@@ -197,8 +197,8 @@ def test_one_noise_for_outputs_of_unlike_size_is_announced():
 
 
 def test_fast_pred_var_says_when_it_is_far_off(only_solver, monkeypatch):
-    only_solver("SubspaceSolver")
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.fast_variances.most_rank", lambda noise: 5)
+    only_solver("SubspaceBackend")
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.backends.fast_variances.most_rank", lambda noise: 5)
     with (
         settings.max_dense_noisy_size(0),
         gpytorch.settings.fast_pred_var(),
@@ -230,7 +230,7 @@ def test_fit_reaches_the_exact_maximum(only_solver):
     exact, estimated = (
         SparseGridGP(GRID.points, y, likelihood=gpytorch.likelihoods.GaussianLikelihood()) for _ in range(2)
     )
-    only_solver("SubspaceSolver")
+    only_solver("SubspaceBackend")
     with settings.max_dense_noisy_size(0):
         assert fit(estimated).converged
     exact.load_state_dict(estimated.state_dict())

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from gpytorch_sparsegrid import SparseGrid, settings
-from gpytorch_sparsegrid.linalg.basis import basis_sum
-from gpytorch_sparsegrid.solvers.covariance import Covariance
-from gpytorch_sparsegrid.solvers.kernel_matrix import Features
+from gpytorch_sparsegrid.linalg.basis_sums import basis_sum
+from gpytorch_sparsegrid.solvers.backends.kernel_matrix import Features
+from gpytorch_sparsegrid.solvers.product import Covariance
 
 from ..helpers import assert_close, dense_kernel, matern_kernel, rand, response
 
@@ -24,12 +24,12 @@ CASES = [
     ("MissingRows", "missing", None, 0),
     ("ExtraRows", "extra", None, 0),
     ("ExtraRows", "missing and extra", None, 0),
-    ("DenseSolver", "scattered", None, 0),
-    ("DenseSolver", "missing and extra", 1e-2, 1000),
-    ("SubspaceSolver", "whole", 1e-2, 0),
-    ("SubspaceSolver", "missing and extra", 1e-2, 0),
-    ("TriangularSolver", "whole", 1e-2, 0),
-    ("TriangularSolver", "missing and extra", 1e-5, 0),
+    ("DenseBackend", "scattered", None, 0),
+    ("DenseBackend", "missing and extra", 1e-2, 1000),
+    ("SubspaceBackend", "whole", 1e-2, 0),
+    ("SubspaceBackend", "missing and extra", 1e-2, 0),
+    ("TriangularBackend", "whole", 1e-2, 0),
+    ("TriangularBackend", "missing and extra", 1e-5, 0),
 ]
 
 

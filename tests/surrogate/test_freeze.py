@@ -13,8 +13,8 @@ from hypothesis import given, strategies
 from scipy.optimize import minimize
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, freeze, sample_paths
+from gpytorch_sparsegrid.emulator.surrogate.products import Products
 from gpytorch_sparsegrid.linalg import native
-from gpytorch_sparsegrid.surrogate.products import Products
 
 from ..helpers import DenseGP, assert_close, grids, rand, response, tutorial_model
 from .models import GRID, INPUTS, READY_MADE, STOCK, fitted, points_for

@@ -10,7 +10,7 @@ from scipy import stats
 from gpytorch_sparsegrid import SparseGrid, sample_paths, settings, sobol_indices
 from gpytorch_sparsegrid.designs.grid import design_of
 from gpytorch_sparsegrid.designs.index_set import expand_indices
-from gpytorch_sparsegrid.surrogate.remainder import _sampled_indices
+from gpytorch_sparsegrid.emulator.surrogate.remainder import _sampled_indices
 
 from ..helpers import DenseGP, assert_close, gaussian_likelihood, grids, rand, tutorial_model
 from .models import READY_MADE, STOCK, points_for
@@ -50,7 +50,7 @@ def test_with_iterated_noise(no_dense):
     grid, x = SparseGrid.regular(6, 4), rand(5, 6)
     model = tutorial_model(grid, likelihood=gaussian_likelihood(0.1), lengthscale=2.0)
     with settings.max_dense_noisy_size(0), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gpytorch_sparsegrid.solvers.costs.Costs.dense", lambda self: np.inf)
+        patch.setattr("gpytorch_sparsegrid.solvers.backends.costs.Costs.dense", lambda self: np.inf)
         values = sample_paths(model, 500)(x)
     assert (values.var(0) / DenseGP(model).predict(x)[1].diagonal() - 1).abs().max() < 0.2
 

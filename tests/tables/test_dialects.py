@@ -11,8 +11,8 @@ from hypothesis import assume, example, given, strategies
 
 from gpytorch_sparsegrid import Campaign
 from gpytorch_sparsegrid.designs.axes import labelled
-from gpytorch_sparsegrid.tables import files
-from gpytorch_sparsegrid.tables.files import write_table
+from gpytorch_sparsegrid.emulator.tables import files
+from gpytorch_sparsegrid.emulator.tables.files import write_table
 
 from .test_reading import assert_clean, read
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from hypothesis import given, strategies
 
-from gpytorch_sparsegrid.tables import cells
-from gpytorch_sparsegrid.tables.files import read_table, write_table
+from gpytorch_sparsegrid.emulator.tables import cells
+from gpytorch_sparsegrid.emulator.tables.files import read_table, write_table
 
 CLEAN = "load,material,stress\n0.5,stål,1250.5\n-2,oak,\n1e-3,oak,7\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

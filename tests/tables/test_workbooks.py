@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 from openpyxl.worksheet.formula import ArrayFormula
 
-from gpytorch_sparsegrid.tables.files import read_table
+from gpytorch_sparsegrid.emulator.tables.files import read_table
 
 
 def saved(tmp_path, rows, *, result=None, computed=False, **cells):

@@ -1,1 +1,0 @@
-"""Choosing further points, and running a simulator on them."""

@@ -1,1 +1,0 @@
-"""Closed-form answers from a fitted model."""

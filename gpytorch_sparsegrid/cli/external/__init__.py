@@ -1,0 +1,1 @@
+"""The problem file, and simulators that are other programs."""

@@ -1,0 +1,1 @@
+"""Covariance functions with frozen parameters, as the solvers and the operators evaluate them."""

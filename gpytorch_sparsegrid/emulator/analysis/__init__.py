@@ -1,0 +1,1 @@
+"""Scores, integrals, effects and Sobol indices of a fitted model."""

@@ -1,0 +1,266 @@
+"""The state of a campaign: which points to run next, what they gave, and the model of that."""
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
+from torch import Tensor
+
+from ..._archive import FilePath
+from ..._arrays import device_of, from_host
+from ..._limits import check_design_size
+from ..._warnings import warn
+from ...designs.bounds import checked_bounds
+from ...designs.grid import SparseGrid, design_of
+from ...designs.inputs import Inputs, inputs_of
+from ...designs.recipes import checked_count
+from ...kernels.likelihood import NoiselessLikelihood
+from ..analysis.trust import warn_if_inaccurate
+from ..fitting.fit import fit_with_evidence
+from ..gp import SparseGridGP
+from ..learning.learn import Evidence
+from ..proposals.propose import propose
+from ..transform import check_options
+from .checkpoint import Checkpoint
+from .plan import Plan
+from .results import RunResult, failed_run, usual_shape
+from .stopping import CONFIRMING_RUNS, estimated_error
+from .strategy import scattered_points, split
+
+_TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
+_MISFIT_RUNS = 4  # if this many have the wrong number of outputs before one is right, it is another function
+_OTHER_RUNS = "the campaign's other runs have"
+
+
+def _checked_names(outputs: Sequence[str] | None, inputs: Inputs | None) -> list[str] | None:
+    if outputs is None:
+        return None
+    names = [outputs] if isinstance(outputs, str) else list(outputs)
+    if not names or not all(isinstance(name, str) for name in names) or len({*names} - {*(inputs or ())}) < len(names):
+        raise ValueError(f"outputs must be names that differ from each other and the inputs', not {str(names)[:200]}.")
+    return names
+
+
+class Batch(NamedTuple):
+    rows: list[int]  # of the plan
+    points: Tensor
+
+
+class Engine:
+    """:meth:`ask` for points and :meth:`tell` their runs, until no more are asked for. Then :meth:`close` it.
+
+    The arguments are those of :func:`emulate`. The course of a campaign depends only on the runs that it is told,
+    so it can be closed and opened again at any time.
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        budget: int,
+        *,
+        target_error: float | None = None,
+        checkpoint: FilePath | None = None,
+        kernel: Any = None,
+        likelihood: Likelihood | None = None,
+        transform: str | None = None,
+        components: float | None = None,
+        outputs: Sequence[str] | None = None,
+        retry_failed: bool = False,
+    ) -> None:
+        self.inputs = inputs_of(bounds)
+        box = self.inputs or from_host(checked_bounds(bounds), device_of(bounds))
+        dim, names = box.shape[1] if isinstance(box, Tensor) else len(box), _checked_names(outputs, self.inputs)
+        check_options(transform, components)
+        if components is not None and (len(names or "..") < 2 or isinstance(likelihood, MultitaskGaussianLikelihood)):
+            raise ValueError("components needs several outputs, and for noise a GaussianLikelihood.")
+        # Where every input is discrete the points can run out, and one off the grid could repeat another.
+        self._most_points = np.inf if self.inputs is None else self.inputs.counts.prod()
+        self.budget = int(min(checked_count(budget, "budget", 1), self._most_points))
+        check_design_size(self.budget, dim)
+        if target_error is not None and not target_error > 0:
+            raise ValueError(f"target_error must be positive, not {target_error}.")
+        if not isinstance(likelihood, GaussianLikelihood | MultitaskGaussianLikelihood | NoiselessLikelihood | None):
+            raise TypeError(
+                "likelihood must be a GaussianLikelihood or, for several outputs, a MultitaskGaussianLikelihood, "
+                f"since the runs are not known in advance. It is {type(likelihood).__name__}."
+            )
+        if getattr(likelihood, "rank", 0):
+            raise ValueError("The noise of the outputs must be independent. Give the likelihood rank=0.")
+        self._target_error, self._first_size = target_error, SparseGrid.regular_size(self.inputs or dim, 1)
+        self._parts = {"kernel": kernel, "likelihood": likelihood, "transform": transform, "components": components}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "bounds is read as")  # the caller warns, at its user's line
+            first = SparseGrid.with_size(dim, min(self.budget, self._first_size), bounds=box)
+        SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(kernel))  # fails before any run
+
+        self._model: SparseGridGP | None = None
+        self._evidence: Evidence | None = None  # of the present model, if its kernel was learned
+        self.model_warnings: list[Warning | str] = []  # from making the present model
+        self._shape: tuple[int, ...] | None = None  # of one run's value, once that is settled
+        self._shape_seen = False  # whether a run told since opening has had that shape
+        self._misfits: dict[int, np.ndarray] = {}  # values with another number of outputs; not yet recorded
+        self.record = Checkpoint(checkpoint, design_of(first), names)
+        try:
+            if self.record.plan is None:
+                self.record.set_plan(Plan(first))
+            failed = [row for row, run in self.record.runs.items() if retry_failed and run.value is None]
+            for row in [*self._settle_shape(), *failed]:
+                del self.record.runs[row]  # so that it is run again
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.record.close()
+
+    @property
+    def plan(self) -> Plan:
+        """All points, with those that are not yet run."""
+        assert self.record.plan is not None
+        return self.record.plan
+
+    def ask(self) -> Batch:
+        """The points still to run, from a new batch if the last is finished. Empty when the campaign is over."""
+        if not self._pending() and (left := self.budget - len(self.record.runs)) > 0:
+            model = self.model()
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                if self._target_error is None or not self._estimated_error() <= self._target_error:
+                    self.record.set_plan(self._larger_plan(model, left))
+                elif self._evidence is not None and (
+                    more := min(left, max(0, CONFIRMING_RUNS - len(self.plan.extra_rows)))
+                ):
+                    self.record.set_plan(self.plan.extended(self.plan.grid, self._scattered(more)))
+            self.model_warnings += [warning.message for warning in caught]
+        rows = [row for row in self._pending() if row not in self._misfits]
+        return Batch(rows, self.plan.points()[rows])
+
+    def _larger_plan(self, model: SparseGridGP, left: int) -> Plan:
+        plan, design = self.plan, design_of(self.plan.grid)
+        on_grid, off_grid = split(design, len(plan.extra_rows), left, self._evidence)
+        return plan.extended(propose(model, on_grid) if on_grid else plan.grid, self._scattered(off_grid))
+
+    def _scattered(self, count: int) -> np.ndarray:
+        failed = np.array([self.record.runs[row].value is None for row in self.plan.extra_rows], dtype=bool)
+        return scattered_points(design_of(self.plan.grid), count, self.plan.extra_points, failed)
+
+    def tell(self, runs: list[RunResult]) -> None:
+        """Record runs made by ``checked_runs`` or ``failed_run``. Raises if they show the function to be unusable."""
+        if unknown := [run.row for run in runs if not 0 <= run.row < len(self.plan)]:
+            raise ValueError(f"Row {unknown[0]} is not in the campaign's design. Tell only rows that were asked for.")
+        self.record.record([run for run in runs if not self._is_misfit(run)])
+        self._model = None
+        self._note_shapes(runs)
+        if self._shape is None and not self._pending():
+            self._misfits, self._shape_seen = self._settle_shape(), True
+        if self._misfits:
+            self._judge_misfits()
+        trials = min(_TRIAL_RUNS, len(self.plan), self.budget)
+        tried = any(run.row < trials for run in runs) and all(row in self.record.runs for row in range(trials))
+        if tried and not self.record.has_values():
+            cause = self.record.runs[0].error or ""
+            may_want_arrays = self.inputs is None and cause.startswith("Traceback")
+            hint = "If the function is written for NumPy, pass arrays=True. " if may_want_arrays else ""
+            raise RuntimeError(
+                f"The first {trials} runs all failed, so the campaign stopped. {hint}The cause:\n{cause}"
+            )
+
+    def model(self) -> SparseGridGP:
+        """The model of the runs so far. Each fit starts afresh, so that a resumed campaign takes the same course."""
+        if self._model is None:
+            x, y = self.data()
+            # An output with no value cannot be fitted. A constant holds its place among the columns.
+            y = y.masked_fill(y.isnan().all(0), self._parts["transform"] is not None)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                # Points that were planned under a larger budget and never run are left out.
+                grid = self.plan.grid_before(max(self.record.runs) + 1)
+                model = SparseGridGP(x, y, grid=grid, **copy.deepcopy(self._parts))
+                model.output_names = self.record.outputs
+                failed = [row for row, run in sorted(self.record.runs.items()) if run.value is None]
+                model.failed_points = self.plan.points()[failed]
+                evidence = fit_with_evidence(model, progress=False)[1]
+                self._evidence = evidence if self._most_points == np.inf else None
+            self._model, self.model_warnings = model, [warning.message for warning in caught]
+        return self._model
+
+    def warn_about_model(self) -> None:
+        """Give the warnings of the present model, which are the only ones that concern the user."""
+        model = self.model()
+        for message in {str(message): message for message in self.model_warnings}.values():
+            warn(message)
+        warn_if_inaccurate(model)
+
+    def data(self, unrecorded: Sequence[RunResult] = ()) -> tuple[Tensor, Tensor]:
+        """The points and values of the runs that worked, with NaN for single outputs that failed.
+
+        The ``unrecorded`` runs are included, which are those that could not be written.
+        """
+        values = self._values() | {run.row: run.value for run in unrecorded if run.value is not None}
+        if not values:
+            raise RuntimeError("No run has worked yet, so there is nothing to fit. Run the points that are asked for.")
+        values = dict(sorted(values.items()))
+        shape = usual_shape(list(values.values())) if self._shape is None else self._shape
+        values = {row: value.reshape(shape) for row, value in values.items() if value.size == math.prod(shape)}
+        points = self.plan.points()
+        x = points if len(values) == len(points) else points[list(values)]
+        return x, from_host(np.stack(list(values.values())), points.device)
+
+    def _values(self) -> dict[int, np.ndarray]:
+        return {row: run.value for row, run in sorted(self.record.runs.items()) if run.value is not None}
+
+    def _pending(self) -> list[int]:
+        runs = self.record.runs
+        return [row for row in range(len(self.plan)) if row not in runs][: max(0, self.budget - len(runs))]
+
+    def _estimated_error(self) -> float:
+        too_few = (~self.data()[1].isnan()).sum(0).min() <= self._first_size  # for some output to be judged
+        return np.inf if too_few else estimated_error(self.model(), self._evidence)
+
+    def _settle_shape(self) -> dict[int, np.ndarray]:
+        """Let the first batch vote on the number of outputs, and return the recorded runs that have another."""
+        if not (values := self._values()):
+            return {}
+        self._shape = usual_shape(list(values.values())[: self._first_size])
+        return {row: value for row, value in values.items() if value.size != math.prod(self._shape)}
+
+    def _is_misfit(self, run: RunResult) -> bool:
+        return self._shape is not None and run.value is not None and run.value.size != math.prod(self._shape)
+
+    def _note_shapes(self, runs: list[RunResult]) -> None:
+        for run in runs:
+            self._misfits.pop(run.row, None)
+            if run.value is None or self._shape is None:
+                continue
+            if self._is_misfit(run):
+                self._misfits[run.row] = run.value
+            else:
+                self._shape_seen = True
+
+    def _judge_misfits(self) -> None:
+        """They are failed runs if the function is right elsewhere. The wrong function must not spend the budget."""
+        assert self._shape is not None
+        size, runs = math.prod(self._shape), self.record.runs.values()
+        problems = {
+            row: f"The function returned {value.size} outputs, but {_OTHER_RUNS} {size}. They were {value.tolist()}."
+            for row, value in self._misfits.items()
+        }
+        count = len(problems) + sum(_OTHER_RUNS in (run.error or "") for run in runs)
+        fitting = sum(run.value is not None and run.value.size == size for run in runs)
+        # If they are this common, the first batch may have voted for the shape of a failure code.
+        too_many = count >= _MISFIT_RUNS and count > fitting / 2
+        if self._shape_seen and not too_many:
+            self.record.record([failed_run(row, problem) for row, problem in problems.items()])
+            self._misfits = {}
+            return
+        self.record.set_attempts(dict.fromkeys(self._misfits))  # they did finish, so they are no longer suspects
+        if too_many or len(problems) >= min(_MISFIT_RUNS, len(self._pending())):
+            self._misfits = {}
+            raise ValueError(
+                f"{next(iter(problems.values()))} It must return the same number of outputs for every point, with NaN "
+                "for those that fail. These results were not recorded. For another function, start another checkpoint."
+            )

@@ -1,0 +1,1 @@
+"""``fit``: learning the default kernel, or maximising the likelihood."""

@@ -1,0 +1,195 @@
+"""Fitting a model: by learning its default kernel, or by L-BFGS."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+from tqdm.auto import tqdm
+
+from ..._warnings import warn
+from ...kernels.likelihood import NoiselessLikelihood
+from ..learning.kernel import LearnedKernel
+from ..learning.learn import Evidence, learn, learnable_kernel, start_afresh
+from ..learning.newton_basis import STATIONARY_JITTER
+from ..learning.surpluses import KINDS
+from ..learning.training_table import TrainingTable
+from ..learning.variances import LONGEST_LENGTHSCALE
+from ..view import ModelView, light_copy
+from .calibration import calibrate_scale
+from .interpolation import check_interpolation
+from .objectives import MarginalLikelihood, ProfileLikelihood
+from .parameters import SearchSpace
+from .search import Search
+
+
+class ReadyMade:
+    """A model that may have chosen its own kernel, which :func:`fit` then fits with ``predictive=True``."""
+
+    _default_kernel: bool
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """What :func:`fit` did.
+
+    Attributes:
+        converged: Whether the objective stopped improving within ``max_evaluations``.
+        evaluations: Of the objective, or of the bases of a learned kernel.
+        log_likelihood: Of all rows and outputs, without priors; the restricted one under REML.
+        at_bound: The parameters that ended on a bound. A lengthscale at its upper bound is an input that
+            acts almost linearly, or not at all. The floor of ``predictive`` counts as a bound.
+        jitter: The relative jitter of the one-dimensional kernel matrices.
+    """
+
+    converged: bool
+    evaluations: int
+    log_likelihood: float
+    at_bound: tuple[str, ...]
+    jitter: float
+
+
+def fit(
+    model: ExactGP,
+    *,
+    reml: bool = False,
+    predictive: bool | None = None,
+    max_evaluations: int = 1000,
+    progress: bool = True,
+) -> FitResult:
+    """Fit the model to its runs, and leave it in eval mode.
+
+    A default :class:`SparseGridGP` without noise learns a basis and variances for each input. An output keeps
+    Matérn 5/2 if there is no evidence that these predict better, and a warning says if nothing supports the intervals.
+    Other models get the maximum of the likelihood, with priors if there are any: the mean's
+    coefficients and the output scale in closed form where they have one, and the rest by L-BFGS.
+
+    The fit is deterministic. If it raises or is interrupted, the model is as it was.
+
+    Args:
+        model: A :class:`SparseGridGP`, or any ``ExactGP`` with a :class:`SparseGridKernel`. Parameters with
+            ``requires_grad=False`` stay fixed.
+        reml: Maximise the restricted likelihood, which allows for the mean having been estimated.
+        predictive: Depart from the maximum to predict better. The default kernel is learned. For any other, ARD
+            lengthscales stay at or above the best shared one (given inputs of equal range, or ``normalize=True``),
+            and without noise the output scale is set by leave-one-out. Default: only for a
+            :class:`SparseGridGP` with its default kernel and no noise.
+        max_evaluations: Stop, with a warning, after this many evaluations of the objective. Learning takes 15, one
+            for each basis, and is not tried with fewer. Its Matérn rival takes up to 100 more.
+        progress: Show a progress bar once the fit has taken two seconds.
+
+    Example:
+        >>> x = SparseGrid.regular(3, 4).points
+        >>> fit(SparseGridGP(x, x.sum(1).sin())).converged
+        True
+    """
+    return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
+
+
+def fit_with_evidence(
+    model: ExactGP,
+    reml: bool = False,
+    predictive: bool | None = None,
+    max_evaluations: int = 1000,
+    progress: bool = True,
+) -> tuple[FitResult, Evidence | None]:
+    """:func:`fit`, and how the default kernel did at the runs off the design if it was learned."""
+    ModelView(model)  # refuses a model of another kind
+    if max_evaluations < 1:
+        raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
+    if predictive is None:
+        predictive = isinstance(model, ReadyMade) and model._default_kernel
+        predictive = predictive and isinstance(model.likelihood, NoiselessLikelihood)
+    view, precision = ModelView(light_copy(model).train().double()), model.train_targets.dtype
+    # The process has read the policy, and GPyTorch's own likelihood must not apply it again.
+    with torch.enable_grad(), gpytorch.settings.observation_nan_policy("ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)  # trial points may be absurd; the result is checked below
+        plain = view.is_plain and not list(view.model.added_loss_terms())
+        if reml and not plain:
+            raise ValueError("REML needs a covariance that is a SparseGridKernel, alone or in a ScaleKernel.")
+        learns = predictive and not reml and max_evaluations >= len(KINDS)
+        learned = _learn(view, precision, max_evaluations, progress) if learns else None
+        result, evidence = learned or (_maximise(view, plain, reml, predictive, max_evaluations, progress), None)
+
+    if plain:
+        check_interpolation(view, precision)
+    if evidence is not None and evidence.doubt:
+        warn(evidence.doubt)
+    if not result.converged:
+        message = f"The fit did not converge in {max_evaluations} evaluations. Raise max_evaluations."
+        warn(message, NumericalWarning)
+    with torch.no_grad():
+        for parameter, fitted in zip(model.parameters(), view.model.parameters(), strict=True):
+            parameter.data = fitted.to(parameter).clone()
+        for kernel, source in zip(_learned_kernels(model), _learned_kernels(view.model), strict=True):
+            kernel.set_tables(source.tables)
+    model.train().eval()  # passing through training mode drops the prediction caches
+    return result, evidence
+
+
+def _learned_kernels(model: ExactGP) -> list[LearnedKernel]:
+    return [module for module in model.modules() if isinstance(module, LearnedKernel)]
+
+
+@torch.no_grad()
+def _learn(
+    view: ModelView, precision: torch.dtype, max_evaluations: int, progress: bool
+) -> tuple[FitResult, Evidence] | None:
+    """``None`` if the model or the runs do not suit that."""
+    if (base := learnable_kernel(view)) is None or not (runs := TrainingTable(view, precision)).is_on_design:
+        return None
+
+    @torch.enable_grad()
+    def fit_matern(allowed: int) -> int:
+        kernel = view.kernels[0]
+        own_jitter = kernel.jitter
+        kernel.jitter = max(own_jitter, STATIONARY_JITTER)  # as the result will have once it is in tables
+        try:
+            return _maximise(view, True, False, True, allowed, progress).evaluations
+        finally:
+            kernel.jitter = own_jitter
+
+    # Gaps can need a kernel with a narrower range of variances. The complete outputs should not pay for that.
+    has_gaps = np.count_nonzero(~runs.known, axis=1) > 0
+    for unlearned in [runs.is_thin, has_gaps] if has_gaps.any() and not has_gaps.all() else [runs.is_thin]:
+        try:
+            if (evidence := learn(view, base, runs, unlearned, fit_matern, max_evaluations)) is None:
+                return None
+            observations = view.observations()
+            covariance = observations.covariance()
+            deviance = covariance.solve(observations.residuals()).quadratic()[..., 0] + covariance.logdet()
+            break
+        except NotPSDError:
+            start_afresh(view, base, runs)
+    else:
+        return None
+    log_likelihood = -0.5 * (deviance + covariance.rank * math.log(2 * math.pi)).sum().item()
+    name = next(path for path, module in view.model.named_modules() if module is base)
+    lengthscales = base.lengthscale.flatten()
+    longest = (lengthscales > 0.9999 * LONGEST_LENGTHSCALE).nonzero()[:, 0].tolist()
+    at_bound = tuple(f"{name}.lengthscale" + f"[{position}]" * (len(lengthscales) > 1) for position in longest)
+    return FitResult(True, evidence.evaluations, log_likelihood, at_bound, view.kernels[0].jitter), evidence
+
+
+def _maximise(
+    view: ModelView, plain: bool, reml: bool, predictive: bool, max_evaluations: int, progress: bool
+) -> FitResult:
+    for kernel in _learned_kernels(view.model):
+        if isinstance(view.model, ReadyMade) and view.model._default_kernel:  # any other is the user's choice
+            kernel.set_tables(None)
+    objective = ProfileLikelihood(view, reml) if plain else MarginalLikelihood(view)
+    space = SearchSpace(view, objective.profiled)
+    with tqdm(desc="fit", unit=" evaluations", delay=2, leave=False, disable=not progress) as bar:
+        search = Search(objective, space, max_evaluations, bar)
+        converged = search.run(predictive)
+    space.assign(search.best)
+    objective.store_profiled()
+    if predictive and isinstance(objective, ProfileLikelihood) and objective.scale is not None:
+        calibrate_scale(view, objective.scale)
+    at_bound, jitter = space.at_bound(search.best), view.kernels[0].jitter
+    return FitResult(converged, search.evaluations, objective.log_likelihood(), at_bound, jitter)

@@ -1,0 +1,1 @@
+"""Learning the default kernel from the runs' hierarchical surpluses."""

@@ -1,0 +1,93 @@
+"""A model's runs as the learner needs them: by slot, and in units of each output's spread."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._arrays import from_host, to_host
+from ...designs.index_set import expand_paths
+from ...linalg.batching import add_rows
+from ..layout import by_output, magnitude, moments
+from ..view import ModelView
+from .surpluses import Surpluses
+
+FEWEST_HELD_OUT = 6
+_ROUNDING = 10  # errors in the values, in units of their last digit
+
+
+class TrainingTable:
+    """Tensors start with the outputs, even for a single one.
+
+    Attributes:
+        values: ``outputs x N`` on the design, in the order of its index set, with NaN where there is none.
+        extra_values: ``outputs x extras`` off the design, likewise.
+        extra: ``extras x d``: those points, on the scale of the unit cube.
+        is_measured: ``outputs``: whether enough runs lie off the design to measure the error.
+        known: ``outputs x N``, true where there is a value.
+        is_thin: ``outputs``: whether over half of the design lacks a value, which leaves too little to learn from.
+        shift: ``outputs``. The targets are ``shift + spread * values``.
+    """
+
+    def __init__(self, view: ModelView, precision: torch.dtype) -> None:
+        self._view, observations = view, view.observations()
+        rows, targets = observations.rows(thorough=True), by_output(view.targets.double(), 1)
+        self.design, self.device = observations.kernel.components.design, targets.device
+        self.share_units = view.response.loadings is not None  # so that a small component matters little
+        self.shift, variance = moments(targets)
+        size = magnitude(targets)
+        self.spread = torch.where(variance.sqrt() > 1e-15 * size, variance.sqrt(), torch.where(size > 0, size, 1))
+        # Values of lower precision are mostly rounded just once.
+        last_digit = max(_ROUNDING * torch.finfo(torch.float64).eps, torch.finfo(precision).eps / 2)
+        self.rounding = to_host((last_digit * (size / self.spread).clamp_min(1)).square())
+
+        scaled = ((targets - self.shift[:, None]) / self.spread[:, None]).unsqueeze(-1)
+        both = torch.cat([scaled.nan_to_num(), ~scaled.isnan()], -1)
+        sums, counts = add_rows(both, rows.tables(self.device).slot, rows.num_slots).unbind(-1)
+        self.values, self.extra_values = (sums / counts).split([len(rows.index_set), rows.num_extra], -1)
+        self.known = to_host(~self.values.isnan())
+        self.is_thin: np.ndarray = 2 * self.known.sum(1) < len(rows.index_set)
+        self.is_measured = to_host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
+        self.is_on_design = rows.index_set is self.design.index_set and not self.is_thin.all()
+        self.extra = self._to_unit_cube(observations.kernel.extra_points(rows).flatten(0, -2).double())
+
+    def _to_unit_cube(self, x: Tensor) -> Tensor:
+        lower, upper = self.design.tables(self.device).frame
+        return (x - lower) / (upper - lower)
+
+    def _points(self, numbers: np.ndarray) -> Tensor:
+        return from_host(expand_paths(self.design.index_set.paths()[numbers], self.design.node_table), self.device)
+
+    def fitted_kinds(self) -> Tensor | None:
+        """The bases that the model's kernel has chosen, unless it is stationary or was fitted on other nodes."""
+        components = self._view.observations().kernel.components
+        kinds = by_output(components.parts[0].kernel.kinds, 2).double() if components.expansion[1] else None
+        return None if kinds is None or kinds[..., -1].any() else kinds
+
+    def surpluses(self, kinds: Tensor | None = None) -> Surpluses:
+        """With the model's present predictions in place of the missing values."""
+        values = self.values
+        if not self.known.all():
+            x = self._points(gaps := np.flatnonzero(~self.known.all(0)))
+            means = by_output(self._view.prior(x).mean + self._view.posterior().mean(x), 1)
+            values, columns = values.clone(), from_host(gaps, self.device)
+            given = values[:, columns]
+            values[:, columns] = torch.where(given.isnan(), (means - self.shift[:, None]) / self.spread[:, None], given)
+        return Surpluses(self.design, values, self.rounding, kinds)
+
+    def predictions(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``outputs x n`` means and variances of the model as it is, at these quantiles of the inputs."""
+        user = self.design.original or self.design
+        x = self.design.coordinates(from_host(user.at(unit), self.device))
+        posterior = self._view.posterior()
+        means = by_output(self._view.prior(x).mean + posterior.mean(x), 1)
+        variances = by_output(posterior.variance(x), 1)
+        spread = self.spread[:, None]
+        return to_host((means - self.shift[:, None]) / spread), to_host(variances / spread.square())
+
+    def sample(self, count: int) -> tuple[Tensor, Tensor]:
+        """Points of the unit cube and their values: those off the design, and then the design's coarsest."""
+        index_set = self.design.index_set
+        fineness = index_set.total(np.log1p(np.arange(index_set.width)) + np.zeros((index_set.dim, 1)))
+        coarse = np.argsort(fineness, kind="stable")[: max(1, count - len(self.extra))]
+        values = torch.cat([self.extra_values[:, :count], self.values[:, from_host(coarse, self.device)]], -1)
+        return torch.cat([self.extra[:count], self._to_unit_cube(self._points(coarse))]), values

@@ -1,0 +1,1 @@
+"""Choosing the next points of a design."""

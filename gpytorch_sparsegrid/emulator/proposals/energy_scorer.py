@@ -1,0 +1,67 @@
+"""What a further point is worth to the default model: the energy that the decay so far predicts for it."""
+
+import numpy as np
+
+from ..._arrays import to_host
+from ...designs.index_set import NODE_BITS, NODE_MASK
+from ..learning.decay import Decay
+from ..learning.growth import Frontier
+from ..learning.learn import best_expansion
+from ..learning.newton_basis import POLYNOMIAL
+from ..learning.training_table import TrainingTable
+from .placement import leja_nodes, next_nodes, padded_nodes, room_for_nodes
+
+_INHERITED = 0.6  # the share of their predecessors' departure from the regression that points are expected to keep
+# The bonuses for not knowing, in log energy: so many standard errors, and a fixed one for a new node on an axis.
+_STANDARD_ERRORS, _NEW_NODE = 1.0, 1.5
+# A new node whose energy is within this factor of rounding errors loses so much, since nodes cost time.
+_NEAR_ROUNDING, _AT_ROUNDING = 1e4, 15.0
+_SMOOTH_ORDER = 3  # from this order on, a Matérn basis is a step on the way to polynomials, and gets their nodes
+# Each fit takes time cubic in the nodes. Past this multiple of the root of the runs, they must promise ever more.
+_AMPLE_NODES, _CROWDING = 3.5, 20.0
+_SPREAD_NODES = 7  # so many nodes suit polynomials whatever the basis is, since it is too early to rule them out
+
+
+class EnergyScorer:
+    """The nodes that up to ``count`` more points may use, and the logarithms of those points' energies."""
+
+    slack = 0.7  # the regression is far less sure than this
+
+    def __init__(self, runs: TrainingTable, count: int, add_nodes: bool, reach: np.ndarray) -> None:
+        self.design, self.device, surpluses = runs.design, runs.device, runs.surpluses(runs.fitted_kinds())
+        counts = self.design.index_set.node_counts
+        extra = room_for_nodes(self.design, count, add_nodes)
+        self.node_counts = counts + extra
+        expansion = best_expansion(runs, surpluses)[0]
+        self._decay = Decay(surpluses, expansion, runs.known, joint=True, width=self.node_counts.max())
+        self.importance = self._decay.residuals().T
+        self._log_rounding = np.log(_NEAR_ROUNDING * runs.rounding)[:, None]
+        self._ample = _AMPLE_NODES * np.sqrt(len(self.design) + count)
+        self._log_units = 2 * np.log(to_host(runs.spread)) * (len(runs.spread) == 1 or runs.share_units)
+        # Each input's nodes suit the output that has most left to learn of it.
+        outputs, axes = self._decay.axes.beyond().argmax(0), np.arange(len(counts))
+        squares, precisions = surpluses.axis_errors
+        kinds, roughness = to_host(surpluses.kinds)[outputs, axes], (squares * precisions)[outputs, axes]
+        self.nodes = []
+        for axis, nodes in enumerate(self.design.nodes):
+            order, _, warp, _ = kinds[axis]
+            if order == POLYNOMIAL or order >= _SMOOTH_ORDER or len(nodes) < _SPREAD_NODES:
+                added = leja_nodes(nodes, reach[:, axis], warp, extra[axis])
+            else:
+                added = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis], 2 * order + 1)[0]
+            self.nodes.append(self.design.with_added_nodes(axis, added))
+        self.node_table = padded_nodes(self.nodes)
+
+    def promise(self) -> np.ndarray:
+        """The log energy of each point of the design."""
+        return np.logaddexp.reduce(self._decay.log_energies)
+
+    def score(self, frontier: Frontier) -> np.ndarray:
+        means, errors = self._decay.predict(frontier.paths)
+        logs = means + _INHERITED * frontier.importance.T + _STANDARD_ERRORS * errors
+        first = frontier.paths.max(1, initial=0)
+        on_axis = self._decay.profile[:, first >> NODE_BITS, first & NODE_MASK] + _NEW_NODE
+        on_axis -= _AT_ROUNDING * (on_axis < self._log_rounding)
+        on_axis -= _CROWDING * ((first & NODE_MASK) / self._ample - 1).clip(0)
+        logs = np.where(np.count_nonzero(frontier.paths, axis=1) > 1, logs, on_axis)
+        return np.logaddexp.reduce(logs + self._log_units[:, None])

@@ -1,0 +1,217 @@
+"""From a fitted model to the tables of its surrogate.
+
+Every term is a product of one function for each input. An input's functions are its basis, its correlation with
+each extra point, its prior variance, the constant 1 and the input itself.
+"""
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from linear_operator.utils.warnings import NumericalWarning
+from scipy.stats import qmc
+from torch import Tensor
+
+from ..._arrays import from_host, to_numpy
+from ..._limits import check_dense
+from ..._warnings import warn
+from ...designs.index_set import expand_indices
+from ...linalg.batching import stack_rows
+from ..layout import by_output, magnitude, moments
+from ..separable import linear_mean
+from ..view import ModelView
+from .module import Surrogate, Variance
+from .panels import LABEL_WIDTH, first_edges, tabulate
+from .products import Products
+
+_CHECKED = 512  # points at which functions are measured and the surrogate is compared with its model
+_CHECKED_DEVIATIONS = 32
+_TABLE_ERROR = 1e-11  # of an output's spread, from any one function
+_QUIET_ERROR, _QUIET_SHARE = 1e-7, 0.01  # of the spread, and of the model's own deviation
+
+
+def _as_batch(values: Tensor, rank: int, shape: torch.Size) -> Tensor:
+    """With one first dimension: for the outputs of that shape, or of size one if they share the values."""
+    shared = values.shape[: values.dim() - rank].numel() == 1
+    full = values if shared else values.expand(*shape, *values.shape[values.dim() - rank :])
+    return full.reshape(1 if shared else shape.numel(), *values.shape[values.dim() - rank :])
+
+
+class _Terms:
+    """``choices`` is ``terms x d``, and ``coefficients`` is ``outputs x terms``."""
+
+    def __init__(self, view: ModelView) -> None:
+        self.design, self.posterior, self.shape = view.design(), view.posterior(), view.targets.shape[:-1]
+        design, posterior = self.design, self.posterior
+        unit = qmc.Sobol(design.dim, seed=0).random(_CHECKED)
+        self.points = from_host((design.original or design).at(unit), view.targets.device)
+        self._factors, self._is_label = (
+            posterior.covariance.kernel.factors,
+            from_host(design.is_label, self.points.device),
+        )
+        index_set, extras = posterior.index_set, posterior.extra.shape[-2]
+        check_dense((len(index_set), design.dim), "Predict with the model itself.")
+        further = np.repeat(
+            index_set.width + np.arange(extras + 2 + design.dim).clip(max=extras + 1)[:, None], design.dim, 1
+        )
+        further[extras + 2 :] += np.eye(design.dim, dtype=further.dtype)
+        self.choices = np.concatenate(
+            [expand_indices(index_set.paths(), design.dim).astype(np.int32), further.astype(np.int32)]
+        )
+        shift, self.scale = (_as_batch(part, 1, self.shape) for part in view.outputs.units(view.targets))
+        weights = _as_batch(stack_rows(posterior.design_weights, posterior.extra_weights)[..., 0], 1, self.shape)
+        line = self._linear_mean(view) * self.scale
+        line[:, :1] += shift
+        self.coefficients = torch.cat([weights * self.scale, 0 * line[:, :1], line], 1)
+
+    def _linear_mean(self, view: ModelView) -> Tensor:
+        """``outputs x (1 + d)``: the intercept and the slopes."""
+        x, centre = self.points, self.points[0]
+        steps = x.amax(0) - x.amin(0)
+
+        def mean(at: Tensor) -> Tensor:
+            return by_output(view.prior_at_values(at).mean.expand(*self.shape, -1), 1)
+
+        level, slopes = linear_mean(mean, centre, torch.where(steps > 0, steps, 1), x[1:32], view.x.dtype)
+        return torch.cat([(level - slopes @ centre)[:, None], slopes], 1)
+
+    def functions(self, values: Tensor) -> Tensor:
+        """``groups x d x functions x P`` at ``d x P`` values. NaN between labels."""
+        between = self._is_label[:, None] & ((values - values.round()).abs() > LABEL_WIDTH)
+        values = torch.where(self._is_label[:, None], values.round(), values)
+        x, function, factors = self.design.coordinates(values.T), self.posterior.function, self._factors
+        along = x.T.unsqueeze(-2)
+        parts = [factors.psi(function.at_nodes(x))]
+        parts += [
+            function.factors(first, along) / factors.first for first in (self.posterior.extra.mT[..., None], along)
+        ]
+        parts = [_as_batch(part, 3, self.shape) for part in parts] + [torch.stack([values**0, values], 1)[None]]
+        groups = max(map(len, parts))
+        return torch.cat([part.expand(groups, -1, -1, -1) for part in parts], 2).masked_fill(
+            between[:, None], torch.nan
+        )
+
+    def sizes(self, norms: Tensor) -> Tensor:
+        """``outputs x terms``: of each term, from the ``groups x d x functions`` norms of its factors."""
+        sizes = self.coefficients.abs()
+        for axis, column in enumerate(self.choices.T):
+            sizes = sizes * norms[:, axis, from_host(column, norms.device)]
+        return sizes
+
+    def drop(self, norms: Tensor, tolerance: float, together: bool) -> None:
+        """The smallest terms whose root mean squares sum to at most ``tolerance``, which bounds the error."""
+        sizes = self.sizes(norms)
+        sizes, order = (sizes.norm(dim=0) if together else sizes.amax(0)).sort()
+        kept = order[min(int((sizes.cumsum(0) <= tolerance).sum()), len(order) - 1) :].sort().values
+        self.choices, self.coefficients = self.choices[kept.cpu().numpy()], self.coefficients[:, kept]
+
+    def influences(self, largest: Tensor) -> Tensor:
+        """``outputs x d x functions``: the largest sum of the terms that have each function."""
+        sizes = self.sizes(largest)
+        totals = sizes.new_zeros(len(sizes), *largest.shape[1:])
+        for axis, column in enumerate(self.choices.T):
+            totals[:, axis].index_add_(1, from_host(column, sizes.device).long(), sizes)
+        return totals
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def freeze(model: ExactGP, *, deviation: bool = False, tolerance: float = 0.0) -> Surrogate:
+    """The posterior mean as a small module without training data, in the user's own units and outputs.
+
+    It works under ``torch.func``, ``torch.export`` and ONNX export. More than one range beyond an input's bounds it
+    gives NaN. For a logged output it gives the median, unless ``deviation`` lets it give the mean.
+
+    Args:
+        model: A fitted :class:`SparseGridGP`, or any model that :func:`integrate` takes.
+        deviation: Also give the standard deviation. With noise that takes a dense matrix of the design's size.
+        tolerance: Drop terms as long as they cannot add more than this RMSE, which for a logged output is a relative
+            one. The result's ``error`` is what was measured.
+
+    Example:
+        >>> model = emulate(lambda x: x[:, 0] * x[:, 1], [[0, 0], [1, 1]], 30)
+        >>> surrogate = freeze(model)
+        >>> print(f"{surrogate([0.5, 0.2]):.4f}")
+        0.1000
+    """
+    if not tolerance >= 0 or (tolerance and deviation):
+        raise ValueError(
+            f"tolerance must be at least 0, and 0 with deviation, which needs all terms. It is {tolerance}."
+        )
+    view = ModelView(model)
+    if view.targets.dim() > 2 or (view.x.dim() > 2 and not (view.x == view.x[0]).all()):
+        raise ValueError("A batch of models on different rows, such as fantasies, cannot be frozen. Freeze each alone.")
+    if deviation:
+        view.refuse_mean_uncertainty()
+    terms = _Terms(view)
+    values = terms.functions(terms.points.T)
+    if not deviation:
+        terms.drop(values.square().mean(-1).sqrt(), tolerance, together=view.response.loadings is not None)
+    spread = by_output(moments(view.targets)[1].sqrt() + 1e-5 * magnitude(view.targets), 0) * terms.scale[:, 0].abs()
+    largest = values.abs().amax(-1)
+    shares = (_TABLE_ERROR * spread[:, None, None] / terms.influences(largest)).nan_to_num(torch.inf, torch.inf)
+    shares = (shares if len(largest) > 1 else shares.amin(0, keepdim=True)).clamp_max(0 if deviation else 1)
+    used = _renumber(terms.choices, largest.shape[-1], largest.device)
+
+    def picked(part: Tensor) -> Tensor:
+        return part[:, torch.arange(len(used), device=used.device)[:, None], used]
+
+    extra = to_numpy(terms.posterior.extra, "The runs")
+    edges = first_edges(terms.design, extra[(0,) * (extra.ndim - 2)].astype(np.float64))
+    panels = tabulate(lambda x: picked(terms.functions(x)), edges, picked(largest), picked(shares * largest))
+    coefficients = terms.coefficients[..., None] if len(largest) > 1 else terms.coefficients.T[None]
+    products = Products(panels, terms.choices, coefficients)
+    is_single = not terms.shape
+    surrogate = Surrogate(products, _variance(terms) if deviation else None, view.response, view.inputs, is_single)
+    _measure(surrogate, terms, view, spread, tolerance)
+    if surrogate.variance is not None:
+        _compare_deviations(surrogate.variance, products, terms, spread)
+    return surrogate.eval()
+
+
+def _renumber(choices: np.ndarray, count: int, device: torch.device) -> Tensor:
+    """Number in place just the functions that are used, and return their ``d x most`` old numbers."""
+    used = []
+    for column in choices.T:
+        is_used = np.bincount(column, minlength=count) > 0
+        column[:] = (np.cumsum(is_used) - 1)[column]
+        used.append(np.flatnonzero(is_used))
+    return from_host(np.stack([np.pad(row, (0, max(map(len, used)) - len(row)), "edge") for row in used]), device)
+
+
+def _variance(terms: _Terms) -> Variance:
+    covariance = terms.posterior.covariance
+    explained, unknown = (_as_batch(part, 2, terms.shape) for part in covariance.variance_forms())
+    scales = (_as_batch(covariance.variance, 2, terms.shape)[:, 0] * terms.scale.square())[:, 0]
+    return Variance(len(terms.posterior.index_set), explained, unknown, scales)
+
+
+def _measure(surrogate: Surrogate, terms: _Terms, view: ModelView, spread: Tensor, tolerance: float) -> None:
+    x, posterior, products = terms.points, terms.posterior, surrogate.products
+    coordinates, shift = terms.design.coordinates(x), view.outputs.units(view.targets)[0]
+    mean = by_output(view.prior_at_values(x.to(view.x.dtype)).mean + posterior.mean(coordinates), 1)
+    mean = (mean * terms.scale + _as_batch(shift, 1, terms.shape)).T
+    found = torch.cat([products.sums(products.values(part)) for part in x.split(products.points_per_chunk())])
+    errors = view.response.values(found) - view.response.values(mean)
+    surrogate.error = errors.square().mean(0).max().sqrt().item()
+    excess = (found - mean).square().mean(0).sqrt() - 2 * tolerance
+    quiet = max(_QUIET_ERROR, 10 * torch.finfo(view.x.dtype).eps) * spread
+    if not (excess <= quiet).all():
+        deviations = by_output(posterior.variance(coordinates[:16]), 1).mean(-1).sqrt() * terms.scale[:, 0].abs()
+        if not (excess <= torch.maximum(quiet, _QUIET_SHARE * deviations)).all():
+            warn(
+                f"The surrogate differs from its model by an RMSE of {surrogate.error:.1e}, since the model's terms "
+                "are too ill-conditioned or too many to tabulate. Predict with the model itself if that matters.",
+                NumericalWarning,
+            )
+
+
+def _compare_deviations(variance: Variance, products: Products, terms: _Terms, spread: Tensor) -> None:
+    x = terms.points[:_CHECKED_DEVIATIONS]
+    own = by_output(terms.posterior.variance(terms.design.coordinates(x)), 1).T.sqrt() * terms.scale[:, 0].abs()
+    errors = (variance(products.values(x)).sqrt() - own).norm(dim=0)
+    if not (errors <= torch.maximum(0.1 * own.norm(dim=0), 10 * _QUIET_ERROR * spread * len(x) ** 0.5)).all():
+        warn(
+            f"The surrogate differs from its model by {(errors / own.norm(dim=0)).max():.0%} in the deviation, which "
+            "is near the rounding of the prior's. Predict with the model itself if that matters.",
+            NumericalWarning,
+        )

@@ -1,0 +1,141 @@
+"""Posterior draws as functions: a draw of the prior, moved by the posterior mean of what it leaves of the data."""
+
+from typing import Any
+
+import torch
+from gpytorch.models import ExactGP
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..._arrays import check_finite, from_host, to_numpy
+from ..._chunks import per_chunk
+from ..._limits import check_dense
+from ..._warnings import warn
+from ...designs.recipes import checked_count
+from ...linalg.basis_sums import basis_sum, basis_total
+from ...linalg.batching import map_chunks, stack_rows
+from ...operators.conditioned import Conditioned
+from ..view import ModelView, light_copy
+from .remainder import Remainder
+
+_CHECKED = 32  # points at which the variance of the sampled terms is compared with that of all
+_QUIET_ERROR = 0.2
+_ROUNDING = 1e-12  # of the prior variance: a smaller variance has too few digits to be compared
+
+
+class Paths:
+    """What :func:`sample_paths` returns. It keeps nothing of its model that later changes could reach.
+
+    It maps ``... x n x d`` points to ``count x ... x n`` values, with a last dimension for several outputs. A tensor
+    gives a tensor with derivatives, and an array, a DataFrame or a mapping gives an array.
+
+    Attributes:
+        count: Of the paths.
+        error: The root mean square, at random points, of the relative error that the sampled terms leave in the
+            variance that the runs do not explain.
+    """
+
+    def __init__(self, model: ExactGP, count: int, terms: int) -> None:
+        ModelView(model).refuse_mean_uncertainty()
+        copied = light_copy(model).eval().requires_grad_(False)
+        self.count, self._view = count, ModelView(copied)
+        observations = self._view.observations()
+        self._conditioned = conditioned = Conditioned(observations)
+        covariance, residuals = conditioned.covariance, observations.residuals()
+        check_dense(
+            (*residuals.shape[:-2], max(covariance.rows.num_slots, terms), count), "Draw fewer paths at a time."
+        )
+        self._remainder = Remainder(conditioned, terms)
+
+        def normals(size: int, variances: Tensor) -> Tensor:
+            shape = (*residuals.shape[:-2], size, count)
+            return variances.sqrt() * torch.randn(shape, dtype=torch.float64, device=residuals.device)
+
+        design, self._amplitudes = (normals(size, covariance.variance) for size in (len(conditioned.index_set), terms))
+        prior = covariance.kernel.factors.colour(design)
+        if covariance.rows.num_extra:
+            at_extra = basis_sum(conditioned.index_set, design, covariance.kernel.extra_psi)
+            prior = stack_rows(prior, at_extra + self._in_chunks(self._remainder_values, conditioned.extra))
+        left = residuals - covariance.to_rows(prior)
+        left = left if covariance.noise is None else left - normals(len(covariance.rows), covariance.noise)
+        moved, self._extra_weights = covariance.solve(left, are_data=False).coefficients()
+        self._design_weights = design + moved
+        self.error = self._measured_error()
+
+    def _in_chunks(self, function: Any, x: Tensor) -> Tensor:
+        each = self._remainder.entries_per_point + self._amplitudes[..., 0, :].numel()
+        return map_chunks(function, x, per_chunk(each), -2, -2)
+
+    def _remainder_values(self, x: Tensor) -> Tensor:
+        return self._remainder(x, self._amplitudes)
+
+    def _measured_error(self) -> float:
+        """For the variance, a path is ``(h(x) - wᵀh(extra points)) ξ`` plus parts that are exact."""
+        conditioned, like = self._conditioned, self._design_weights
+        design, covariance = conditioned.function.components.design, conditioned.covariance
+        unit = torch.rand(_CHECKED, design.dim, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
+        x = design.coordinates(from_host((design.original or design).at(unit.double().numpy()), like.device))
+        features, sampled = conditioned.features(x), self._remainder(x)
+        prior = conditioned.prior_variance(x) / covariance.variance[..., 0]
+        exact = prior - basis_total(conditioned.index_set, features.psi.square())
+        if covariance.rows.num_extra:
+            basis, weights = covariance.kernel.extra_interpolation(features)
+            sampled = sampled - weights.mT @ self._in_chunks(self._remainder, conditioned.extra)
+            exact = exact - basis.square().sum(-2)
+        whole = conditioned.variance(x) / covariance.variance[..., 0] + _ROUNDING * prior
+        return ((sampled.square().sum(-1) - exact) / whole).square().mean(-1).max().sqrt().item()
+
+    def deviations(self, x: Tensor) -> Tensor:
+        """``... x n x count``: the paths less the prior mean, in the model's units, at the kernel's coordinates."""
+
+        def for_chunk(part: Tensor) -> Tensor:
+            features = self._conditioned.features(part)
+            explained = self._conditioned.interpolate(features, self._design_weights, self._extra_weights)
+            return explained + self._remainder_values(part)
+
+        return self._in_chunks(for_chunk, x)
+
+    def __call__(self, points: Any) -> Any:
+        view = self._view
+        x = view.points(points, "The points")
+        if x.dim() < 2 or x.shape[-1] != view.x.shape[-1]:
+            raise ValueError(f"Points must be n x {view.x.shape[-1]}, but their shape is {tuple(x.shape)}.")
+        if not x.detach().sum().isfinite():
+            check_finite(to_numpy(x, "The points"), "The points")
+        prior = view.prior_at_values(x.flatten(0, -2))
+        values = prior.mean[..., None] + self.deviations(prior.kernel().x1)
+        values = (
+            view.outputs.untransformed(values.flatten(-2)).unflatten(-1, values.shape[-2:]).movedim((-1, -2), (0, 1))
+        )
+        values = view.response.values(values).unflatten(1, x.shape[:-1]).to(x.dtype)
+        return values if isinstance(points, Tensor) else values.detach().cpu().numpy()
+
+
+def sample_paths(model: ExactGP, count: int, *, terms: int = 4096) -> Paths:
+    """``count`` draws from the posterior, as functions that cost the same for each point.
+
+    The part that the design's basis spans is exact, and so are the runs. The rest of the kernel is an infinite sum,
+    for which a random sample of its terms stands; the result's ``error`` says what that costs, and a large one warns.
+    What principal components discard is left out. The draws follow ``torch.manual_seed``.
+
+    Args:
+        model: A fitted :class:`SparseGridGP`, or any model that :func:`leave_one_out` takes, with or without noise.
+        count: The number of paths.
+        terms: The size of that sample, which is rounded up to a power of two.
+
+    Example:
+        >>> model = emulate(lambda x: x.sum(1).sin(), [[0, 0], [1, 1]], 30)
+        >>> paths = sample_paths(model, 100)
+        >>> paths(torch.rand(7, 2)).shape
+        torch.Size([100, 7])
+    """
+    count, terms = checked_count(count, "count", 1), checked_count(terms, "terms", 1, 2**20)
+    with torch.inference_mode(False), torch.no_grad():
+        paths = Paths(model, count, 2 ** (terms - 1).bit_length())
+    if not paths.error <= _QUIET_ERROR:
+        warn(
+            f"The variance of these paths is off by about {paths.error:.0%}, since {terms:,} terms stand for the rest "
+            "of the kernel. More terms= help, unless the kernel is very rough or has a very short lengthscale.",
+            NumericalWarning,
+        )
+    return paths

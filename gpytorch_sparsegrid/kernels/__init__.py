@@ -1,0 +1,1 @@
+"""What a GPyTorch user imports: the kernels, the likelihood, and the prediction strategy behind them."""

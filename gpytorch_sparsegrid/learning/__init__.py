@@ -1,1 +1,0 @@
-"""Learning the default kernel from the runs' hierarchical coefficients."""

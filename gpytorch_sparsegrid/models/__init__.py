@@ -1,1 +1,0 @@
-"""The GPyTorch layer: kernels, the likelihood, prediction and the ready-made model."""

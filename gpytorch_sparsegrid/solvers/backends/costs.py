@@ -1,0 +1,113 @@
+"""Predicted costs of the solvers for noise. Only their ratios matter; they were fitted in seconds on two CPU cores."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import settings
+from ...designs.index_set import IndexSet
+from ...linalg import native
+from ...linalg.gram import terms_per_entry
+from .block import moments_fit, most_rank
+from .preconditioner import low_rank, substitution_sweeps
+from .residual_covariance import ResidualCovariance
+from .triangular import num_probes
+
+_FLOP = 1e-11  # in a matrix product or factorisation
+_OVERHEAD = 2e-4  # of an iteration, however small the vectors
+_MOST_PROMINENCE = 1e14  # beyond it, rounding the block's entries loses the identity that is added to them
+_RANKS = np.unique(np.round(2 ** (np.arange(49) / 4)).astype(int))
+
+
+class Workload(NamedTuple):
+    """What the solver is wanted for."""
+
+    columns: int
+    tolerance: float
+    determinant: bool = False
+
+
+LIKELIHOOD = Workload(1, 1e-3, determinant=True)
+
+
+class Subspace(NamedTuple):
+    cost: float
+    columns: Tensor
+    by_moments: bool
+    probes: int
+
+
+def _sweep_work(index_set: IndexSet) -> tuple[float, float]:
+    """The entries that a sweep moves, and its multiplications."""
+    counts = index_set.occurrences[:, 1:].sum(0)
+    return float(1.5 * counts.sum() + len(index_set)), float(counts @ np.arange(2, len(counts) + 2))
+
+
+class Costs:
+    """For one member of the batch."""
+
+    def __init__(self, noise: ResidualCovariance, workload: Workload) -> None:
+        self._noise, self._workload, self._index_set = noise, workload, noise.kernel.index_set
+        self._size, self._rows = len(self._index_set), noise.kernel.rows
+        self._is_compiled = native.serves(self._size, noise.precisions.detach())
+        moved, multiplied = self._index_set.cached(_sweep_work)
+        self._sweep = moved * (2.5e-10 if self._is_compiled else 1.5e-9) + 8 * _FLOP * multiplied  # for each column
+        self._sweep += 10 * _FLOP * self._size * self._rows.num_extra
+        self._factors = (10 + 30 * workload.determinant) * _FLOP * self._index_set.dim * self._index_set.width**3 / 3
+        self._digits = math.log(1 / workload.tolerance)
+
+    def dense(self) -> float:
+        rows, workload = self._rows.num_distinct, self._workload
+        if self._noise.batch_shape.numel() * rows**2 > settings.max_dense_entries.value():
+            return math.inf
+        entries, algebra = 3e-9 * self._index_set.dim * rows**2, _FLOP * rows**3 / 3
+        return (
+            4 * entries + 12 * algebra if workload.determinant else entries + algebra
+        ) + _FLOP * rows**2 * workload.columns
+
+    def triangular(self) -> float:
+        workload, size, rank = self._workload, self._size, low_rank(self._noise)
+        sweeps = self._index_set.cached(substitution_sweeps)
+        columns = workload.columns + workload.determinant * num_probes(self._rows.num_distinct)
+        build = rank * (1 + sweeps) * 2 * self._sweep + 20 * _FLOP * size * rank**2
+        iteration = columns * ((2 + 2 * sweeps) * self._sweep + 8 * _FLOP * size * rank) + 1e-9 * size * rank
+        return self._factors + build + 5 * self._digits * (iteration + 10 * sweeps * _OVERHEAD)
+
+    def _left_over(self, ranks: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        """The columns by prominence, their prominences, and ``Σ log²(1 + prominence)`` outside each block."""
+        prominence = self._noise.prominence[..., 0]
+        top, columns = prominence.topk(min(self._size, ranks[-1] + 1))
+        total = torch.linalg.vector_norm(prominence.log1p(), dim=-1, keepdim=True)
+        found = torch.cat([top, total], -1).view(-1, top.shape[-1] + 1).cpu().numpy()
+        scatter = found[:, -1:] ** 2 - np.cumsum(np.log1p(found[:, :-1]) ** 2, 1)
+        return columns, np.append(found[:, :-1].max(0), 0), scatter.max(0)[ranks - 1].clip(0)
+
+    def subspace(self, by_moments: bool = True) -> Subspace:
+        """The best size of the block. A larger one costs more to factorise, and leaves CG and the probes less."""
+        workload, size, most = self._workload, self._size, most_rank(self._noise)
+        ranks = np.append(_RANKS[most > _RANKS], most)
+        columns, prominences, scatter = self._left_over(ranks)
+        probes = _num_probes(scatter, self._rows.num_distinct) * workload.determinant
+        iterations = 1 + 0.35 * self._digits * (1 + prominences[ranks]) ** 0.57 * (ranks < size)
+        per_column = 6 * self._sweep + 4 * _FLOP * ranks**2
+        cost = iterations * (_OVERHEAD + np.maximum(workload.columns + probes, 3) * per_column + 5e-10 * ranks**2)
+
+        passes = 1 + 2 * workload.determinant  # the gradient needs the inverse, and the Gram matrix's adjoint
+        swept = 2 * passes * ranks * self._sweep
+        per_entry = (3e-9 if self._is_compiled else 6e-8) * (1 + terms_per_entry(self._index_set))
+        moments = np.where(by_moments & moments_fit(self._index_set, ranks), passes * per_entry * ranks**2, np.inf)
+        cost += self._factors + np.minimum(swept, moments) + passes * (1.2 * _FLOP * ranks**3 + 3e-9 * ranks**2)
+        cost += math.inf if prominences[0] > _MOST_PROMINENCE else 0
+        best = int(np.argmin(cost))
+        return Subspace(
+            float(cost[best]), columns[..., : ranks[best]], bool(moments[best] < swept[best]), max(3, int(probes[best]))
+        )
+
+
+def _num_probes(scatter: np.ndarray, rows: int) -> np.ndarray:
+    """Enough for a standard error of 3e-4 in the likelihood per row. With the targets they fill whole registers."""
+    needed = 2 * scatter / (2 * 3e-4 * rows) ** 2
+    return np.minimum(255, 4 * np.ceil((needed + 1) / 4) - 1).clip(3)

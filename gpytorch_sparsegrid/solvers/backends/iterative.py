@@ -1,0 +1,92 @@
+"""What the solvers for noise at size share: CG with a check of its result, fixed probes, implicit derivatives."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ... import settings
+from ..._arrays import from_host
+from ..._chunks import per_chunk
+from ..._warnings import warn
+from ...designs.index_set import IndexSet
+from .base import Backend, Explains
+from .dense import DenseBackend
+from .fast_variances import FastVariances
+from .kernel_matrix import Features
+from .residual_covariance import ResidualCovariance
+
+_DIAGONAL_SAMPLES = 256
+_SAMPLE_TOLERANCE = 1e-3
+
+
+def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterations: int) -> None:
+    residual = torch.where(squares == 0, 0, squares / reference).max().sqrt().item()
+    if not math.isfinite(residual):
+        raise NotPSDError("CG broke down: the covariance is not positive definite. Check the noise.")
+    if residual > tolerance:
+        warn(
+            f"CG stopped after {iterations} iterations at a relative residual of {residual:.1e}, short of "
+            f"{tolerance:.0e}. Raise gpytorch_sparsegrid.settings.max_cg_iterations, or use NoiselessLikelihood if "
+            "the noise is negligible.",
+            NumericalWarning,
+        )
+
+
+def probe_signs(index_set: IndexSet, count: int, device: torch.device) -> Tensor:
+    """``N x count`` random signs. Each column is always the same, whatever the count is."""
+    return index_set.cached(_signs, 2 ** math.ceil(math.log2(count)), device)[:, :count]
+
+
+def _signs(index_set: IndexSet, count: int, device: torch.device) -> Tensor:
+    return from_host(
+        np.random.default_rng(0).integers(2, size=(count, len(index_set))).astype(np.int8).T * 2 - 1, device
+    )
+
+
+class IterativeBackend(Backend):
+    """Solves to ``cg_tolerance``, and estimates the determinant from fixed probes."""
+
+    is_estimated = True
+
+    def __init__(self, noise: ResidualCovariance) -> None:
+        super().__init__(noise.kernel, noise.observed)
+        self.noise = noise
+
+    @abstractmethod
+    def weights(self, vectors: Tensor, tolerance: float) -> Tensor:
+        """``A⁻¹ vectors``, without derivatives."""
+
+    def for_fast_variances(self, checked: Features, prior: Tensor) -> Explains:
+        return FastVariances(self.noise, self, checked, prior)
+
+    @torch.no_grad()
+    def precision_diagonal(self) -> Tensor:
+        """Dense if that fits. Otherwise the mean square of ``u = A⁻¹ y`` over draws ``y`` from the prior.
+
+        The draws are made of random signs. A slot's own noise then adds the same square to its ``u`` in each, so
+        the estimate is best where the noise matters most, and it is always positive.
+        """
+        batch, rows = self.noise.batch_shape.numel(), self.kernel.rows.num_distinct
+        if batch * rows**2 <= settings.max_dense_entries.value():
+            return DenseBackend(self.kernel, self.observed, self.noise.variances).precision_diagonal()
+        warn(
+            f"With noise and too many rows for dense algebra, leave-one-out is estimated from {_DIAGONAL_SAMPLES} "
+            "draws. Errors and variances are off by about 1% in most rows, and by 10% in rows that their neighbours "
+            "say little about.",
+            NumericalWarning,
+        )
+        variances, generator = self.noise.variances, torch.Generator("cpu").manual_seed(0)
+        total = torch.zeros_like(variances)
+        step = min(64, max(8, per_chunk(variances.numel()) // 8 * 8))
+        draws = step * math.ceil(_DIAGONAL_SAMPLES / step)
+        for _ in range(draws // step):
+            signs = torch.randint(2, (2, variances.shape[-2], step), generator=generator, device="cpu").to(variances)
+            signal, own = 2 * signs - 1
+            y = (self.kernel.cholesky_product(signal) + variances.sqrt() * own) * self.observed
+            total += self.weights(y, _SAMPLE_TOLERANCE).square().sum(-1, keepdim=True)
+        return total / draws
