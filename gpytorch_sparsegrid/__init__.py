@@ -1,9 +1,11 @@
 """Exact Gaussian processes on sparse grid designs (Plumlee 2014), as a GPyTorch plugin."""
 
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from ._hooks import kernel_hooks
 from ._old_names import register_old_modules
 
 if TYPE_CHECKING:
@@ -25,6 +27,14 @@ if TYPE_CHECKING:
     from .kernels.sparse_grid import SparseGridKernel
     from .operators.sparse_grid import SparseGridLinearOperator
 
+
+def _join_botorch() -> None:
+    """Have BoTorch draw paths of these models, if the user has imported it. They need not know of that module."""
+    if "botorch.sampling.pathwise" in sys.modules and f"{__name__}.botorch" not in sys.modules:
+        import_module(".botorch", __name__)
+
+
+kernel_hooks.append(_join_botorch)
 register_old_modules()
 
 __version__ = "0.1.0"

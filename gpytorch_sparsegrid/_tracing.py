@@ -1,23 +1,19 @@
 """Keeping PyTorch's tracers out of code that reads tensors' values and addresses."""
 
-import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
-from torch.autograd import forward_ad
+
+from ._compat import is_transformed, never_compiled
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _is_transformed() -> bool:
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
 def is_traced() -> bool:
     """Whether any tracer is watching, so that tensors' values and addresses are not to be read."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing() or _is_transformed()
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed()
 
 
 def _refuse_tracers() -> None:
@@ -26,7 +22,7 @@ def _refuse_tracers() -> None:
             "A sparse grid model cannot be traced: the trace would keep the branches and sums of its example points. "
             "Trace or export gpytorch_sparsegrid.freeze(model) in its place."
         )
-    if _is_transformed():
+    if is_transformed():
         raise NotImplementedError(
             "A sparse grid model does not run under torch.func transforms or forward-mode differentiation. Use "
             "gpytorch_sparsegrid.freeze(model), which does, or take derivatives with torch.autograd.grad or "
@@ -41,11 +37,4 @@ def eager(function: F) -> F:
         _refuse_tracers()
         return function(*arguments, **keywords)
 
-    # Its first call takes a second to import the compiler, so it waits until someone else has.
-    uncompiled = torch._disable_dynamo(checked)
-
-    @wraps(function)
-    def entry(*arguments: Any, **keywords: Any) -> Any:
-        return (uncompiled if "torch._dynamo" in sys.modules else checked)(*arguments, **keywords)
-
-    return cast(F, entry)
+    return cast(F, wraps(function)(never_compiled(checked)))

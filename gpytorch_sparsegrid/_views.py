@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._chunks import IN_CACHE, ORDINARY
+from ._compat import own_buffers, own_parameters
 
 _SAMPLED_ROWS = 512
 
@@ -61,7 +62,7 @@ def module_state(module: nn.Module) -> list[Any]:
     """Whatever decides what a module computes: its tensors, and its plain attributes such as a Matérn's ``nu``."""
     state: list[Any] = []
     for part in module.modules():
-        state += [type(part), *part._parameters.values(), *part._buffers.values()]
+        state += [type(part), *own_parameters(part).values(), *own_buffers(part).values()]
         state += [
             value
             for name, value in vars(part).items()

@@ -129,9 +129,8 @@ def slices(
     for panel, axis in zip(panels, chosen, strict=True):
         line = point.repeat(201, 1)
         line[:, axis] = across[axis]
-        centre, variance = map(view.outputs.from_batch, view.predict(line))
-        found = view.response.prediction(centre, variance, 0.95)
-        mean, _, lower, upper = (_array(view.outputs.to_batch(values), 1, output) for values in found)
+        found = view.transform.prediction(*view.predict(line), 0.95)
+        mean, _, lower, upper = (_array(values.movedim(0, -1), 1, output) for values in found)
         _curve(panel, grid, axis, labels[axis], along := to_numpy(line[:, axis], "inputs"), mean)
         if grid.most_nodes[axis] < len(along):
             panel.vlines(along, lower, upper)
@@ -214,7 +213,7 @@ def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Any:
     mean, deviation = (
         _array(view.outputs.to_batch(values), 1, output) for values in (prediction.mean, prediction.stddev)
     )
-    shift, scale = view.outputs.units(view.targets)
+    shift, scale = view.transform.units(view.targets)
     targets = _array(shift + scale * view.targets, 1, output)
     targets, errors, deviation = (values[~np.isnan(targets)] for values in (targets, targets - mean, deviation))
     ranks = np.unique(

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from gpytorch_sparsegrid.linalg import native
 from gpytorch_sparsegrid.solvers.backends.costs import Costs
 from gpytorch_sparsegrid.solvers.backends.kernel_matrix import KernelMatrix
-from gpytorch_sparsegrid.solvers.sum_cg import RootsSolver
+from gpytorch_sparsegrid.solvers.sum_cg import SumBackend
 
 hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis_settings.load_profile("quick")
@@ -74,4 +74,4 @@ def no_dense(monkeypatch):
 
     monkeypatch.setattr(KernelMatrix, "entries", refuse)
     monkeypatch.setattr("gpytorch_sparsegrid.solvers.backends.choice.DenseBackend", refuse)
-    monkeypatch.setattr(RootsSolver, "_dense_cost", lambda self: math.inf)
+    monkeypatch.setattr(SumBackend, "_dense_cost", lambda self: math.inf)

@@ -164,7 +164,7 @@ def test_a_dask_cluster():
     from distributed import LocalCluster
 
     Path("p.toml").write_text(PROBLEM + 'command = ["echo", "{a}", "#{<b>kind}"]')
-    with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, to_host="127.0.0.1") as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, host="127.0.0.1") as cluster:
         call(f"run p.toml --dask {cluster.scheduler_address}")
     with Campaign(Problem.read(Path("p.toml")).inputs, 12, "p.campaign") as campaign:
         assert len(runs := campaign.runs()) == 12 and runs.y.tolist() == runs.a.tolist()

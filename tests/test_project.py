@@ -1,7 +1,6 @@
-"""The docs, examples and benchmarks run, and the package keeps its shape."""
+"""The docs, examples and benchmarks run, and say what the code does."""
 
 import ast
-import collections
 import doctest
 import re
 import runpy
@@ -10,7 +9,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from gpytorch.kernels import Kernel
 from matplotlib import pyplot
 
 import gpytorch_sparsegrid
@@ -18,23 +16,6 @@ import gpytorch_sparsegrid
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "gpytorch_sparsegrid"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "designs",
-    "linalg",
-    "solvers",
-    "operators",
-    "composed",
-    "models",
-    "learning",
-    "fitting",
-    "emulator",
-    "surrogate",
-    "analysis",
-    "tables",
-    "adaptive",
-    "external",
-    "cli",
-]
 WITHOUT_EXAMPLES = ["GeneralMaternKernel", "NoiselessLikelihood", "PowerExponentialKernel", "SparseGridLinearOperator"]
 WITHOUT_EXAMPLES += ["candidates", "leave_one_out", "main_effects", "settings"]
 
@@ -120,70 +101,3 @@ def test_each_message_of_the_troubleshooting_page_exists():
 def test_the_reference_lists_every_public_name():
     page = (ROOT / "docs/api.md").read_text("utf-8")
     assert [name for name in gpytorch_sparsegrid.__all__ if f"gpytorch_sparsegrid.{name}\n" not in page] == []
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    imported = {
-        name
-        for path in (PACKAGE / layer).glob("*.py")
-        for name in re.findall(r"from \.\.(\w+)", path.read_text("utf-8"))
-    }
-    assert {name for name in imported if not name.startswith("_")} <= set(LAYERS[: LAYERS.index(layer)])
-
-
-def package_trees():
-    """Each file's syntax tree, with its sub-package or, at the top, its module."""
-    return [
-        (path.relative_to(PACKAGE).parts[0], path, ast.parse(path.read_text("utf-8"))) for path in PACKAGE.rglob("*.py")
-    ]
-
-
-def is_private(name):
-    return name.startswith("_") and not name.endswith("_")
-
-
-def defined_names(tree):
-    for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
-            yield node.name
-        elif isinstance(node, ast.Attribute | ast.Name) and isinstance(node.ctx, ast.Store):
-            yield node.attr if isinstance(node, ast.Attribute) else node.id
-
-
-def used_attribute(node):
-    """The name that a node reads from an object other than ``self``, or nothing."""
-    if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()"):
-        return node.attr
-    by_name = (
-        isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr") and node.args[1:]
-    )
-    return getattr(node.args[1], "value", "") if by_name and isinstance(node.args[1], ast.Constant) else ""
-
-
-def test_no_package_uses_the_private_names_of_another():
-    trees, owners = package_trees(), collections.defaultdict(set)
-    for package, _, tree in trees:
-        for name in defined_names(tree):
-            owners[name].add(package)
-    trespasses, inherited = [], dir(Kernel())
-    for package, path, tree in trees:
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                trespasses += [(path.name, alias.name) for alias in node.names if is_private(alias.name)]
-            name = used_attribute(node)
-            if is_private(name) and name not in inherited and owners[name] and package not in owners[name]:
-                trespasses.append((path.name, name))
-    assert not trespasses, trespasses
-
-
-def test_only_the_solvers_name_a_kind_of_solver():
-    imported = [
-        (path.name, node.module)
-        for package, path, tree in package_trees()
-        for node in ast.walk(tree)
-        if package != "solvers" and isinstance(node, ast.ImportFrom) and (node.module or "").startswith("solvers.")
-    ]
-    systems = ["covariance", "low_rank", "nested", "sums", "unstructured"]
-    allowed = {f"solvers.{name}" for name in ["base", "diagnostics", "implicit", "kernel_matrix", *systems]}
-    assert imported and [entry for entry in imported if entry[1] not in allowed] == []

@@ -43,10 +43,10 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, 
     """``simulated`` has the values of the model's own runs, of which one with components keeps only the scores."""
     view, lost = ModelView(model), None
     if held_out is not None:
-        mean, variance = map(view.outputs.from_batch, view.predict(torch.from_numpy(held_out[0]), noisy=True))
+        mean, variance = view.predict(torch.from_numpy(held_out[0]), noisy=True)
         values, method = held_out[1], f"Judged on {len(mean):,} held-out runs, which the model has not seen."
     else:
-        rows, left_out = view.observations().rows(thorough=True), leave_one_out(model)
+        rows, left_out = view.rows(thorough=True), leave_one_out(model)
         chosen = rows.slot >= len(rows.index_set)
         method = (
             f"Judged on the {chosen.sum():,} runs at scattered points off the grid, each predicted from all the other "
@@ -61,14 +61,14 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, 
         mean, variance, targets = (
             part[torch.from_numpy(chosen)] for part in (left_out.mean, left_out.variance, model.train_targets)
         )
-        values = view.response.values(targets).numpy()
-        if view.response.loadings is not None and simulated is not None:
+        values = view.transform.to_user(targets).numpy()
+        if view.transform.has_components and simulated is not None:
             values = simulated[chosen]
-        elif view.response.loadings is not None:
-            lost = view.response.moments(targets, torch.zeros_like(targets))[1].square().numpy()
+        elif view.transform.has_components:
+            lost = view.transform.moments(targets, torch.zeros_like(targets))[1].square().numpy()
             method += (
                 " The model holds only the principal components of its runs. What they discard is added to the RMSE, "
                 "but the picture lacks it, and the coverage needs --test."
             )
-    found = (part.numpy().reshape(len(values), -1) for part in view.response.prediction(mean, variance, 0.95))
+    found = (part.numpy().reshape(len(values), -1) for part in view.transform.prediction(mean, variance, 0.95))
     return Judged(method, values.reshape(len(values), -1), Prediction(*found), lost)

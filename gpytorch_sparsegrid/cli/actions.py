@@ -18,9 +18,10 @@ from .._extras import optional
 from .._warnings import warn
 from ..designs.axes import Axis
 from ..designs.inputs import Inputs
-from ..emulator.campaign import engine as state
 from ..emulator.campaign.campaign import Campaign
 from ..emulator.campaign.emulate import emulate
+from ..emulator.campaign.engine import Engine
+from ..emulator.campaign.options import CampaignOptions
 from ..emulator.fitting import fit as fitting
 from ..emulator.gp import SparseGridGP
 from ..emulator.tables.cells import MOST_CELLS
@@ -84,10 +85,14 @@ def run(
         raise ValueError("A Dask cluster has its own workers. Leave out --workers.")
     read = Problem.read(problem)
     command, options = read.command(), read.campaign_options(budget, retry)
-    with closing(state.Campaign(read.inputs, **options)) as campaign:
-        read.identity(command).claim(campaign.record, options["checkpoint"], accept_changes)
+    budget = options.pop("budget")
+    checkpoint = options.pop("checkpoint")
+    with closing(Engine(read.inputs, budget, checkpoint, CampaignOptions(**options))) as engine:
+        read.identity(command).claim(engine.record, checkpoint, accept_changes)
     with _executor(workers or read.simulator.get("workers"), dask) as executor:
-        model = emulate(command, read.inputs, vectorized=False, executor=executor, **options)
+        model = emulate(
+            command, read.inputs, budget, vectorized=False, executor=executor, checkpoint=checkpoint, **options
+        )
     _save(model, read.beside(".npz"))
 
 
@@ -151,7 +156,7 @@ def _names(model: SparseGridGP) -> tuple[Inputs, list[str]]:
     """A model that was saved without names has x0, x1, ... and y, or y0, y1, ..."""
     bounds, response = model.grid.bounds.T.tolist(), getattr(model, "response", None)
     inputs = model.named_inputs or Inputs({f"x{number}": Axis(*pair) for number, pair in enumerate(bounds)})
-    example = model.train_targets[:1] if response is None else response.values(model.train_targets[:1])
+    example = model.train_targets[:1] if response is None else response.to_user(model.train_targets[:1])
     return inputs, model.output_names or ([f"y{n}" for n in range(example.shape[1])] if example.dim() > 1 else ["y"])
 
 

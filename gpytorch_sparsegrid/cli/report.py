@@ -61,7 +61,7 @@ def _described(axis: Axis, bounds: Sequence[float]) -> str:
 
 
 def _sections(model: SparseGridGP, names: list[str], outputs: list[str], accuracy: Judged) -> list[dict[str, Any]]:
-    plots, signs = optional("gpytorch_sparsegrid.plots", "cli"), ModelView(model).response.signs
+    plots, signs = optional("gpytorch_sparsegrid.plots", "cli"), ModelView(model).transform.signs
     labels, titles = ([plots.literal(name) for name in each] for each in (names, outputs))
     is_field, sections = len(outputs) > _MOST_SEPARATE, []
     logged = np.zeros(len(outputs), bool) if signs is None else signs.numpy().reshape(-1) != 0
@@ -108,7 +108,7 @@ def page(
     with warnings.catch_warnings(record=True) as caught:
         sections = _sections(model, inputs.names, outputs, accuracy)
     notes = (str(note.message) for note in [*earlier, *caught] if not issubclass(note.category, DeprecationWarning))
-    response, bounds = ModelView(model).response, model.grid.bounds.T.tolist()
+    response, bounds = ModelView(model).transform, model.grid.bounds.T.tolist()
     listed = [] if failures is None else failures.head(_MOST_FAILURES).itertuples(index=False)
     return environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         title=title,

@@ -1,52 +1,33 @@
 """Several product kernels, on some inputs each, as one."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..linalg.batching import broadcast
-from ..operators.product import ProductOperator
-from .base_kernels import Components, ProductFunction
+from .axis_kernels import AxisKernels
 
 
-class Factor(NamedTuple):
-    components: Components
-    axes: list[int]  # of the whole product's design
-    num_tensors: int
+class MultipliedKernels(AxisKernels):
+    """The product of the parts, each on the given axes of one design. It is 1 along any other axis."""
 
+    def __init__(self, parts: Sequence[tuple[AxisKernels, list[int]]]) -> None:
+        batch_shape = broadcast(*(kernels.batch_shape for kernels, _ in parts))
+        super().__init__(batch_shape, [tensor for kernels, _ in parts for tensor in kernels.tensors])
+        self._parts = [(kernels.with_tensors(()), axes, len(kernels.tensors)) for kernels, axes in parts]
 
-@dataclass(frozen=True, eq=False)
-class _Multiplied(Components):
-    factors: list[Factor]
+    def state(self) -> list[object]:
+        return [value for kernels, axes, _ in self._parts for value in (axes, *kernels.state())]
 
-    def function(self, tensors: tuple[Tensor, ...]) -> ProductFunction:
-        return _MultipliedFunction(self, tensors)
-
-
-class _MultipliedFunction(ProductFunction):
-    def factors(self, first: Tensor, second: Tensor) -> Tensor:
-        components: Any = self.components
-        shape = broadcast(first.shape, second.shape, (*components.batch_shape, 1, 1, 1))
-        total, start = first.new_ones(shape, dtype=torch.float64), 0
-        for part, axes, count in components.factors:
-            function = part.function(self.tensors[start : start + count])
-            values = function.factors(first[..., axes, :, :], second[..., axes, :, :])
+    def covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        shape = broadcast(first.shape, second.shape, (*self.batch_shape, 1, 1, 1))
+        product = first.new_ones(shape, dtype=torch.float64)
+        start = 0
+        for kernels, axes, num_tensors in self._parts:
+            part = kernels.with_tensors(self.tensors[start : start + num_tensors])
+            values = part.covariance(first[..., axes, :, :], second[..., axes, :, :])
             index = torch.tensor(axes, device=first.device)
-            total, start = total.index_copy(-3, index, total.index_select(-3, index) * values), start + count
-        return total
-
-
-def multiplied(host: Components, factors: list[tuple[ProductOperator, list[int]]]) -> ProductOperator:
-    """The product, at no points, of kernels on the given axes of the design of ``host``. It is 1 along the others."""
-    first, axes = factors[0]
-    if len(factors) == 1 and first.components.rows is host.rows and axes == list(range(host.design.dim)):
-        return first
-    parts = [Factor(kernel.components, axes, len(kernel.tensors)) for kernel, axes in factors]
-    batch_shape = broadcast(*(part.components.batch_shape for part in parts))
-    components = _Multiplied([], batch_shape, host.rows, False, host.jitter, factors=parts)
-    scale = torch.stack(torch.broadcast_tensors(*(kernel.scale for kernel, _ in factors))).prod(0)
-    points = first.x1.new_zeros(0, host.design.dim)
-    tensors = (tensor for kernel, _ in factors for tensor in kernel.tensors)
-    return ProductOperator(points, points, scale, *tensors, components=components)
+            product = product.index_copy(-3, index, product.index_select(-3, index) * values)
+            start += num_tensors
+        return product

@@ -14,6 +14,8 @@ from gpytorch.kernels import Kernel, RQKernel
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
 
+from .._compat import adopt_state, own_buffers, own_modules, own_parameters
+
 _LEAST_DISTANCE = 1e-15  # that of GPyTorch's own covar_dist
 
 
@@ -92,16 +94,15 @@ def shallow_copy(
         if id(original) not in copies:
             copy: nn.Module = object.__new__(retype(type(original)))
             copies[id(original)] = copy
-            children = {name: None if child is None else copied(child) for name, child in original._modules.items()}
-            containers = {"_parameters": dict(original._parameters), "_buffers": dict(original._buffers)}
-            vars(copy).update(vars(original), _modules=children, **containers)
+            children = {name: None if child is None else copied(child) for name, child in own_modules(original).items()}
+            adopt_state(copy, original, children)
         return copies[id(original)]
 
     root = copied(module)
     for name, tensor in tensors.items():
         path, _, leaf = name.rpartition(".")
         owner = root.get_submodule(path)
-        places: tuple[dict, ...] = (owner._parameters, owner._buffers, vars(owner))
+        places: tuple[dict, ...] = (own_parameters(owner), own_buffers(owner), vars(owner))
         next(place for place in places if leaf in place)[leaf] = tensor
     return root
 

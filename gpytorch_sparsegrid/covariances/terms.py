@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._limits import check_dense
 from ..linalg.batching import broadcast, total
 from ..linalg.dense import cholesky
-from ..operators.product import ProductOperator
+from .product import Product, ProductFunction
 
 TASK_COLUMN = -1  # the one that with_tasks adds
 
@@ -48,18 +49,19 @@ class TaskCovariance(NamedTuple):
 
 
 class Unstructured(NamedTuple):
-    """A kernel that can only be evaluated: ``evaluate(x1, x2, diag)``."""
+    """A kernel that can only be evaluated, so that any sum with it is solved densely."""
 
-    name: str
-    evaluate: Callable[[Tensor, Tensor, bool], Tensor]
+    evaluate: Callable[[Tensor, Tensor, bool], Tensor]  # takes x1, x2 and diag
+    cause: str  # why it has no structure, for the message that refuses many rows
+    remedy: str
 
 
 class Term(NamedTuple):
     """The product of all its fields. Points are ``... x n x d`` with all the columns; results are float64."""
 
     scale: Tensor
-    product: ProductOperator | None = None  # at no points
-    columns: Sequence[int] = ()  # those that the product sees
+    product: Product | None = None
+    columns: Sequence[int] | None = None  # those that the product sees, or None if the points are its coordinates
     features: tuple[Callable[[Tensor], Tensor], ...] = ()  # of low-rank kernels, each ... x n x rank
     tasks: TaskCovariance | None = None
     others: tuple[Unstructured, ...] = ()
@@ -77,40 +79,38 @@ class Term(NamedTuple):
             x.new_ones(x.shape[-2], 1, dtype=torch.float64),
         )
 
+    def unweighted(self) -> "Term":
+        return self._replace(features=(), tasks=None)
+
+    @property
+    def function(self) -> ProductFunction:
+        """The product, where it is needed at new points."""
+        assert isinstance(self.product, ProductFunction)
+        return self.product
+
     def coordinates(self, x: Tensor) -> Tensor:
         """The points as the product sees them."""
-        assert self.product is not None
-        return self.product.components.design.coordinates(take_columns(x, self.columns))
-
-    def kernel(self, x1: Tensor, x2: Tensor) -> ProductOperator:
-        """The scaled product."""
-        assert self.product is not None
-        first = self.coordinates(x1)
-        second = first if x2 is x1 else self.coordinates(x2)
-        return self.product.at(first, second).mul(self.scale[..., None, None])
+        if self.columns is None:
+            return x
+        return self.function.design.coordinates(take_columns(x, self.columns))
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
-        matrix = self.weights(x1) @ self.weights(x2).mT
-        is_plain = self.product is None
-        matrix = matrix * (
-            self.scale[..., None, None] if is_plain else self.kernel(x1.double(), x2.double()).to_dense()
-        )
+        """``... x n1 x n2``: the term between all pairs of rows."""
+        matrix = self.scale[..., None, None]
+        if self.product is not None:
+            batch = broadcast(self.scale.shape, x1.shape[:-2], x2.shape[:-2])
+            check_dense((*batch, x1.shape[-2], x2.shape[-2]), "Ask for fewer points at a time.")
+            matrix = matrix * self.product.matrix(self.coordinates(x1.double()), self.coordinates(x2.double()))
+        matrix = matrix * (self.weights(x1) @ self.weights(x2).mT)
         return reduce(torch.mul, (other.evaluate(x1, x2, False) for other in self.others), matrix)
 
     def pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
-        pairs = (self.weights(x1) * self.weights(x2)).sum(-1)
-        is_plain = self.product is None
-        pairs = pairs * (self.scale[..., None] if is_plain else self.kernel(x1.double(), x2.double()).diagonal())
+        """``... x n``: the term between each row of ``x1`` and the same row of ``x2``."""
+        pairs = self.scale[..., None]
+        if self.product is not None:
+            pairs = pairs * self.function.pairs(self.coordinates(x1.double()), self.coordinates(x2.double()))
+        pairs = pairs * (self.weights(x1) * self.weights(x2)).sum(-1)
         return reduce(torch.mul, (other.evaluate(x1, x2, True) for other in self.others), pairs)
-
-    def matmul(self, x1: Tensor, x2: Tensor, vectors: Tensor) -> Tensor:
-        if self.others:
-            return self.matrix(x1, x2) @ vectors
-        left, right = self.weights(x1), self.weights(x2)
-        if self.product is None:
-            return left @ (right.mT @ vectors * self.scale[..., None, None])
-        product = self.kernel(x1, x2) @ (right.unsqueeze(-1) * vectors.unsqueeze(-2)).flatten(-2)
-        return (left.unsqueeze(-1) * product.unflatten(-1, (left.shape[-1], -1))).sum(-2)
 
 
 def prior_matrix(terms: Sequence[Term], x1: Tensor, x2: Tensor) -> Tensor:

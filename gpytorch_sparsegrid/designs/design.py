@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._arrays import check_finite, device_of, from_host, to_numpy
 from .._chunks import per_chunk
+from .._compat import change_count
 from .._limits import check_design_size
 from .._views import distinct_batches
 from .axes import Integers
@@ -211,7 +212,7 @@ class Design:
     def points(self) -> Tensor:
         """``N x d``. They can take gigabytes, so the last tensor is handed out again unless it was edited."""
         points = self._points
-        if points is None or points._version or points.requires_grad or not self.is_points(points):
+        if points is None or change_count(points) or points.requires_grad or not self.is_points(points):
             points = self._points = from_host(expand_paths(self.paths(), self.node_table), self.device)
         return points
 

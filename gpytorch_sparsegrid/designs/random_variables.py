@@ -4,6 +4,8 @@ from typing import Any
 
 from scipy import stats
 
+from .._compat import is_discrete_variable
+
 
 def is_random_variable(value: Any) -> bool:
     """Judged by its methods, since SciPy makes no base class public."""
@@ -37,7 +39,7 @@ class ClassicMethods:
 
     def __init__(self, variable: Any) -> None:
         self._variable = variable
-        self.is_discrete = any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__)
+        self.is_discrete = is_discrete_variable(variable)
 
     def support(self) -> tuple[Any, Any]:
         return self._variable.support()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import settings
 from .._arrays import check_finite, from_host, to_numpy
+from .._compat import change_count
 from .._views import distinct_batches, same_view, sampled_rows
 from .design import Design
 from .grid import SparseGrid, design_of
@@ -181,7 +182,7 @@ class RowCache:
     def match(self, x: Tensor, thorough: bool = False) -> Rows:
         """Unless ``thorough``, the very tensor of the last call has only a sample of its rows compared."""
         design, last, x = self.design, self._last, distinct_batches(x.detach())
-        version = -1 if x.is_inference() else x._version  # inference tensors do not count their changes
+        version = -1 if x.is_inference() else change_count(x)
         if last is not None and not thorough and last.version == version >= 0 and same_view(last.x, x):
             # An edit through NumPy or .data leaves the version as it was.
             sample = sampled_rows(x)

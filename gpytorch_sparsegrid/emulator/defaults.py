@@ -9,6 +9,7 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor, nn
 
+from .._compat import before_loading, own_priors
 from .._warnings import warn
 from ..designs.grid import SparseGrid, design_of
 from ..kernels.sparse_grid import SparseGridKernel
@@ -84,8 +85,7 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
     """GPyTorch's default start and floor of a learned noise suit standardised targets; move them to these."""
     variance = target_variance(targets)
     if list(likelihood.buffers()):
-        # This hook has a public name only from torch 2.5 on.
-        likelihood._register_load_state_dict_pre_hook(_reshape_single_bounds, with_module=True)
+        before_loading(likelihood, _reshape_single_bounds)
     if (
         type(likelihood) is GaussianLikelihood
         and likelihood.noise.numel() == 1
@@ -100,7 +100,7 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
         for name, parameter in module.named_parameters(recurse=False):
             constraint: Any = getattr(module, f"{name}_constraint", None)
             stock = type(constraint) is GreaterThan and constraint.lower_bound.float().eq(1e-4).all()
-            if not stock or parameter.any() or module._priors:
+            if not stock or parameter.any() or own_priors(module):
                 continue
             scale = variance.view_as(parameter) if variance.numel() == parameter.numel() else variance.min()
             scaled = GreaterThan(0.0, torch.exp, torch.log).to(targets)

@@ -8,6 +8,7 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from torch import Tensor, nn
 
 from .._archive import FilePath, read_archive, write_archive
+from .._compat import own_priors
 from .._warnings import warn
 from ..designs.design import Design
 from ..designs.grid import design_of, grid_of
@@ -40,7 +41,7 @@ def save_model(model: Any, path: FilePath) -> None:
             parts[keyword] = None
             message = f"A file holds no code, so the {part} is saved as parameters only. Pass {keyword}= to load()."
             warn(message)
-    if model_priors := list(model._priors):
+    if model_priors := list(own_priors(model)):
         warn(
             f"A file cannot rebuild priors on the model itself. Register {', '.join(model_priors)} again after load().",
         )

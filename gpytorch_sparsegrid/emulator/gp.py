@@ -23,11 +23,11 @@ from ..designs.inputs import Inputs
 from ..kernels.likelihood import NoiselessLikelihood
 from ..kernels.prediction import PosteriorCache, predict
 from ..linalg.batching import broadcast, stack_rows
-from ..operators.posterior import Posterior
+from ..solvers.posterior import Posterior
+from ..solvers.product import ProductSolver
 from . import defaults
 from .data import checked_data, failed_rows, fantasy_likelihood, successful_runs
 from .files import load_model, save_model
-from .fitting.fit import ReadyMade
 from .layout import OutputLayout
 from .logarithm import hint_at_logarithm, suits_logarithm
 from .naming import kernel_grid, named_inputs, output_columns
@@ -36,7 +36,7 @@ from .universal import UniversalPosterior
 from .view import ModelView, PriorMoments, lazy_covariance, light_copy
 
 
-class SparseGridGP(ExactGP, ReadyMade):
+class SparseGridGP(ExactGP):
     """An ``ExactGP`` for runs on a sparse grid, in the user's own units. Call :func:`fit` on it, then predict.
 
     ``model(x)`` is a ``MultivariateNormal``, or a ``MultitaskMultivariateNormal`` of independent outputs if
@@ -111,7 +111,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         response = OutputTransform.of(y.detach(), transform, components, partial(suits_logarithm, x.detach(), grid))
         if transform is None and defaults.own_grid(kernel) is None:
             hint_at_logarithm(x.detach(), grid, y.detach())
-        y = response.targets(y)
+        y = response.to_targets(y)
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
         if (tasks := getattr(likelihood, "num_tasks", None)) is not None and y.shape[1:] != (tasks,):
             raise ValueError(f"The likelihood has {tasks} tasks, but train_y has the shape {tuple(y.shape)}.")
@@ -179,7 +179,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         state = [self.covar_module.base_kernel.grid, *module_state(self), self._mean(few)]
         posterior = cache.get(state, train_x, self.train_targets, self._posterior)
         mean = prior.mean if x.requires_grad or gpytorch.settings.detach_test_caches.off() else prior.mean.detach()
-        coordinates = posterior.function.components.design.coordinates(prior.covariance.x1)
+        coordinates = design_of(self.covar_module.base_kernel.grid).coordinates(prior.covariance.x1)
         return self._outputs.distribution(*predict(posterior, coordinates, mean))
 
     def predict(self, points: Any, *, level: float = 0.95) -> Prediction:
@@ -238,11 +238,12 @@ class SparseGridGP(ExactGP, ReadyMade):
                 GPInputWarning,
             )
 
-    def _posterior(self) -> Posterior:
-        observations = ModelView(self).observations()._replace(first_fantasy=self._first_fantasy)
+    def _posterior(self) -> Posterior[ProductSolver]:
+        solver, residuals = ModelView(self).solver_and_residuals(first_fantasy=self._first_fantasy)
         if self.mean_uncertainty and any(parameter.requires_grad for parameter in self.mean_module.parameters()):
-            return UniversalPosterior(observations, self.mean_module, self._outputs.points(self.train_inputs[0], 1))
-        return Posterior(observations)
+            x = self._outputs.points(self.train_inputs[0], 1)
+            return UniversalPosterior(solver, residuals, self.mean_module, x)
+        return Posterior(solver, residuals)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = False) -> None:
         """Replace the data with copies, and keep the design and the parameters. Failed runs are left out."""
@@ -253,7 +254,7 @@ class SparseGridGP(ExactGP, ReadyMade):
         elif self.named_inputs is not None:
             inputs = self._as_points(inputs)
         values = None if targets is None else self._as_values(targets)
-        x, y = self._checked_data(inputs, self.train_targets if values is None else self._response.targets(values))
+        x, y = self._checked_data(inputs, self.train_targets if values is None else self._response.to_targets(values))
         if y.shape[1:] != self.train_targets.shape[1:]:
             raise ValueError(f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}.")
         failed, fixed = failed_rows(y), isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
@@ -278,7 +279,9 @@ class SparseGridGP(ExactGP, ReadyMade):
         x = self._as_points(inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs)
         old_x, outputs = self.train_inputs[0], self._outputs
         values = self._as_values(targets)
-        parts = [outputs.to_batch(part).unsqueeze(-1) for part in (self.train_targets, self._response.targets(values))]
+        parts = [
+            outputs.to_batch(part).unsqueeze(-1) for part in (self.train_targets, self._response.to_targets(values))
+        ]
         x, y = stack_rows(old_x, x), stack_rows(*parts).squeeze(-1)
         batch = broadcast(x.shape[:-2], y.shape[: -1 - outputs.in_columns])
         y, likelihood = outputs.from_batch(y), fantasy_likelihood(self.likelihood, **kwargs)

@@ -7,9 +7,10 @@ from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
 from .._warnings import warn
+from ..covariances.training import Training, independent_noise, precision_of
 from ..designs.grid import SparseGrid
 from ..kernels.sparse_grid import SparseGridKernel
-from ..operators.observations import Observations
+from ..solvers.product import ProductSolver
 
 _LEAST_RATIO = 2.0  # of the largest value to the smallest. Below it the logarithm is nearly linear.
 _MANY_DECADES, _SAMPLED = 4, 16  # for a hint, which looks at only so many outputs
@@ -29,11 +30,12 @@ def suits_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> Tensor:
         kernel = SparseGridKernel(MaternKernel(nu=2.5).double(), grid, normalize=True)
         kernel.lengthscale = 2.0
         # A little noise lets repeats differ, and is only used if there are any.
-        observations = Observations(kernel.product(x, x), y, y, None)
-        if observations.rows(thorough=True).has_repeats:
-            observations = observations._replace(noise=y.new_full((1,), 1e-4))
+        product = kernel.product(x, x)
+        has_repeats = product.function.training_rows(product.x1, thorough=True).has_repeats
+        noise = independent_noise(y.new_full((1,), 1e-4), len(x)) if has_repeats else None
+        solver = ProductSolver(product.terms()[0], Training(product.x1, noise, precision_of(y)))
         both = torch.cat([y, y.log()], 1)
-        plain, logged = observations.covariance().leave_one_out(both - both.mean(0))[0].chunk(2, 1)
+        plain, logged = solver.leave_one_out(both - both.mean(0))[0].chunk(2, 1)
     errors = torch.stack([plain, y * (-logged).clamp_max(50).expm1()]).abs() + 1e-12 * y
     typical, rms = errors.log().mean(1).exp(), errors.square().mean(1).sqrt()
     is_wide = y.amax(0) >= _LEAST_RATIO * y.amin(0)

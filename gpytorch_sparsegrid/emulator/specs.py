@@ -9,6 +9,19 @@ from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
+from .._compat import (
+    count_forward_hooks,
+    inverse_transform_of,
+    own_batch_shape,
+    own_buffers,
+    own_constraints,
+    own_modules,
+    own_parameters,
+    own_priors,
+    prior_attribute,
+    transform_of,
+    validates_arguments,
+)
 from ..designs.grid import SparseGrid
 from ..kernels.base_kernels import GeneralMaternKernel, PowerExponentialKernel
 from ..kernels.likelihood import NoiselessLikelihood
@@ -87,10 +100,10 @@ def describe(module: nn.Module, grid: SparseGrid) -> dict[str, Any]:
     """What builds a module of the same structure. The values of its tensors, and its ties, are not included."""
     spec: dict[str, Any] = {"structure": _structure(module), "constraints": {}, "priors": {}}
     for path, part in module.named_modules(remove_duplicate=False):
-        for name in getattr(part, "_constraints", {}):
+        for name in own_constraints(part):
             spec["constraints"][f"{path}:{name.removesuffix('_constraint')}"] = _constraint(getattr(part, name))
-        for name, (prior, closure, _) in getattr(part, "_priors", {}).items():
-            if attribute := _attribute_of(closure):
+        for name, (prior, closure, _) in own_priors(part).items():
+            if attribute := prior_attribute(closure):
                 spec["priors"][f"{path}:{name}"] = [_prior(prior), attribute]
     # A stock module can be changed in many ways after it is made. Building it again shows what would be lost.
     try:
@@ -113,7 +126,7 @@ def _structure(value: Any) -> Any:
         name: _structure(getattr(value, name)) for name in _ARGUMENTS[type(value)] if getattr(value, name) is not None
     }
     if "batch_shape" in arguments and isinstance(value, kernels.Kernel):
-        arguments["batch_shape"] = value._batch_shape  # the property includes the shapes of inner kernels
+        arguments["batch_shape"] = own_batch_shape(value)
     if isinstance(value, PartlyLinearMean):
         arguments = {"has_slope": value.has_slope, "batch_shape": value.weights.shape[:-2]}
     elif isinstance(value, means.LinearMean):
@@ -126,8 +139,8 @@ def _structure(value: Any) -> Any:
         arguments = {"learn_additional_noise": value.second_noise_covar is not None}
     noise_models = [part for name, part in value.named_children() if name.endswith("noise_covar")]
     for part in (value, *noise_models):
-        for name, (prior, closure, _) in getattr(part, "_priors", {}).items():
-            if not _attribute_of(closure):
+        for name, (prior, closure, _) in own_priors(part).items():
+            if not prior_attribute(closure):
                 arguments[_PRIOR_KEYWORDS.get(name, name)] = _prior(prior)
     return {"class": type(value).__name__, "arguments": arguments}
 
@@ -145,8 +158,8 @@ def _constraint(constraint: Any) -> list[str]:
     kind = type(constraint).__name__
     if kind not in _BOUNDS or type(constraint) is not getattr(constraints, kind):
         raise Undescribable(f"constraint {constraint}")
-    inverse = None if constraint._transform is None else constraint._inv_transform
-    return [kind, _function_name(constraint._transform, constraint), _function_name(inverse, constraint)]
+    inverse = inverse_transform_of(constraint)
+    return [kind, _function_name(transform_of(constraint), constraint), _function_name(inverse, constraint)]
 
 
 def _prior(prior: Any) -> dict[str, Any]:
@@ -156,22 +169,15 @@ def _prior(prior: Any) -> dict[str, Any]:
     return {
         "prior": kind,
         "values": [getattr(prior, field).tolist() for field in _PRIORS[kind]],
-        "transform": _function_name(prior._transform, prior),
-        "validate_args": bool(prior._validate_args),
+        "transform": _function_name(transform_of(prior), prior),
+        "validate_args": validates_arguments(prior),
     }
 
 
-def _attribute_of(closure: Any) -> str | None:
-    """What a prior applies to, if ``register_prior`` was given that by name and not as a function."""
-    if getattr(closure, "__qualname__", "") != "Module.register_prior.<locals>.closure_new":
-        return None
-    return inspect.getclosurevars(closure).nonlocals["param"]
-
-
 def _prior_summary(module: nn.Module, name: str) -> Any:
-    if name not in getattr(module, "_priors", {}):
+    if name not in own_priors(module):
         return None
-    prior, *closures = getattr(module, "_priors", {})[name]
+    prior, *closures = own_priors(module)[name]
     codes = [getattr(closure, "__code__", closure) for closure in closures]
     return _prior(prior), prior is getattr(module, name), codes
 
@@ -181,19 +187,19 @@ def _check_same(module: Any, rebuilt: Any) -> None:
 
     def contents(part: nn.Module) -> tuple:
         # Learned tables come and go with the values.
-        members = (part._parameters, {} if type(part) is LearnedKernel else part._buffers, part._modules)
+        members = (own_parameters(part), {} if type(part) is LearnedKernel else own_buffers(part), own_modules(part))
         names = [{name for name, member in kind.items() if member is not None} for kind in members]
         replaced_methods = {name for name in vars(part) if inspect.isfunction(getattr(type(part), name, None))}
-        return type(part), names, replaced_methods, len(part._forward_hooks), len(part._forward_pre_hooks)
+        return type(part), names, replaced_methods, count_forward_hooks(part)
 
-    for name in getattr(module, "_priors", {}):
+    for name in own_priors(module):
         if _prior_summary(module, name) != _prior_summary(rebuilt, name):
             raise Undescribable(f"prior {name}")
     if contents(module) != contents(rebuilt):
         raise Undescribable(f"modified {type(module).__name__}")
-    for name, child in module._modules.items():
+    for name, child in own_modules(module).items():
         if child is not None:
-            _check_same(child, rebuilt._modules[name])
+            _check_same(child, own_modules(rebuilt)[name])
 
 
 def build(spec: dict[str, Any], grid: SparseGrid) -> nn.Module:

@@ -7,6 +7,7 @@ import numpy as np
 from gpytorch.kernels import Kernel
 from torch import nn
 
+from .._compat import own_constraints, own_modules, own_parameters, own_priors
 from .._warnings import warn
 
 _REMEDY = "It is damaged or was edited. Restore it from a copy, or save it again."
@@ -18,7 +19,7 @@ def find_ties(model: nn.Module) -> dict[str, str]:
     ties = {}
 
     def visit(module: nn.Module, prefix: str) -> None:
-        for name, member in (module._parameters | module._modules).items():
+        for name, member in (own_parameters(module) | own_modules(module)).items():
             if member is None or (isinstance(member, nn.Module) and not member.state_dict()):
                 continue  # without tensors, a copy is as good
             if id(member) in first:
@@ -57,7 +58,7 @@ def _member(model: nn.Module, path: object) -> nn.Module | nn.Parameter | None:
     for name in str(path).split("."):
         if not isinstance(member, nn.Module):
             return None
-        member = (member._parameters | member._modules).get(name)
+        member = (own_parameters(member) | own_modules(member)).get(name)
     return member
 
 
@@ -70,10 +71,10 @@ def _put(model: nn.Module, path: str, member: Any) -> None:
     owner, name = _owner(model, path)
     setattr(owner, name, member)
     # GPyTorch also lists priors and constraints in tables of its own.
-    if name in getattr(owner, "_priors", {}):
-        owner._priors[name] = (member, *owner._priors[name][1:])
-    if name in getattr(owner, "_constraints", {}):
-        owner._constraints[name] = member
+    if name in own_priors(owner):
+        own_priors(owner)[name] = (member, *own_priors(owner)[name][1:])
+    if name in own_constraints(owner):
+        own_constraints(owner)[name] = member
 
 
 def restore_version_1_ties(part: nn.Module, listed: dict[str, Any], state: dict[str, np.ndarray]) -> None:
@@ -99,7 +100,7 @@ def restore_version_1_ties(part: nn.Module, listed: dict[str, Any], state: dict[
     for path, module in list(part.named_modules()):
         if path in first_uses:
             earlier.append(path)
-        elif getattr(module, "_constraints", None) and not path.startswith(tuple(repeats)):
+        elif own_constraints(module) and not path.startswith(tuple(repeats)):
             repeats.append(f"{path}.")
             own = summary(path)
             matches = [part.get_submodule(other) for other in earlier if summary(other) == own]

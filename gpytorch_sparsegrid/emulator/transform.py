@@ -1,5 +1,6 @@
-"""How the user's outputs become a model's targets: a logarithm, and then principal components."""
+"""How the user's outputs become a model's targets, and back."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._chunks import WIDE, per_chunk
+from .._compat import outcome_batch_shape
 from .._warnings import warn
 from ..linalg.batching import map_chunks
 
@@ -35,7 +37,10 @@ class Prediction(NamedTuple):
 
 
 class OutputTransform(nn.Module):
-    """Values are ``... x n`` or ``... x n x m``. Between them and the targets stand the *logged* values.
+    """A logarithm, and then principal components. Without parts it is the identity.
+
+    Values end in the outputs, if there are several. Between the user's values and the targets stand the *logged*
+    values, which are linear in the targets and so have a normal posterior.
 
     Attributes:
         signs: For each output, the sign of its values if it is logged, and otherwise 0. Or ``None``.
@@ -64,12 +69,14 @@ class OutputTransform(nn.Module):
             positive, negative = (~(wrong.any(0)) for wrong in (columns <= 0, columns >= 0))
             signs = positive.double() - (negative & ~positive).double()
             if transform == "log":
-                signs = torch.where(signs == 0, (columns.sign().nansum(0) >= 0) * 2.0 - 1, signs)
+                usual_signs = torch.where(columns.sign().nansum(0) >= 0, 1.0, -1.0)
+                signs = torch.where(signs == 0, usual_signs, signs)
             elif components is None:
                 signs[signs != 0] *= suits_log(columns[:, signs != 0].abs())
             else:  # a field is logged as a whole, by the vote of some of its outputs
                 sample = columns[:, :: 1 + columns.shape[1] // 16].abs()
-                signs *= bool(signs.all()) and bool(suits_log(sample).double().mean() > 0.5)
+                if not (signs.all() and suits_log(sample).double().mean() > 0.5):
+                    signs.zero_()
             response.signs = signs.view(y.shape[1:]) if signs.any() else None
         if components is not None:
             if y.dim() != 2:
@@ -78,8 +85,27 @@ class OutputTransform(nn.Module):
         return response
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the user's values are linear in the targets, so that their averages have a closed form."""
+        return self.signs is None
+
+    @property
+    def has_components(self) -> bool:
+        return self.loadings is not None
+
+    @property
     def is_identity(self) -> bool:
-        return self.signs is None and self.loadings is None
+        """Whether the user's values are the targets themselves, but for :meth:`units`."""
+        return self.is_linear and not self.has_components
+
+    def units(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """``shift`` and ``scale``, each ``... x 1``, that undo any standardising of the ``... x n`` targets."""
+        ones = targets.new_ones(*targets.shape[:-1], 1, dtype=torch.float64)
+        return torch.zeros_like(ones), ones
+
+    def without_units(self) -> "OutputTransform":
+        """A copy, for values to which :meth:`units` have been applied."""
+        return copy.deepcopy(OutputTransform(dict(self.named_buffers())))
 
     def _find_components(self, logged: Tensor, wanted: Any) -> None:
         complete = ~logged.isnan().any(1)
@@ -112,8 +138,8 @@ class OutputTransform(nn.Module):
             )
         return torch.where(self.signs != 0, torch.where(self.signs != 0, y.abs(), 1).log(), y)
 
-    def targets(self, y: Tensor) -> Tensor:
-        """A run that lacks some outputs gets the scores that fit the others best."""
+    def to_targets(self, y: Tensor) -> Tensor:
+        """The targets for the user's values. A run that lacks some outputs gets the scores that fit the others best."""
         if self.is_identity:
             return y
         count = len(self.loadings) if self.loadings is not None else None
@@ -144,7 +170,7 @@ class OutputTransform(nn.Module):
         """Raise ``discarded`` by what the components leave of new ``... x n x m`` values, beside the earlier runs."""
         if self.loadings is None:
             return
-        squares = (self.logged(y.double()) - self.centre - self.targets(y) @ self.loadings.double().T).square()
+        squares = (self.logged(y.double()) - self.centre - self.to_targets(y) @ self.loadings.double().T).square()
         mean_squares = squares.flatten(0, -2).nanmean(0).nan_to_num()
         new_share = y.shape[-2] / max(1, earlier_runs + y.shape[-2])
         pooled = (1 - new_share) * self.discarded + new_share * mean_squares
@@ -152,7 +178,7 @@ class OutputTransform(nn.Module):
         self.discarded = torch.maximum(self.discarded, pooled.to(self.discarded))
 
     def logged_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """From those of the targets."""
+        """The mean and the variance of the logged values, from those of the targets."""
         if self.loadings is None:
             return mean, variance
         loadings = self.loadings.to(mean)
@@ -165,14 +191,14 @@ class OutputTransform(nn.Module):
             self.signs != 0, self.signs.to(logged) * torch.where(self.signs != 0, logged, 0).exp(), logged
         )
 
-    def values(self, targets: Tensor) -> Tensor:
-        """The inverse of :meth:`targets`, but for what the components discard."""
+    def to_user(self, targets: Tensor) -> Tensor:
+        """The inverse of :meth:`to_targets`, but for what the components discard."""
         if self.loadings is None:
             return self.unlogged(targets)
         return self.unlogged(targets @ self.loadings.to(targets).T + self.centre.to(targets))
 
     def prediction(self, mean: Tensor, variance: Tensor, level: float) -> Prediction:
-        """From the moments of the targets."""
+        """The user's moments and central interval, from the moments of the targets."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
         centre, spread = self.logged_moments(mean, variance)
@@ -194,15 +220,55 @@ class OutputTransform(nn.Module):
             )
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the deviation in the user's units, from the moments of the targets."""
+        """The mean and the standard deviation in the user's units, from the moments of the targets."""
         mean, variance = self.logged_moments(mean, variance)
         if self.signs is None:
             return mean, variance.sqrt()
         is_logged = self.signs != 0
-        mean, spread = self.unlogged(mean + variance * is_logged / 2), torch.where(is_logged, variance, 1)
+        # A log-normal variable has the mean exp(μ + σ²/2), and the variance mean² (exp(σ²) - 1).
+        mean = self.unlogged(mean + torch.where(is_logged, variance / 2, 0))
+        spread = torch.where(is_logged, variance, 1)
         # Not expm1, which ONNX lacks: its series serves where the difference would lose digits.
         excess = torch.where(spread < 1e-5, spread + spread.square() / 2, spread.exp() - 1)
         return mean, torch.where(is_logged, mean.abs() * excess.sqrt(), variance.sqrt())
+
+
+class OutcomeTransform(OutputTransform):
+    """Also undoes a BoTorch model's ``outcome_transform``, for targets whose outputs have the given shape."""
+
+    def __init__(self, own: OutputTransform, outcome: Any, shape: torch.Size) -> None:
+        super().__init__(dict(own.named_buffers()))
+        self._untransform = outcome.untransform  # not the module, whose buffers would count as ours
+        self._name = type(outcome).__name__
+        self._shape = shape
+        self._has_outputs = len(shape) > len(outcome_batch_shape(outcome))
+
+    def _untransformed(self, values: Tensor) -> Tensor:
+        by_output = values.reshape(-1, self._shape.numel()).T.reshape(*self._shape, -1)
+        if self._has_outputs:
+            found = self._untransform(by_output.mT)[0].mT
+        else:
+            found = self._untransform(by_output.unsqueeze(-1))[0]
+        return found.reshape(self._shape.numel(), -1).T.reshape(values.shape)
+
+    def units(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        # Test linearity at 0, 1 and an irregular third value, which makes an accidental pass unlikely.
+        ones = targets.new_ones(self._shape, dtype=torch.float64)
+        shift, at_one, at_third = (self._untransformed(value * ones) for value in (0.0, 1.0, -1.7))
+        if not ((at_third - shift + 1.7 * (at_one - shift)).abs() <= 1e-9 * (at_one.abs() + shift.abs())).all():
+            raise ValueError(
+                f"The outcome transform {self._name} is not linear, so results in your units have "
+                "no closed form. Transform the targets yourself, and analyse a model of those."
+            )
+        return shift[..., None], (at_one - shift)[..., None]
+
+    def to_user(self, targets: Tensor) -> Tensor:
+        return super().to_user(self._untransformed(targets).to(targets.dtype))
+
+    def logged_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        scale = self.units(mean)[1].flatten()
+        variance = (variance.reshape(-1, len(scale)) * scale.square()).view_as(variance).to(variance.dtype)
+        return super().logged_moments(self._untransformed(mean).to(mean.dtype), variance)
 
 
 def check_options(transform: Any, components: Any) -> None:

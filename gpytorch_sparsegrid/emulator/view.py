@@ -15,19 +15,23 @@ from linear_operator.operators import BlockInterleavedLinearOperator, LinearOper
 from torch import Tensor
 
 from .._arrays import to_tensor
+from .._compat import add_priors
 from .._views import distinct_batches, same_points
+from ..covariances.training import Training, independent_noise, precision_of
 from ..designs.design import Design
 from ..designs.grid import design_of
 from ..designs.inputs import Inputs
+from ..designs.rows import Rows
 from ..kernels.composed import composed
+from ..kernels.noise import noise_operator, present_by_policy
 from ..kernels.sparse_grid import SparseGridKernel
 from ..operators.composed import ComposedOperator
-from ..operators.observations import Observations
 from ..operators.outputs import IndependentOutputsOperator, log_density
-from ..operators.posterior import Posterior
 from ..operators.product import ProductOperator
-from .layout import OutputLayout, noise_operator, present_by_policy
-from .transform import OutputTransform
+from ..solvers.posterior import Posterior
+from ..solvers.product import ProductSolver
+from .layout import OutputLayout, by_point
+from .transform import OutcomeTransform, OutputTransform
 
 
 class PriorMoments(NamedTuple):
@@ -54,7 +58,8 @@ class ModelView:
     """Any ``ExactGP`` with a ``SparseGridKernel``, read without changing it.
 
     Attributes:
-        outputs: The layout and the units of the user's values.
+        outputs: The layout of the user's values.
+        transform: From the targets to those values.
         targets: ``... x n``, in the model's units, with NaN where an output has no value.
         is_plain: Whether the covariance is a SparseGridKernel and nothing else but scales and independent noise.
     """
@@ -65,16 +70,15 @@ class ModelView:
                 f"Expected a SparseGridGP or another ExactGP with training data, not {type(model).__name__}."
             )
         self.model, self.x = model, model.train_inputs[0]
-        response = getattr(model, "response", None)
-        self.response = response if isinstance(response, OutputTransform) else OutputTransform()
         self.kernels = [module for module in model.modules() if isinstance(module, SparseGridKernel)]
         if not self.kernels:
             raise TypeError("The model has no SparseGridKernel. Wrap its kernel in one, or use SparseGridGP.")
         with torch.no_grad():
             distribution = self._forward(*model.train_inputs)
         in_columns = isinstance(distribution, MultitaskMultivariateNormal)
-        self.outputs = OutputLayout(in_columns, getattr(model, "outcome_transform", None))
+        self.outputs = OutputLayout(in_columns)
         self.targets = self.outputs.to_batch(model.train_targets)
+        self.transform = _transform_of(model, self.targets.shape[:-1])
         may_fail = isinstance(distribution.lazy_covariance_matrix, IndependentOutputsOperator)
         self.present = ~self.targets.isnan() if may_fail and self.targets.isnan().any() else None
         if not may_fail and (present := present_by_policy(self.targets)) is not None:
@@ -119,36 +123,71 @@ class ModelView:
         if self.present is not None and isinstance(kernel := covariance.evaluate_kernel(), ComposedOperator):
             residuals = (model.train_targets - prior.mean).flatten(-len(prior.event_shape))
             noise = noise_operator(model.likelihood, prior.mean.shape, model.train_inputs)
-            kernel, noise, kept = kernel.observed(noise, ~residuals.isnan())
-            density = log_density(kernel if noise is None else kernel + noise, residuals[..., kept])
-            return mll._add_other_terms(density, ()) / len(kept)
+            present = ~residuals.isnan()
+            density = log_density(kernel if noise is None else kernel + noise, residuals.nan_to_num(), present)
+            return add_priors(mll, density) / present.sum(-1)
         if covariance is not prior.lazy_covariance_matrix:
             prior = type(prior)(prior.mean, covariance)
-        return mll(
-            prior, model.train_targets, *[model.train_inputs] * isinstance(model.likelihood, HadamardGaussianLikelihood)
-        )
+        if isinstance(model.likelihood, HadamardGaussianLikelihood):  # it reads each row's task from the inputs
+            return mll(prior, model.train_targets, model.train_inputs)
+        return mll(prior, model.train_targets)
 
-    def observations(self) -> Observations:
+    @property
+    def has_default_kernel(self) -> bool:
+        """Whether a ``SparseGridGP`` chose the kernel itself."""
+        return getattr(self.model, "_default_kernel", False)
+
+    def _plain_prior(self) -> PriorMoments:
         if not self.is_plain:
             raise TypeError(
                 "This needs a model whose covariance is a SparseGridKernel, alone or in a ScaleKernel, and whose "
                 "noise is independent (rank=0). Sums, products and MultitaskKernel have no such closed form; "
                 "SparseGridGP takes several outputs."
             )
-        prior = self.prior()
-        noise = self.outputs.noise(self.model.likelihood, prior.mean.shape, self.model.train_inputs)
-        return Observations(prior.kernel(), self.targets, prior.mean, noise, self.present)
+        return self.prior()
+
+    def product(self) -> ProductOperator:
+        """The scaled kernel among the training rows, which its ``x1`` holds in the design's coordinates."""
+        return self._plain_prior().kernel()
+
+    def rows(self, thorough: bool) -> Rows:
+        """Where the training rows lie. ``thorough`` is as for :meth:`RowCache.match`."""
+        kernel = self.product()
+        return kernel.function.training_rows(kernel.x1, thorough)
+
+    def noise(self) -> Tensor | None:
+        """``... x n``: the noise variances of the training rows."""
+        return self.outputs.noise(self.model.likelihood, self.prior().mean.shape, self.model.train_inputs)
+
+    def solver_and_residuals(
+        self, *, for_likelihood: bool = False, precision: torch.dtype | None = None, first_fantasy: int | None = None
+    ) -> tuple[ProductSolver, Tensor]:
+        """At the present parameters. The arguments are those of :class:`Training`."""
+        prior = self._plain_prior()
+        kernel = prior.kernel()
+        variances = self.outputs.noise(self.model.likelihood, prior.mean.shape, self.model.train_inputs)
+        training = Training(
+            x=kernel.x1,
+            noise=independent_noise(variances, kernel.shape[-1]),
+            precision=precision or precision_of(self.targets),
+            present=self.present,
+            first_fantasy=first_fantasy,
+            for_likelihood=for_likelihood,
+        )
+        return ProductSolver(kernel.terms()[0], training), training.residuals(self.targets, prior.mean)
 
     @torch.no_grad()
-    def posterior(self) -> Posterior:
-        return Posterior(self.observations())
+    def posterior(self) -> Posterior[ProductSolver]:
+        """Its points are in the design's coordinates."""
+        return Posterior(*self.solver_and_residuals())
 
     @torch.no_grad()
     def design(self) -> Design:
         """The design, for results that are stated in the user's inputs and so need it to be in their units."""
-        kernel = self.observations().kernel
-        given = kernel.components.design.coordinates(distinct_batches(self.x))
-        probes = kernel.components.design.tables(given.device).frame.to(given.dtype)
+        kernel = self.product()
+        design = kernel.function.design
+        given = design.coordinates(distinct_batches(self.x))
+        probes = design.tables(given.device).frame.to(given.dtype)
         probes = torch.cat([probes, probes[:1].lerp(probes[1:], 0.3)])
         unchanged = kernel.x1.numel() == given.numel() and same_points(kernel.x1, given.reshape(kernel.x1.shape))
         if not (unchanged and same_points(self._transformed(probes), probes)):
@@ -156,7 +195,7 @@ class ModelView:
                 "The model selects or transforms its inputs before the SparseGridKernel, so the design is not in "
                 "their units. Build the design with bounds= and use normalize=True in place of a transform."
             )
-        return kernel.components.design
+        return design
 
     @property
     def inputs(self) -> Inputs | None:
@@ -186,17 +225,23 @@ class ModelView:
 
     @torch.no_grad()
     def predict(self, x: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:
-        """The ``... x n`` posterior means and variances, with learned noise if ``noisy``. Only ``response`` is left."""
-        model, x = light_copy(self.model).eval() if self.model.training else self.model, self._transformed(x)
-        shift, scale = self.outputs.units(self.targets)
+        """The ``n x ...`` posterior means and variances of the targets, with learned noise if ``noisy``."""
+        model = light_copy(self.model).eval() if self.model.training else self.model
+        x = self._transformed(x)
         prediction = model(x)
         variance = prediction.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand_as(prediction.loc)
-        mean, variance = (
-            self.outputs.to_batch(part.reshape(prediction.mean.shape)) for part in (prediction.loc, variance)
-        )
+        mean = self.outputs.to_batch(prediction.mean)
+        variance = self.outputs.to_batch(variance.reshape(prediction.mean.shape))
         if noisy:
             variance = variance + self.outputs.learned_noise(model.likelihood, mean.shape, (x,))
-        return (shift + scale * mean).to(mean.dtype), (scale.square() * variance).to(mean.dtype)
+        return by_point(mean), by_point(variance.to(mean.dtype))
+
+
+def _transform_of(model: ExactGP, shape: torch.Size) -> OutputTransform:
+    own = getattr(model, "response", None)
+    own = own if isinstance(own, OutputTransform) else OutputTransform()
+    outcome = getattr(model, "outcome_transform", None)
+    return own if outcome is None else OutcomeTransform(own, outcome, shape)
 
 
 def light_copy(model: ExactGP) -> Any:

@@ -19,7 +19,7 @@ from ..covariances.base_kernels import describe
 from ..covariances.terms import take_columns, with_tasks
 from ..operators.composed import ComposedOperator, Composition
 from .multiply_out import DesignKernel, Expanded, draw_features, expand
-from .prediction import ComposedPredictionStrategy, refuse_nan_policy
+from .prediction import SparseGridPredictionStrategy, refuse_nan_policy
 
 
 class Composing(Kernel):
@@ -74,17 +74,15 @@ class _Composed(Composing, Expanded):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        if last_dim_is_batch or params:  # only the parts know what to do with these
-            return self._stock_forward(
-                x1, x2, diag=diag, **params, **({"last_dim_is_batch": True} if last_dim_is_batch else {})
-            )
+        if last_dim_is_batch:
+            params["last_dim_is_batch"] = True
+        if params:  # only the parts know what to do with these
+            return self._stock_forward(x1, x2, diag=diag, **params)
         draw_features(self, x1.shape[-1])
         refuse_nan_policy(self)
-        (component, tensors), one = describe(self, 1, paired=False), x1.new_ones((), dtype=torch.float64)
+        (frozen, tensors), one = describe(self, 1, paired=False), x1.new_ones((), dtype=torch.float64)
         count = self.num_outputs_per_input(x1, x2)
-        composition = Composition(
-            component.kernel, partial(expand, component.kernel, component.names, x1.shape[-1], one), count
-        )
+        composition = Composition(frozen.kernel, partial(expand, frozen.kernel, frozen.names, x1.shape[-1], one), count)
         first = with_tasks(x1, count)
         second = first if x2 is x1 else with_tasks(x2, count)
         operator = ComposedOperator(first, second, one, *tensors, composition=composition)
@@ -95,7 +93,8 @@ class _Composed(Composing, Expanded):
     ) -> Any:
         if train_prior_dist.lazy_covariance_matrix.params:
             return super().prediction_strategy(train_inputs, train_prior_dist, train_labels, likelihood)
-        return ComposedPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+        to_points = partial(with_tasks, count=train_prior_dist.event_shape[1:].numel())
+        return SparseGridPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood, to_points)
 
 
 class _Sum(_Composed, AdditiveKernel):

@@ -4,15 +4,15 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import _GaussianLikelihoodBase
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from .._compat import GaussianLikelihoodBase
 from .composed import composed
 from .distributions import ExactMultitaskNormal, ExactNormal
 
 
-class NoiselessLikelihood(_GaussianLikelihoodBase):
+class NoiselessLikelihood(GaussianLikelihoodBase):
     """Observations without noise, so that the model interpolates them. It has no parameters.
 
     The distributions it returns keep to the fast path whatever GPyTorch's settings are, and their variances

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
@@ -13,11 +14,13 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..covariances.base_kernels import Components
-from ..covariances.multiplied import multiplied
+from .._compat import fourier_features, task_covariance
+from ..covariances.axis_kernels import AxisKernels
+from ..covariances.base_kernels import ModuleKernels
+from ..covariances.multiplied import MultipliedKernels
+from ..covariances.product import ProductFunction
 from ..covariances.standins import shallow_copy
 from ..covariances.terms import TASK_COLUMN, TaskCovariance, Term, Unstructured, take_columns
-from ..designs.design import Design
 from ..designs.grid import design_of
 from ..linalg.batching import side_by_side
 from ..operators.product import ProductOperator
@@ -30,10 +33,6 @@ _MOST_FEATURES = 1000  # of a polynomial kernel that counts as of low rank
 
 class DesignKernel(Kernel):
     """A product kernel that knows its design."""
-
-    @property
-    def design(self) -> Design:
-        return design_of(self.grid)
 
     @abstractmethod
     def product(self, x1: Tensor, x2: Tensor) -> ProductOperator:
@@ -80,7 +79,7 @@ def _monomials(kernel: Any, columns: tuple[int, ...]) -> list[_Monomial]:
     if _is(kernel, kernels.MultitaskKernel):
         tasks, data = kernel.task_covar_module, _monomials(kernel.data_covar_module, columns)
         if kernel.num_tasks == 1:  # which gets no column
-            return [_Monomial((tasks._eval_covar_matrix()[..., 0, 0], *scales), leaves) for scales, leaves in data]
+            return [_Monomial((task_covariance(tasks)[..., 0, 0], *scales), leaves) for scales, leaves in data]
         return [_Monomial(scales, (_Leaf(tasks, (TASK_COLUMN,)), *leaves)) for scales, leaves in data]
     if not _is(kernel, kernels.AdditiveKernel, kernels.ProductKernel) or _is_one_dimensional(kernel, columns):
         return [_Monomial((), (_Leaf(kernel, columns),))]
@@ -110,7 +109,7 @@ def _features(leaf: _Leaf) -> Callable[[Tensor], Tensor] | None:
     if _is(kernel, kernels.LinearKernel):
         return lambda x: take_columns(x, columns).double() * kernel.variance.sqrt()
     if _is(kernel, kernels.RFFKernel):
-        return lambda x: kernel._featurize(take_columns(x, columns).double(), normalize=True)
+        return lambda x: fourier_features(kernel, take_columns(x, columns).double())
     is_polynomial = _is(kernel, kernels.PolynomialKernel) and kernel.power == int(kernel.power) > 0
     if is_polynomial and math.comb(len(columns) + int(kernel.power), len(columns)) <= _MOST_FEATURES:
         return lambda x: _polynomial_features(kernel, take_columns(x, columns).double())
@@ -127,10 +126,11 @@ def _unstructured(leaf: _Leaf) -> Unstructured:
         first, second = (x.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2) for x in (first, second))
         return to_dense(leaf.kernel.forward(first, second))[..., 0, 0].movedim(0, -1)
 
-    return Unstructured(type(leaf.kernel).__name__, evaluate)
+    cause = f"{type(leaf.kernel).__name__} is neither of low rank nor a factor on the inputs of one design"
+    return Unstructured(evaluate, cause, "Use one SparseGridKernel for all the inputs, with a base kernel for each.")
 
 
-class _Expansion:
+class _TermBuilder:
     def __init__(self, monomials: list[_Monomial], like: Tensor) -> None:
         self._like = like
         leaves = {leaf for monomial in monomials for leaf in monomial.leaves}
@@ -141,7 +141,7 @@ class _Expansion:
             if isinstance(leaf.kernel, DesignKernel)
         }
         self._tasks = {
-            leaf: TaskCovariance(leaf.columns[0], leaf.kernel._eval_covar_matrix())
+            leaf: TaskCovariance(leaf.columns[0], task_covariance(leaf.kernel))
             for leaf in leaves
             if _is(leaf.kernel, kernels.IndexKernel) and len(leaf.columns) == 1
         }
@@ -152,20 +152,27 @@ class _Expansion:
             return False
         return leaf in self._products or len(leaf.columns) == 1 or _is(leaf.kernel, *_SEPARABLE)
 
-    def _as_product(self, leaf: _Leaf, host: Components) -> ProductOperator:
+    def _axis_kernels(self, leaf: _Leaf) -> AxisKernels:
         if leaf in self._products:
-            return self._products[leaf]
+            return self._products[leaf].function.axes
         # A kernel of the user's may rely on GPyTorch's distances, which are never exactly zero.
         is_stock = all(type(part).__module__.startswith(("gpytorch", "torch")) for part in leaf.kernel.modules())
         calling = Calling(paired=_is(leaf.kernel, *_SEPARABLE), apart=not is_stock)
-        component, tensors = described(leaf.kernel, len(leaf.columns), calling)
-        components = Components([component], leaf.kernel.batch_shape, host.rows, False, host.jitter, sees_design=False)
-        points = self._like.new_zeros(0, len(leaf.columns))
-        return ProductOperator(points, points, self._like, *tensors, components=components)
+        return ModuleKernels([described(leaf.kernel, len(leaf.columns), calling)])
+
+    def _product(self, host: _Leaf, factors: Sequence[_Leaf]) -> ProductFunction:
+        """The product of the factors, on the design of the host."""
+        function = self._products[host].function
+        if list(factors) == [host]:
+            return function
+        parts = [(self._axis_kernels(leaf), [host.columns.index(each) for each in leaf.columns]) for leaf in factors]
+        return replace(function, axes=MultipliedKernels(parts))
 
     def _can_join(self, leaf: _Leaf, host: _Leaf) -> bool:
         """Whether the leaf can be a factor on the host's design. All its factors must see the same coordinates."""
-        is_mapped = any(each in self._products and each.kernel.design.original is not None for each in (leaf, host))
+        is_mapped = any(
+            each in self._products and design_of(each.kernel.grid).original is not None for each in (leaf, host)
+        )
         if is_mapped:
             return leaf == host
         return set(leaf.columns) <= set(host.columns)
@@ -180,14 +187,11 @@ class _Expansion:
         return max(options, key=lambda option: len(option[1]))
 
     def term(self, monomial: _Monomial) -> Term:
-        term, (host, factors) = Term(reduce(torch.mul, monomial.scales, self._like)), self._factors(monomial.leaves)
+        host, factors = self._factors(monomial.leaves)
+        scales = [*monomial.scales, *(self._products[leaf].scale for leaf in factors if leaf in self._products)]
+        term = Term(reduce(torch.mul, scales, self._like))
         if host is not None and factors:
-            components = self._products[host].components
-            axes = [[host.columns.index(column) for column in leaf.columns] for leaf in factors]
-            parts = [self._as_product(leaf, components) for leaf in factors]
-            term = term._replace(
-                product=multiplied(components, list(zip(parts, axes, strict=True))), columns=host.columns
-            )
+            term = term._replace(product=self._product(host, factors), columns=host.columns)
         for leaf in monomial.leaves:
             if leaf in factors:
                 continue
@@ -215,5 +219,5 @@ def draw_features(kernel: Kernel, dim: int) -> None:
 def expand(kernel: Kernel, names: Sequence[str], dim: int, like: Tensor, tensors: Sequence[Tensor]) -> list[Term]:
     """The terms of ``kernel`` on ``dim`` columns, with the named tensors. ``like`` is a float64 one."""
     monomials = _monomials(shallow_copy(kernel, dict(zip(names, tensors, strict=True))), tuple(range(dim)))
-    expansion = _Expansion(monomials, like)
-    return [expansion.term(monomial) for monomial in monomials]
+    builder = _TermBuilder(monomials, like)
+    return [builder.term(monomial) for monomial in monomials]

@@ -1,6 +1,6 @@
 """Trying a base kernel on a few coordinates, to refuse one that is unusable and to learn how to call the others."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..covariances.base_kernels import Component, describe, evaluate
+from ..covariances.base_kernels import FrozenKernel, describe, evaluate
 from ..covariances.standins import keep_apart, stand_in
 
 _WITH_DERIVATIVES = (
@@ -28,22 +28,27 @@ class Calling(NamedTuple):
     apart: bool  # whether it needs distances above zero, as sin(r) / r does
 
 
-def described(kernel: Kernel, dim: int, calling: Calling) -> tuple[Component, list[Tensor]]:
+def described(kernel: Kernel, dim: int, calling: Calling) -> tuple[FrozenKernel, list[Tensor]]:
     """A copy of the kernel that is called in that way, and its tensors."""
-    component, tensors = describe(kernel, dim, calling.paired)
+    frozen, tensors = describe(kernel, dim, calling.paired)
     if calling.apart:
-        keep_apart(component.kernel)
-    return component, tensors
+        keep_apart(frozen.kernel)
+    return frozen, tensors
 
 
-def check_base_kernel(kernel: Any, nodes: list[np.ndarray]) -> Calling:
-    """Refuse a kernel that cannot serve the dimensions that have these nodes, which are given as it will see them."""
+def check_base_kernel(kernel: object, nodes: list[np.ndarray], has_own_axes: bool = False) -> Calling:
+    """Refuse a kernel that cannot serve the dimensions that have these nodes, which are given as it will see them.
+
+    A kernel that ``has_own_axes`` is not called on single coordinates, so only its settings are checked.
+    """
     dim = len(nodes)
     if not isinstance(kernel, Kernel):
         raise TypeError(f"A base kernel must be a gpytorch Kernel instance, not {kernel!r}.")
     parts = [module for module in kernel.modules() if isinstance(module, Kernel)]
     for part in parts:
         _check_settings(part, dim)
+    if has_own_axes:
+        return Calling(paired=True, apart=False)
     try:
         calling = Calling(paired=False, apart=False)
         if not _is_finite(kernel, dim, calling):
@@ -105,13 +110,13 @@ def _check_sees_input(part: Kernel, nodes: list[np.ndarray]) -> None:
 
 def _probe(kernel: Kernel, dim: int, calling: Calling, count: int | None = None) -> tuple[Tensor, Tensor]:
     """The values at the first ``count`` pairs, and the coordinates that they are a function of."""
-    component, tensors = described(kernel, dim, calling)
+    frozen, tensors = described(kernel, dim, calling)
     device = tensors[0].device if tensors else "cpu"
     pairs = torch.tensor(_PAIRS, dtype=torch.float64, device=device, requires_grad=torch.is_grad_enabled())
     first, second = (row[:count].expand(dim, *kernel.batch_shape, -1) for row in pairs)
     if kernel.num_outputs_per_input(first, second) != 1:
         raise ValueError("it has several outputs")
-    values = evaluate(component, [tensor.detach() for tensor in tensors], first, second)
+    values = evaluate(frozen, [tensor.detach() for tensor in tensors], first, second)
     if calling.paired and values.shape != first.shape:
         raise ValueError("it ignores diag=True")
     return values.expand(first.shape), pairs
@@ -138,14 +143,14 @@ def _is_finite(kernel: Kernel, dim: int, calling: Calling) -> bool:
 @torch.no_grad()
 def _needs_several_columns(part: Kernel) -> bool:
     """Whether it is constant on one column but not on two. A kernel that is meant to be constant is so on both."""
-    component, tensors = describe(part, 1, paired=False)
+    frozen, tensors = describe(part, 1, paired=False)
     device = tensors[0].device if tensors else "cpu"
     points = torch.tensor(_PAIRS, dtype=torch.float64, device=device).T
     # Integers too, since a kernel of categories may round.
     points = torch.cat([points, points.new_tensor([[0, 0], [1, 1]])])
 
     def variation(x: Tensor) -> Tensor:
-        matrix = to_dense(stand_in(component.kernel, {})(x, x))
+        matrix = to_dense(stand_in(frozen.kernel, {})(x, x))
         return ((matrix - matrix[..., :1, :1]) / matrix[..., :1, :1]).abs().max()
 
     try:

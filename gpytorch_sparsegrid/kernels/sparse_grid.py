@@ -1,10 +1,8 @@
 """The product kernel that knows its design."""
 
 import copy
-import sys
 from collections.abc import Callable, Sequence
-from importlib import import_module
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,12 +10,15 @@ from gpytorch.kernels import Kernel, SpectralMixtureKernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._compat import set_own_batch_shape
+from .._hooks import run_kernel_hooks
 from .._tracing import eager
 from .._views import same_points, same_view
-from ..covariances.base_kernels import Components
+from ..covariances.axis_kernels import AxisKernels, ProvidesAxisKernels
+from ..covariances.base_kernels import ModuleKernels
+from ..covariances.product import ProductFunction
 from ..designs.grid import SparseGrid, design_of
 from ..designs.rows import RowCache
-from ..linalg.batching import broadcast
 from ..linalg.factors import default_jitter
 from ..operators.product import ProductOperator
 from .composed import Composing
@@ -84,18 +85,29 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         if not shared and len(kernels) != grid.dim:
             raise ValueError(f"Pass one base kernel, or one for each of the {grid.dim} dimensions, not {len(kernels)}.")
         served = _served_nodes(grid, normalize, len(kernels))
-        self._calling = [check_base_kernel(kernel, nodes) for kernel, nodes in zip(kernels, served, strict=True)]
+        has_own_axes = _own_axes(kernels, grid, normalize) is not None
+        self._calling = [
+            check_base_kernel(kernel, nodes, has_own_axes) for kernel, nodes in zip(kernels, served, strict=True)
+        ]
         self.base_kernel = base_kernel if shared else torch.nn.ModuleList(kernels)
         self.normalize = normalize
         self.jitter = default_jitter(design_of(grid).index_set) if jitter is None else jitter
         self._rows = RowCache(grid)
-        if "botorch.sampling.pathwise" in sys.modules:  # whose users should not need to know of our part of it
-            import_module("..botorch", __package__)
+        run_kernel_hooks()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_paired" in state:  # pickled by version 0.1
             state["_calling"] = [Calling(paired, apart=False) for paired in state.pop("_paired")]
         super().__setstate__(state)
+        run_kernel_hooks()
+
+    def train(self, mode: bool = True) -> Self:
+        run_kernel_hooks()
+        return super().train(mode)
+
+    def _apply(self, *arguments: Any, **keywords: Any) -> Self:
+        run_kernel_hooks()  # a BoTorch model calls to() on its parts when it is made
+        return super()._apply(*arguments, **keywords)
 
     @property
     def grid(self) -> SparseGrid:
@@ -138,20 +150,19 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
                 f"The inputs have {x1.shape[-1]} columns, but the design has {self.grid.dim} dimensions. "
                 "Pass points as n x d, and choose among more columns with active_dims."
             )
-        kernels = base_kernels(self)
-        parts = [
-            described(kernel, self.grid.dim // len(kernels), calling)
-            for kernel, calling in zip(kernels, self._calling, strict=True)
-        ]
-        batch_shape = broadcast(*(kernel.batch_shape for kernel in kernels))
-        components = Components([part for part, _ in parts], batch_shape, self._rows, self.normalize, self.jitter)
-        scale = x1.new_ones(self._batch_shape, dtype=torch.float64)
         design = design_of(self.grid)
         first = design.coordinates(x1)
         second = first if same_points(x1, x2) and design.original is not None else design.coordinates(x2)
-        return ProductOperator(
-            first, second, scale, *(t for _, tensors in parts for t in tensors), components=components
-        )
+        function = ProductFunction(self._axis_kernels(), self._rows, self.jitter)
+        return ProductOperator.of(function, first, second, x1.new_ones(self._batch_shape, dtype=torch.float64))
+
+    def _axis_kernels(self) -> AxisKernels:
+        kernels = base_kernels(self)
+        if (own := _own_axes(kernels, self.grid, self.normalize)) is not None:
+            return own
+        served = self.grid.dim // len(kernels)
+        parts = [described(kernel, served, calling) for kernel, calling in zip(kernels, self._calling, strict=True)]
+        return ModuleKernels(parts, design_of(self.grid), self.normalize)
 
     @eager
     def forward(
@@ -174,7 +185,8 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
     ) -> Any:
-        return SparseGridPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+        to_points = design_of(self.grid).coordinates
+        return SparseGridPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood, to_points)
 
     # The base class's versions would slice and expand active_dims, and mistake nested kernels for children.
     def _rebatched(self, batch_shape: torch.Size, change: Callable[[Kernel], Kernel]) -> "SparseGridKernel":
@@ -183,7 +195,7 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         kernel.base_kernel = (
             torch.nn.ModuleList(changed) if isinstance(self.base_kernel, torch.nn.ModuleList) else changed[0]
         )
-        kernel._batch_shape = batch_shape
+        set_own_batch_shape(kernel, batch_shape)
         return kernel
 
     def __getitem__(self, index: Any) -> "SparseGridKernel":
@@ -197,6 +209,12 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
     def expand_batch(self, *sizes: Any) -> "SparseGridKernel":
         batch_shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
         return self._rebatched(batch_shape, lambda base: base.expand_batch(batch_shape))
+
+
+def _own_axes(kernels: Sequence[Kernel], grid: SparseGrid, normalize: bool) -> AxisKernels | None:
+    if len(kernels) == 1 and isinstance(kernels[0], ProvidesAxisKernels):
+        return kernels[0].axis_kernels(design_of(grid), normalize)
+    return None
 
 
 def _served_nodes(grid: SparseGrid, normalize: bool, kernel_count: int) -> list[list[np.ndarray]]:

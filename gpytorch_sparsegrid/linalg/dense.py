@@ -4,7 +4,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .batching import fold_batch
+from .batching import add_rows, fold_batch, take_rows
 from .checks import when
 
 
@@ -35,3 +35,41 @@ def restricted(matrix: Tensor, kept: Tensor) -> Tensor:
     That drops them from solves and determinants, while all members of a batch keep one shape.
     """
     return torch.where(kept & kept.mT, matrix, torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device))
+
+
+class DenseFactor:
+    """``A = L Lᵀ`` for a dense matrix, with the solves that follow from it.
+
+    Args:
+        matrix: ``A``.
+        subject: What it is the covariance of, for the error if it is singular.
+        remedy: The advice in that error.
+        rows: If vectors are longer than the matrix, those of their rows that it belongs to.
+        length: The length of such vectors. Solutions are zero in their other rows.
+    """
+
+    def __init__(self, matrix: Tensor, subject: str, remedy: str, rows: Tensor | None = None, length: int = 0) -> None:
+        self.lower = cholesky(matrix, subject, remedy)
+        self._rows = rows
+        self._length = length
+
+    def _to_length(self, values: Tensor) -> Tensor:
+        return values if self._rows is None else add_rows(values, self._rows, self._length)
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """``L⁻¹ vectors``."""
+        return solve_lower(self.lower, vectors if self._rows is None else take_rows(vectors, self._rows))
+
+    def weights(self, whitened: Tensor) -> Tensor:
+        """``L⁻ᵀ whitened``, which completes a solve."""
+        return self._to_length(solve_lower(self.lower, whitened, transposed=True))
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.weights(self.whiten(vectors))
+
+    def logdet(self) -> Tensor:
+        return lower_logdet(self.lower)
+
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of ``A⁻¹``, as one column."""
+        return self._to_length(torch.cholesky_inverse(self.lower).diagonal(dim1=-2, dim2=-1)[..., None])

@@ -1,5 +1,7 @@
 """Cholesky factors of the one-dimensional kernel matrices."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -32,52 +34,56 @@ def _axis_points(index_set: IndexSet, device: torch.device) -> Tensor:
     return from_host(points, device)
 
 
-class Factors:
+class Factors(ABC):
     """``K_i = first_i L_i L_iᵀ`` for all dimensions at once, scaled so that ``L_i[0, 0] = 1``.
 
-    ``matrices`` is ``... x d x width x width``. Entries past a dimension's last node are ignored, and the
-    factors are padded with the identity there. ``jitter`` is added to each diagonal, relative to it.
+    ``K_i`` is the kernel of input ``i`` among its nodes. The tensors are ``... x d x width x width``, and are padded
+    with the identity past a dimension's last node.
 
-    A kernel that knows ``ψ_i`` exactly gives it in ``width`` further rows, here and in all covariances with the nodes.
-    Its factors are then taken from those rows, with no jitter.
+    Attributes:
+        first: ``... x d x 1 x 1``: each kernel's variance at its first node.
+        added_jitter: What was added to the diagonal of each ``K_i``, relative to it.
     """
 
-    def __init__(self, index_set: IndexSet, matrices: Tensor, jitter: float) -> None:
+    first: Tensor
+    added_jitter = 0.0
+
+    def __init__(self, index_set: IndexSet, like: Tensor) -> None:
         self.index_set = index_set
-        self.jitter = jitter
         self.differentiable = torch.is_grad_enabled()
-        self.occurrences = index_set.cached(node_occurrences, matrices.device)
+        self.occurrences = index_set.cached(node_occurrences, like.device)
         self.used = self.occurrences > 0
-        matrices, self._exact = matrices[..., : index_set.width, :], matrices[..., index_set.width :, :].mT
-        self._is_exact = self._exact.shape[-1] > 0
-        jitter = self._added = 0.0 if self._is_exact else jitter
-        self.first = matrices[..., :1, :1] * (1 + jitter)
-        self._identity = torch.eye(index_set.width, dtype=matrices.dtype, device=matrices.device)
-        jittered = (matrices + matrices.mT) * (0.5 + 0.5 * jitter * self._identity)
-        self.correlations = torch.where(
-            self.used[:, :, None] & self.used[:, None], jittered / self.first, self._identity
-        )
+        self._identity = torch.eye(index_set.width, dtype=like.dtype, device=like.device)
+
+    @abstractmethod
+    def _correlations(self) -> Tensor: ...
+
+    @abstractmethod
+    def _lower(self) -> Tensor: ...
+
+    @abstractmethod
+    def psi(self, cross: Tensor) -> Tensor:
+        """``ψ_i = L_i⁻¹ k_i(nodes, x_i)``, whose products over the dimensions are the basis functions.
+
+        ``cross`` is ``... x d x width x P``. Each subclass says how it describes the points.
+        """
+
+    @abstractmethod
+    def correlate(self, cross: Tensor) -> Tensor:
+        """``k_i(nodes, x_i) / first_i`` for the same argument as :meth:`psi` takes."""
+
+    @cached_part
+    def correlations(self) -> Tensor:
+        """``K_i / first_i``."""
+        return self._correlations()
 
     @cached_part
     def lower(self) -> Tensor:
-        if self._is_exact:
-            return torch.where(self.used[:, :, None], self._exact / self._exact[..., :1, :1], self._identity)
-        lower, info = torch.linalg.cholesky_ex(self.correlations)
-        failed = (info > 0) | ~(lower[..., -1, -1] * self.first[..., 0, 0] > 0)
+        """``L_i``."""
+        return self._lower()
 
-        def refuse() -> None:
-            axis = int(failed.nonzero()[0, -1])
-            if not self.correlations[..., axis, :, :].isfinite().all():
-                cause = "holds NaN, or gives its first node no variance. Check the base kernel's parameters"
-            else:
-                cause = (
-                    f"is singular or indefinite at jitter {self.jitter:.0e}. Shorten that lengthscale, use a "
-                    "rougher base kernel, or pass a larger jitter= to SparseGridKernel"
-                )
-            raise NotPSDError(f"The one-dimensional kernel matrix of dimension {axis} {cause}.")
-
-        when(failed, refuse)
-        return lower
+    def _padded(self, matrices: Tensor) -> Tensor:
+        return torch.where(self.used[:, :, None] & self.used[:, None], matrices, self._identity)
 
     @cached_part
     def inverse(self) -> Tensor:
@@ -97,20 +103,6 @@ class Factors:
         """``log det L Lᵀ``: Theorem 1 of Plumlee (2014), counted by node."""
         return 2 * (self.occurrences * self.lower.diagonal(dim1=-2, dim2=-1).log()).sum((-2, -1))
 
-    def correlate(self, covariances: Tensor) -> Tensor:
-        """``... x d x width x P`` kernel values at the nodes, in the units of the factors."""
-        return covariances[..., : self.index_set.width, :] * (self.used[:, :, None] / self.first)
-
-    @cached_part
-    def _to_psi(self) -> Tensor:
-        return self.inverse * (self.used[:, None] / self.first)
-
-    def psi(self, covariances: Tensor) -> Tensor:
-        """``ψ_i = L_i⁻¹ k_i(nodes, x_i)``, whose products over the dimensions are the basis functions."""
-        if self._is_exact:
-            return covariances[..., self.index_set.width :, :] / self._exact[..., :1, :1]
-        return self._to_psi @ covariances
-
     def _axis_weights(self, whitened: Tensor) -> Tensor:
         """``K_i⁻¹ y`` for the values ``y`` of ``L @ whitened`` on each axis through the centre."""
         points = self.index_set.cached(_axis_points, whitened.device)
@@ -119,8 +111,72 @@ class Factors:
     def jitter_misfit(self, whitened: Tensor) -> Tensor:
         """``... x d x columns``: how far the jitter moves the interpolant of ``L @ whitened`` along each axis."""
         variances = self.correlations.diagonal(dim1=-2, dim2=-1)[..., None]
-        return self._added * torch.linalg.vector_norm(variances * self._axis_weights(whitened), dim=-2)
+        return self.added_jitter * torch.linalg.vector_norm(variances * self._axis_weights(whitened), dim=-2)
 
     def axis_surprise(self, whitened: Tensor) -> Tensor:
         """``... x d x width``: the squared, standardised leave-one-out errors along each axis."""
         return self._axis_weights(whitened)[..., 0].square() / self.inverse.square().sum(-2)
+
+
+class CholeskyFactors(Factors):
+    """Factorises the ``matrices`` with a relative ``jitter``. Points are given by their covariances with the nodes."""
+
+    def __init__(self, index_set: IndexSet, matrices: Tensor, jitter: float) -> None:
+        super().__init__(index_set, matrices)
+        self._matrices = matrices
+        self.added_jitter = jitter
+        self.first = matrices[..., :1, :1] * (1 + jitter)
+
+    def _correlations(self) -> Tensor:
+        jittered = (self._matrices + self._matrices.mT) * (0.5 + 0.5 * self.added_jitter * self._identity)
+        return self._padded(jittered / self.first)
+
+    def _lower(self) -> Tensor:
+        lower, info = torch.linalg.cholesky_ex(self.correlations)
+        failed = (info > 0) | ~(lower[..., -1, -1] * self.first[..., 0, 0] > 0)
+
+        def refuse() -> None:
+            axis = int(failed.nonzero()[0, -1])
+            if not self.correlations[..., axis, :, :].isfinite().all():
+                cause = "holds NaN, or gives its first node no variance. Check the base kernel's parameters"
+            else:
+                cause = (
+                    f"is singular or indefinite at jitter {self.added_jitter:.0e}. Shorten that lengthscale, use a "
+                    "rougher base kernel, or pass a larger jitter= to SparseGridKernel"
+                )
+            raise NotPSDError(f"The one-dimensional kernel matrix of dimension {axis} {cause}.")
+
+        when(failed, refuse)
+        return lower
+
+    @cached_part
+    def _to_psi(self) -> Tensor:
+        return self.inverse * (self.used[:, None] / self.first)
+
+    def psi(self, cross: Tensor) -> Tensor:
+        return self._to_psi @ cross
+
+    def correlate(self, cross: Tensor) -> Tensor:
+        return cross * (self.used[:, :, None] / self.first)
+
+
+class GivenFactors(Factors):
+    """For kernels that know their Cholesky factors, and so need no jitter. Points are given by ``ψ``, unscaled."""
+
+    def __init__(self, index_set: IndexSet, lower: Tensor) -> None:
+        super().__init__(index_set, lower)
+        self._unscaled = lower
+        self._first_pivot = lower[..., :1, :1]
+        self.first = self._first_pivot.square()
+
+    def _correlations(self) -> Tensor:
+        return self._padded(self._unscaled @ self._unscaled.mT / self.first)
+
+    def _lower(self) -> Tensor:
+        return torch.where(self.used[:, :, None], self._unscaled / self._first_pivot, self._identity)
+
+    def psi(self, cross: Tensor) -> Tensor:
+        return cross / self._first_pivot
+
+    def correlate(self, cross: Tensor) -> Tensor:
+        return (self._unscaled @ cross) * (self.used[:, :, None] / self.first)

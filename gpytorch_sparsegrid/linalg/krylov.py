@@ -25,8 +25,9 @@ def conjugate_gradients(
     residual: Tensor,
     goal: Tensor,
     limit: int,
+    *,
+    precondition: Callable[[Tensor], Tensor] | None = None,
     extend: Callable[[Tensor], Tensor] = torch.clone,
-    preconditioned: bool = False,
 ) -> Iteration:
     """Solve for ``... x N x C`` columns at once, until each squared residual is below its ``goal``.
 
@@ -35,25 +36,31 @@ def conjugate_gradients(
         residual: The right-hand sides, which may be overwritten.
         goal: ``... x 1 x C``.
         limit: The most iterations.
-        extend: From a residual to a new search direction, which differs from it only where residuals are zero.
-        preconditioned: Whether ``extend`` is instead the inverse of a preconditioner, which then measures residuals.
+        precondition: The inverse of a preconditioner. Residuals are then measured in its norm.
+        extend: Without a preconditioner, from a residual to a new search direction. The direction may differ from it
+            only in rows where all residuals are zero.
     """
     residual = residual.contiguous()
-    ahead = extend(residual) if preconditioned else None
-    solution, square = torch.zeros_like(residual), column_dots(residual, residual if ahead is None else ahead)
-    ones, direction = torch.ones_like(square), solution
+    preconditioned = None if precondition is None else precondition(residual)
+    square = column_dots(residual, residual if preconditioned is None else preconditioned)
+    solution = torch.zeros_like(residual)
+    direction = solution
+    ones = torch.ones_like(square)
     steps: list[Tensor] = []
     momenta: list[Tensor] = []
     while len(steps) < limit and (active := square > goal).any():
-        previous, direction = direction, extend(residual) if ahead is None else ahead
+        previous = direction
+        direction = extend(residual) if preconditioned is None else preconditioned
         if momenta:
             combine(direction, ones, previous, momenta[-1])
         product = multiply(direction)
         steps.append(torch.where(active, square / column_dots(direction, product), 0))
         combine(solution, ones, direction, steps[-1])
-        before, square = square, combine(residual, ones, product, -steps[-1])
-        if preconditioned:
-            square = column_dots(residual, ahead := extend(residual))
+        before = square
+        square = combine(residual, ones, product, -steps[-1])
+        if precondition is not None:
+            preconditioned = precondition(residual)
+            square = column_dots(residual, preconditioned)
         momenta.append(torch.where(active, square / before, 0))
     return Iteration(solution, steps, momenta, square)
 

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from linear_operator import settings as operator_settings
 from linear_operator.operators import CholLinearOperator, LinearOperator
-from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from torch import Tensor
 
+from .._compat import check_matmul_shapes
 from .._tracing import eager
 from ..linalg.batching import broadcast
-from ..solvers.backends.base import System
+from ..solvers.base import Solver
 from .fallbacks import announce_bypass, announce_dense_roots, announce_dense_wrapper
 
 _ITERATION_PRODUCTS = 8
@@ -25,7 +25,7 @@ class StructuredOperator(LinearOperator):
     def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
         if isinstance(other, LinearOperator):
             return super().matmul(other)
-        _matmul_broadcast_shape(self.shape, other.shape)
+        check_matmul_shapes(self.shape, other.shape)
         return self._matmul(other)
 
     def mul(self, other: Any) -> LinearOperator:
@@ -65,12 +65,13 @@ class StructuredOperator(LinearOperator):
 
 
 class SelfSolving(StructuredOperator):
-    """An operator whose every way to solve goes to its own :class:`System`, and that notices when one does not."""
+    """An operator whose every way to solve goes to its own :class:`Solver`, and that notices when one does not."""
 
     _products_for_wrappers = 0
 
     @abstractmethod
-    def _system(self, for_likelihood: bool = False) -> System: ...
+    def _solver(self, for_likelihood: bool = False, present: Tensor | None = None) -> Solver:
+        """The arguments are those of :class:`Training`."""
 
     @abstractmethod
     def _product(self, rhs: Tensor) -> Tensor: ...
@@ -80,7 +81,7 @@ class SelfSolving(StructuredOperator):
         self._products_for_wrappers = 0
         if isinstance(other, LinearOperator):
             return super().matmul(other)
-        _matmul_broadcast_shape(self.shape, other.shape)
+        check_matmul_shapes(self.shape, other.shape)
         return self._product(other)
 
     @eager
@@ -110,7 +111,7 @@ class SelfSolving(StructuredOperator):
     @eager
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """``left_tensor @ Σ⁻¹ @ right_tensor``."""
-        solution = self._system().solve(as_columns(self, right_tensor)).weights()
+        solution = self._solver().solve(as_columns(self, right_tensor)).weights()
         return like_rhs(self, solution if left_tensor is None else left_tensor.double() @ solution, right_tensor)
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Any:
@@ -125,16 +126,16 @@ class SelfSolving(StructuredOperator):
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
         """:meth:`inv_quad` and ``log det Σ`` from one factorisation. A term not asked for is ``None``."""
-        return self._inv_quad_logdet(self._system(logdet), inv_quad_rhs, logdet, reduce_inv_quad)
+        return self._inv_quad_logdet(self._solver(logdet), inv_quad_rhs, logdet, reduce_inv_quad)
 
-    def _inv_quad_logdet(self, system: System, rhs: Tensor | None, logdet: bool, reduce: bool) -> tuple[Any, Any]:
+    def _inv_quad_logdet(self, solver: Solver, rhs: Tensor | None, logdet: bool, reduce: bool) -> tuple[Any, Any]:
         quadratic = determinant = None
         dtype = self.dtype if rhs is None else torch.promote_types(self.dtype, rhs.dtype)
         if rhs is not None:
-            quadratic = system.solve(as_columns(self, rhs), for_likelihood=logdet).quadratic()
+            quadratic = solver.solve(as_columns(self, rhs), for_likelihood=logdet).quadratic()
             quadratic = (quadratic.sum(-1) if reduce else quadratic).to(dtype)
         if logdet:
-            determinant = system.logdet()
+            determinant = solver.logdet()
             determinant = determinant.expand(broadcast(self.batch_shape, determinant.shape)).to(dtype).contiguous()
         return quadratic, determinant
 

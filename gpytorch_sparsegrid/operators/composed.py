@@ -1,22 +1,24 @@
-"""A composed kernel between any two sets of points, and its posterior."""
+"""A composed kernel between any two sets of points."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._compat import added_diagonal
 from .._limits import check_dense
 from .._views import is_tracked, module_state, same_points
-from ..covariances.terms import Term, prior_matrix, prior_pairs, with_tasks
+from ..covariances.terms import Term, prior_matrix, prior_pairs
+from ..covariances.training import Training
 from ..linalg.batching import broadcast, total
-from ..solvers.backends.base import System
-from ..solvers.choice import Training, choose_structure
+from ..solvers.base import Solver
+from ..solvers.choice import choose_solver
 from .base import SelfSolving, as_columns, like_rhs
-from .conditioned import PosteriorCovariance, map_points
 from .pointwise import PointwiseOperator
+from .product import ProductOperator
 from .sums import SolvedSum, is_summand
 
 
@@ -43,7 +45,7 @@ class ComposedOperator(SelfSolving, PointwiseOperator):
     def terms(self) -> list[Term]:
         return [term._replace(scale=term.scale * self.scale) for term in self._unscaled_terms()]
 
-    def state(self) -> list[Any]:
+    def state(self) -> list[object]:
         """What decides the function, whatever the points are."""
         kernel = self.composition.kernel
         return [self.scale, *module_state(kernel), *(getattr(part, "grid", None) for part in kernel.modules())]
@@ -64,8 +66,22 @@ class ComposedOperator(SelfSolving, PointwiseOperator):
         vectors, terms = as_columns(self, rhs), self.terms()
         if any(term.others for term in terms):
             check_dense(self.shape, self._dense_remedy)
-        product = total(term.matmul(self.x1, self.x2, vectors) for term in terms)
+        product = total(self._term_product(term, vectors) for term in terms)
         return like_rhs(self, product.expand(*broadcast(self.batch_shape, vectors.shape[:-2]), -1, -1), rhs)
+
+    def _term_product(self, term: Term, vectors: Tensor) -> Tensor:
+        if term.others:
+            return term.matrix(self.x1, self.x2) @ vectors
+        left = term.weights(self.x1)
+        right = term.weights(self.x2)
+        if term.product is None:
+            return left @ (right.mT @ vectors * term.scale[..., None, None])
+        first = term.coordinates(self.x1)
+        second = first if self.x2 is self.x1 else term.coordinates(self.x2)
+        # (K ∘ W Wᵀ) v is the sum of w ∘ K (w ∘ v) over the columns w of the weights.
+        weighted = (right.unsqueeze(-1) * vectors.unsqueeze(-2)).flatten(-2)
+        product = ProductOperator.of(term.function, first, second, term.scale) @ weighted
+        return (left.unsqueeze(-1) * product.unflatten(-1, (left.shape[-1], -1))).sum(-2)
 
     def __add__(self, other: Any) -> LinearOperator:
         if is_summand(other) and self.is_square and same_points(self.x1.detach(), self.x2.detach()):
@@ -73,81 +89,24 @@ class ComposedOperator(SelfSolving, PointwiseOperator):
         return super().__add__(other)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return self + super().add_diagonal(diag)._diag_tensor
+        return self + added_diagonal(self, diag)
 
-    def training(self, noise: LinearOperator | None, **options: Any) -> Training:
+    def _solver(
+        self, for_likelihood: bool = False, present: Tensor | None = None, noise: LinearOperator | None = None
+    ) -> Solver:
         if not same_points(self.x1.detach(), self.x2.detach()):
             raise RuntimeError("Only the kernel between a set of points and itself can be factorised.")
-        # They are equal, but each is owed its half of the derivative.
-        x = (self.x1 + self.x2) / 2 if self.x1 is not self.x2 and is_tracked(self.x1, self.x2) else self.x1
-        return Training(x, noise, **{"precision": self.dtype, "num_tasks": self._tasks_in_turn(x), **options})
-
-    def observed(
-        self, noise: LinearOperator | None, present: Tensor
-    ) -> tuple["ComposedOperator", LinearOperator | None, Tensor]:
-        """The covariance and the noise of the ``... x rows`` that are present, and which those are."""
-        kept = present.reshape(-1, present.shape[-1])
-        if not (kept == kept[0]).all() or (noise is not None and not isinstance(noise, DiagLinearOperator)):
-            raise ValueError(
-                "A composed kernel can leave out only the same rows in every batch, and only with independent "
-                'noise. Use observation_nan_policy("mask"), or drop the rows of failed runs.'
-            )
-        x = self.x1[..., kept[0], :]
-        return self.at(x, x), None if noise is None else DiagLinearOperator(noise.diagonal()[..., kept[0]]), kept[0]
-
-    def _tasks_in_turn(self, x: Tensor) -> int:
-        """The number of tasks if the rows still run through them all at each point, which indexing may undo."""
-        count = self.composition.num_tasks
-        in_turn = count > 1 and torch.equal(x, with_tasks(x[..., ::count, :-1], count))
-        return count if in_turn else 1
-
-    def _system(self, for_likelihood: bool = False) -> System:
-        return choose_structure(self.terms(), self.training(None, for_likelihood=for_likelihood)).system
+        x = self.x1
+        if self.x1 is not self.x2 and is_tracked(self.x1, self.x2):
+            x = (self.x1 + self.x2) / 2  # they are equal, but each is owed its half of the derivative
+        num_tasks = self.composition.num_tasks
+        training = Training(x, noise, self.dtype, present, num_tasks, first_fantasy=0, for_likelihood=for_likelihood)
+        return choose_solver(self.terms(), training)
 
 
 class _WithNoise(SolvedSum):
     """A :class:`ComposedOperator`, and whatever was added to it."""
 
-    def _system(self, for_likelihood: bool = False) -> System:
+    def _solver(self, for_likelihood: bool = False, present: Tensor | None = None) -> Solver:
         kernel, *added = self.linear_ops
-        training = kernel.training(total(added), for_likelihood=for_likelihood)
-        return choose_structure(kernel.terms(), training).system
-
-
-class ComposedPosterior(PosteriorCovariance):
-    """The process less its prior mean, given ``... x rows`` residuals, of which only the ``present`` rows count."""
-
-    def __init__(
-        self,
-        kernel: ComposedOperator,
-        residuals: Tensor,
-        noise: LinearOperator | None,
-        present: Tensor | None,
-        **options: Any,
-    ) -> None:
-        if present is not None:
-            kernel, noise, kept = kernel.observed(noise, present)
-            residuals, first = residuals[..., kept], options["first_fantasy"]
-            options["first_fantasy"] = first and int(kept[:first].sum())
-        self._terms = kernel.terms()
-        self._structure = choose_structure(self._terms, kernel.training(noise, **options))
-        self.batch_shape = self._structure.system.batch_shape
-        self._solved = self._structure.system.solve(residuals[..., None])
-        self._mean_batch = broadcast(self.batch_shape, residuals.shape[:-1])
-
-    def mean(self, x: Tensor) -> Tensor:
-        def for_chunk(part: Tensor) -> Tensor:
-            return self._structure.predicted(self._solved, part)[..., 0]
-
-        return map_points(for_chunk, self._mean_batch, x, self._structure.chunk_size())
-
-    def variance(self, x: Tensor, fast: bool = False) -> Tensor:
-        if not x.shape[:-1].numel():
-            return x.new_zeros(*broadcast(self.batch_shape, x.shape[:-2]), x.shape[-2], dtype=torch.float64)
-        return self._structure.variance(x, fast)
-
-    def prior_variance(self, x: Tensor) -> Tensor:
-        return prior_pairs(self._terms, x, x)
-
-    def _matrix(self, x1: Tensor, x2: Tensor | None) -> Tensor:
-        return self._structure.matrix(x1, x1 if x2 is None else x2)
+        return kernel._solver(for_likelihood, present, total(added))

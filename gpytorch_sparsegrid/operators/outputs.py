@@ -21,18 +21,22 @@ from .product import ProductOperator
 
 @eager
 def log_density(operator: LinearOperator, deviations: Tensor, present: Tensor | None = None) -> Tensor:
-    """Of a normal distribution with this covariance, at ``... x n`` deviations from its mean."""
+    """The log density of a normal distribution with this covariance, at ``... x n`` deviations from its mean.
+
+    Rows that are not ``present`` are left out, and so are NaN values of independent outputs.
+    """
     if isinstance(operator, BlockInterleavedLinearOperator):
         deviations = deviations.unflatten(-1, (-1, operator.num_blocks)).mT
-        failed = deviations.isnan() if isinstance(operator, IndependentOutputsOperator) else None
-        present = ~failed if failed is not None and failed.any() else None
+        if isinstance(operator, IndependentOutputsOperator) and deviations.isnan().any():
+            present = ~deviations.isnan()
         return log_density(operator.base_linear_op, deviations, present).sum(-1)
     operator, columns = operator.evaluate_kernel(), deviations.unsqueeze(-1)
     if isinstance(operator, ProductOperator):
         operator = operator._factorable()
     if isinstance(operator, SelfSolving):
-        system = operator._system(for_likelihood=True) if present is None else operator._covariance(present)
-        (quadratic, logdet), count = operator._inv_quad_logdet(system, columns, True, True), system.rank
+        solver = operator._solver(for_likelihood=True, present=present)
+        quadratic, logdet = operator._inv_quad_logdet(solver, columns, logdet=True, reduce=True)
+        count = solver.rank
     else:
         count, batch = operator.shape[-1], broadcast(operator.batch_shape, columns.shape[:-2])
         operator = operator if operator.batch_shape == batch else operator.expand(*batch, count, count)

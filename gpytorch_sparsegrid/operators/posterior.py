@@ -1,4 +1,4 @@
-"""The posterior process, and its covariance at test points."""
+"""The posterior covariance at test points."""
 
 from typing import Any
 
@@ -8,35 +8,10 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._views import same_points
-from ..linalg.batching import broadcast
 from ..linalg.caching import cached_part
-from ..solvers.diagnostics import check_extra_rows, check_learned_with_noise
+from ..solvers.posterior import Posterior
 from .base import as_columns, like_rhs
-from .conditioned import Conditioned, PosteriorCovariance
-from .observations import Observations
 from .pointwise import PointwiseOperator
-
-
-class Posterior(Conditioned):
-    """The process less its prior mean, given the observations."""
-
-    def __init__(self, observations: Observations) -> None:
-        super().__init__(observations)
-        self.values = observations.residuals()
-        self.solution = self.covariance.solve(self.values)
-        self.design_weights, self.extra_weights = self.solution.coefficients()
-        if observations.noise is None and self.covariance.rows.num_extra:
-            check_extra_rows(self.covariance.kernel, self.extra_weights, self.values)
-        elif observations.noise is not None and observations.kernel.components.expansion[0] is not None:
-            check_learned_with_noise(self.solution.weights(), observations.noise)
-
-    def mean(self, x: Tensor) -> Tensor:
-        """``... x n``."""
-
-        def for_chunk(part: Tensor) -> Tensor:
-            return self.interpolate(self.features(part), self.design_weights, self.extra_weights)[..., 0]
-
-        return self._map_points(for_chunk, broadcast(self.design_weights.shape[:-2], self.extra.shape[:-2]), x)
 
 
 class PosteriorOperator(PointwiseOperator):
@@ -45,7 +20,7 @@ class PosteriorOperator(PointwiseOperator):
     _dense_remedy = "Means and variances need no such matrix; ask for joint results at fewer points."
 
     @property
-    def _posterior(self) -> PosteriorCovariance:
+    def _posterior(self) -> Posterior:
         return self._kwargs["posterior"]
 
     @property
@@ -56,12 +31,12 @@ class PosteriorOperator(PointwiseOperator):
         return self._posterior.batch_shape
 
     def _matrix(self) -> Tensor:
-        return self._posterior.matrix(self.x1, None if same_points(self.x1, self.x2) else self.x2)
+        return self._posterior.covariance(self.x1, None if same_points(self.x1, self.x2) else self.x2)
 
     def _pairs(self) -> Tensor:
         if same_points(self.x1, self.x2):
             return self._variance
-        return self._posterior.matrix(self.x1, self.x2).diagonal(dim1=-2, dim2=-1)
+        return self._posterior.covariance(self.x1, self.x2).diagonal(dim1=-2, dim2=-1)
 
     @cached_part
     def _variance(self) -> Tensor:

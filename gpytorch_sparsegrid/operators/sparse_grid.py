@@ -6,20 +6,19 @@ from typing import Any, Self
 import torch
 from linear_operator import to_dense
 from linear_operator.operators import (
-    ConstantDiagLinearOperator,
     DenseLinearOperator,
     DiagLinearOperator,
     LinearOperator,
     RootLinearOperator,
 )
 from linear_operator.operators.linear_operator_representation_tree import LinearOperatorRepresentationTree
-from linear_operator.utils.getitem import _is_noop_index
 from torch import Tensor
 
+from .._compat import added_diagonal, selects_all
 from .._limits import check_dense, check_fallback
+from ..covariances.training import diagonal_values
 from ..linalg.checks import checked_together
-from ..solvers.backends.base import System
-from ..solvers.product import Covariance
+from ..solvers.base import Solver
 from .base import SelfSolving, as_columns, like_rhs
 from .design import DesignOperator
 from .fallbacks import COMPOSE, announce_dense, announce_dense_wrapper, dense_remedy
@@ -37,35 +36,34 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
     is in float64. Get one from a kernel: the constructor is not public.
     """
 
-    def _system(self, for_likelihood: bool = False) -> Covariance:
-        return self._covariance()
+    def _solver(self, for_likelihood: bool = False, present: Tensor | None = None) -> Solver:
+        return self._product_solver(present)
 
     def _product(self, rhs: Tensor) -> Tensor:
-        return like_rhs(self, self._covariance().matmul(as_columns(self, rhs)), rhs)
+        return like_rhs(self, self._product_solver().matmul(as_columns(self, rhs)), rhs)
 
     def _transpose_nonbatch(self) -> Self:
         return self
 
     def _mul_constant(self, other: Tensor) -> Self:
         factor, noise = other.double(), self._noise
-        return self._with(self._term.scale * factor, None if noise is None else noise * factor[..., None])
+        return self._with(self._matrices.scale * factor, None if noise is None else noise * factor[..., None])
 
     def __add__(self, other: Any) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator):
             return DesignSum(self) + other if is_summand(other) else super().__add__(other)
         if other.shape[-1] != self.shape[-1]:
             raise RuntimeError(f"Cannot add a diagonal of size {other.shape[-1]} to {self.shape[-1]} rows.")
-        added = other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other.diagonal()
-        added = added.to(torch.float64, copy=True)
-        return self._with(self._term.scale, added if self._noise is None else self._noise + added)
+        added = diagonal_values(other)
+        return self._with(self._matrices.scale, added if self._noise is None else self._noise + added)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return self + super().add_diagonal(diag)._diag_tensor
+        return self + added_diagonal(self, diag)
 
-    def _inv_quad_logdet(self, system: System, rhs: Tensor | None, logdet: bool, reduce: bool) -> tuple[Any, Any]:
-        # A covariance that is kept must not go on past a failed check, or it would keep the wreckage.
-        with nullcontext() if system is self._constant_covariance else checked_together():
-            return super()._inv_quad_logdet(system, rhs, logdet, reduce)
+    def _inv_quad_logdet(self, solver: Solver, rhs: Tensor | None, logdet: bool, reduce: bool) -> tuple[Any, Any]:
+        # A solver that is kept must not go on past a failed check, or it would keep the wreckage.
+        with nullcontext() if solver is self._constant_solver else checked_together():
+            return super()._inv_quad_logdet(solver, rhs, logdet, reduce)
 
     def _has_sweep_roots(self) -> bool:
         return self._rows.is_whole and self._noise is None
@@ -90,13 +88,14 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         """``num_samples x ... x N`` exact draws."""
-        return self._covariance().sample(self.batch_shape, num_samples).movedim(-1, 0).to(self.dtype).contiguous()
+        return self._product_solver().sample(self.batch_shape, num_samples).movedim(-1, 0).to(self.dtype).contiguous()
 
     def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:
         other = other.evaluate_kernel() if isinstance(other, LinearOperator) else other
         if isinstance(other, SparseGridLinearOperator) and self._multiplies_with(other):
-            term = (mine * theirs for mine, theirs in zip(self._term, other._term, strict=True))
-            return type(self)(*term, self._args[-1], **self._kwargs)
+            mine, theirs = (part._matrices.as_covariances().tensors for part in (self, other))
+            products = [one * another for one, another in zip(mine, theirs, strict=True)]
+            return type(self)(*products, self._args[-1], **{**self._kwargs, "is_factored": False})
         cause = "a stock ProductKernel has multiplied the sparse grid's covariance by another"
         check_fallback(self.shape[-1], cause, COMPOSE)
         return DesignSum(DenseLinearOperator(self.to_dense() * to_dense(other)))
@@ -106,23 +105,23 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
         return self._rows.same_places(other._rows) and self._noise is None and other._noise is None
 
     def _diagonal(self) -> Tensor:
-        return self._covariance().diagonal().expand(self.shape[:-1]).to(self.dtype)
+        return self._product_solver().diagonal().expand(self.shape[:-1]).to(self.dtype)
 
     def _block(self, rows: Tensor, columns: Tensor) -> Tensor:
         shape = (*self.batch_shape, len(rows), len(columns))
         check_dense(shape, dense_remedy())
-        return self._covariance().entries(rows[:, None], columns[None]).expand(shape).to(self.dtype).contiguous()
+        return self._product_solver().entries(rows[:, None], columns[None]).expand(shape).to(self.dtype).contiguous()
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         selected = self._select_batches(*batch_indices)
-        if _is_noop_index(row_index) and _is_noop_index(col_index):
+        if selects_all(row_index) and selects_all(col_index):
             return selected
         everything = torch.arange(self.shape[-1], device=self.device)
         return DenseLinearOperator(selected._block(everything[row_index], everything[col_index]))
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns = torch.broadcast_tensors(row_index % self.shape[-1], col_index % self.shape[-1])
-        entries = self._covariance().entries(rows.flatten(), columns.flatten()).expand(*self.batch_shape, -1)
+        entries = self._product_solver().entries(rows.flatten(), columns.flatten()).expand(*self.batch_shape, -1)
         return entries[(*batch_indices, torch.arange(rows.numel(), device=self.device).view(rows.shape))].to(self.dtype)
 
     def to_dense(self) -> Tensor:

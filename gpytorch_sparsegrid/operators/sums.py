@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from linear_operator.operators import (
     ConstantMulLinearOperator,
     DenseLinearOperator,
@@ -13,15 +14,14 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .._limits import check_fallback
+from .._compat import added_diagonal, viewed_tensor
 from .._views import is_tracked
-from ..linalg.batching import side_by_side, total
-from ..solvers.backends.base import System
-from ..solvers.dense import DenseSystem
-from ..solvers.low_rank import Woodbury
-from ..solvers.sums import Summand, TermSum, sums_without_noise
+from ..covariances.terms import Term, Unstructured
+from ..linalg.batching import total
+from ..solvers.base import Solver
+from ..solvers.choice import choose_solver
 from .base import SelfSolving
-from .design import DesignOperator
+from .design import DesignOperator, evaluated_training
 from .fallbacks import COMPOSE, announce_dense
 
 
@@ -40,7 +40,7 @@ def _low_rank_root(operator: Any) -> Tensor | None:
         constant = operator.tensor[..., :1, :1]
         if is_tracked(constant):
             # The gradient of that slice would be as large as the matrix, so go back to what was expanded.
-            constant = operator.tensor._base
+            constant = viewed_tensor(operator.tensor)
             if constant is None or not constant.requires_grad or constant.numel() > 1:
                 return None
             constant = constant.reshape(())
@@ -62,40 +62,35 @@ class SolvedSum(SelfSolving, SumLinearOperator):
         return type(self)(*self.linear_ops, *(other.linear_ops if type(other) is type(self) else [other]))
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return self + super().add_diagonal(diag)._diag_tensor
+        return self + added_diagonal(self, diag)
 
     def to_dense(self) -> Tensor:
         announce_dense(self.shape, any(isinstance(part, DiagLinearOperator) for part in self.linear_ops))
         return super().to_dense()
 
-    def _dense_system(self, cause: str, remedy: str) -> System:
-        check_fallback(self.shape[-1], cause, remedy)
-        return DenseSystem(total(part.double().to_dense() for part in self.linear_ops))
-
 
 class DesignSum(SolvedSum):
-    """Designs' covariances, low-rank ones and noise are solved by their structure, and anything else densely."""
+    """Converts its parts, which have all been evaluated, to the terms and the noise that a solver is chosen for."""
 
-    def _system(self, for_likelihood: bool = False) -> System:
-        designs, roots, noises = [], [], []
+    def _solver(self, for_likelihood: bool = False, present: Tensor | None = None) -> Solver:
+        terms = []
+        noises = []
         for part in self.linear_ops:
-            if isinstance(part, DesignOperator) and isinstance(part, SelfSolving):
-                designs.append(part._with(part._term.scale, None))
-                noises += [] if part._noise is None else [part._noise]
-            elif isinstance(part, DiagLinearOperator):
+            if isinstance(part, DiagLinearOperator):
                 noises.append(part.diagonal().double())
-            elif (root := _low_rank_root(part)) is not None:
-                roots.append(root.double())
+            elif isinstance(part, DesignOperator) and isinstance(part, SelfSolving):
+                terms.append(part._term())
+                if part._noise is not None:
+                    noises.append(part._noise)
             else:
-                return self._dense_system("a stock kernel has evaluated its part of the sum densely", COMPOSE)
-        noise = total(noises) if noises else None
-        system: System
-        if len(designs) == 1:
-            system = designs[0]._with(designs[0]._term.scale, noise)._covariance()
-        elif (summands := [Summand(part._covariance()) for part in designs]) and (
-            noise is not None or sums_without_noise(summands)
-        ):
-            system = TermSum(summands, noise)
-        else:
-            return self._dense_system("without noise, a sum of kernels needs one whole design", "Allow some noise.")
-        return Woodbury(system, side_by_side(*roots)) if roots else system
+                terms.append(_as_term(part))
+        return choose_solver(terms, evaluated_training(self, total(noises) if noises else None, present))
+
+
+def _as_term(part: LinearOperator) -> Term:
+    """A matrix as a term that can be evaluated on its own rows only."""
+    one = torch.ones((), dtype=torch.float64, device=part.device)
+    if (root := _low_rank_root(part)) is not None:
+        return Term(one, features=(lambda x: root.double(),))
+    cause = "a stock kernel has evaluated its part of the sum densely"
+    return Term(one, others=(Unstructured(lambda x1, x2, diag: part.double().to_dense(), cause, COMPOSE),))

@@ -1,4 +1,4 @@
-"""Saying what is wrong with the values given to a solver."""
+"""Saying what is wrong with the values given to a backend."""
 
 import torch
 from linear_operator.utils.errors import NanError
@@ -12,7 +12,6 @@ from .backends.kernel_matrix import KernelMatrix
 
 # The share of the data's size by which an interpolant may miss it before a warning says so.
 MISFIT_TOLERANCE = 1e-4
-_MOST_NOISE_RATIO = 25  # of the squared misses to the noise
 
 
 def checked_size(vectors: Tensor) -> Tensor:
@@ -45,12 +44,12 @@ def check_misfit(misfit: Tensor, size: Tensor) -> None:
 
 
 @torch.no_grad()
-def check_rounding(solver: Backend, solution: BackendSolution, size: Tensor, precision: torch.dtype) -> None:
+def check_rounding(backend: Backend, solution: BackendSolution, size: Tensor, precision: torch.dtype) -> None:
     """Warn if the jitter or the values' own rounding shapes an interpolant. ``size`` is each column's."""
-    if (misfit := solver.misfit(solution)) is None:
+    if (misfit := backend.misfit(solution)) is None:
         return
     check_misfit(misfit, size)
-    rows = solver.kernel.rows
+    rows = backend.kernel.rows
     if precision == torch.float64 or rows.precision_reported:
         return
 
@@ -62,7 +61,7 @@ def check_rounding(solver: Backend, solution: BackendSolution, size: Tensor, pre
             NumericalWarning,
         )
 
-    rounding = (torch.finfo(precision).eps * size).square() / 12 * solver.rounding_gain()[..., None]
+    rounding = (torch.finfo(precision).eps * size).square() / 12 * backend.rounding_gain()[..., None]
     # That is for independent errors. Equal values round alike, which can do 100 times the harm.
     when(rounding > 1e-3 * solution.quadratic(), warn_precision)
 
@@ -81,18 +80,6 @@ def check_extra_rows(kernel: KernelMatrix, weights: Tensor, values: Tensor) -> N
         )
 
     when(misses > MISFIT_TOLERANCE * size, report)
-
-
-@torch.no_grad()
-def check_learned_with_noise(weights: Tensor, noise: Tensor) -> None:
-    def report() -> None:
-        warn(
-            "The model misses its runs by far more than their noise, since its kernel was learned for exact values. "
-            "Fit it again with this likelihood.",
-            NumericalWarning,
-        )
-
-    when((weights[..., 0].square() * noise).mean(-1) > _MOST_NOISE_RATIO, report)
 
 
 def warn_rounding(axis: int) -> None:

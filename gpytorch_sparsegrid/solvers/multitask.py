@@ -4,18 +4,16 @@ There is a ``W`` with ``WᵀDW = I`` and ``WᵀBW`` diagonal. The tasks mixed by
 of ordinary problems. Without noise ``WᵀBW = I``, and they even share one factorisation.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._views import is_tracked
-from ..covariances.terms import TaskCovariance
+from ..covariances.terms import TaskCovariance, Term
 from ..linalg.dense import cholesky
 from ..linalg.implicit import first_order
-from .backends.base import Solved
-from .structures import Structure
+from .base import Solution, Solver
 
 _LEAST_GAP = 1e-6
 
@@ -27,37 +25,41 @@ def _eigenvectors(tasks: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def has_derivatives(tasks: Tensor, noise: Tensor | None) -> bool:
-    """Whether ``W`` has all that are asked for. It has none where two eigenvalues meet."""
+    """Whether ``W`` has all the derivatives that are asked for. It has none where two eigenvalues meet."""
     if noise is None or not is_tracked(tasks, noise):
         return True
     values = _eigenvectors(tasks.detach(), noise.detach())[0]
     return bool((values.diff() > _LEAST_GAP * values[1:]).all())
 
 
-class Multitask(Structure):
-    """Its own :class:`System`, for rows that run through the tasks at each point in turn.
+class MultitaskSolver(Solver["MultitaskSolution"]):
+    """For rows that run through the tasks at each point in turn.
 
     Args:
+        terms: The kernel.
         tasks: Holds ``B``.
         noise: ``D``, or ``None``.
-        build: Gives the structure of the points alone, for a batch of scales and one of noise variances.
-        for_likelihood: Whether only the likelihood is wanted. Its solves are too loose to be divided by gaps
-            between eigenvalues, so it holds ``W`` constant and adds the derivatives of what ``W`` no longer clears.
+        build: Gives the solver of the points alone, for a batch of scales and one of noise variances.
+        hold_constant: Whether ``W`` gets no derivatives, which are then added to the quadratic forms directly. That
+            serves only the likelihood.
     """
 
     def __init__(
         self,
+        terms: Sequence[Term],
         tasks: TaskCovariance,
         noise: Tensor | None,
-        build: Callable[[Tensor, Tensor | None], Structure],
-        for_likelihood: bool,
+        build: Callable[[Tensor, Tensor | None], Solver],
+        hold_constant: bool,
     ) -> None:
-        self._tasks, self._count, self.system = tasks, len(tasks.matrix), self
+        self.terms = terms
+        self._tasks = tasks
+        self._count = len(tasks.matrix)
         self.mixed: tuple[Tensor, Tensor] | None = None
         if noise is None:
             self.mixing = torch.linalg.inv(tasks.lower()).mT
             self.inner = build(self.mixing.new_ones(()), None)
-        elif for_likelihood:
+        elif hold_constant:
             self.mixing = _eigenvectors(tasks.matrix.detach(), noise.detach())[1]
             self.mixed = self.mixing.mT @ tasks.matrix @ self.mixing, self.mixing.mT @ noise @ self.mixing
             self.inner = build(self.mixed[0].diagonal(), self.mixed[1].diagonal())
@@ -68,15 +70,15 @@ class Multitask(Structure):
 
     @property
     def rank(self) -> Tensor | int:
-        return self._count * self.inner.system.rank
+        return self._count * self.inner.rank
 
-    def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> Solved:
+    def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> "MultitaskSolution":
         mixed = torch.einsum("...ntc,ts->...snc", vectors.unflatten(-2, (-1, self._count)), self.mixing).contiguous()
-        return _Solved(self, mixed, self.inner.system.solve(mixed, are_data, for_likelihood))
+        return MultitaskSolution(self, mixed, self.inner.solve(mixed, are_data, for_likelihood))
 
     def logdet(self) -> Tensor:
-        logdets = self.inner.system.logdet().expand(self._count)
-        return logdets.sum() - 2 * self.inner.system.rank * self.mixing.slogdet()[1]
+        logdets = self.inner.logdet().expand(self._count)
+        return logdets.sum() - 2 * self.inner.rank * self.mixing.slogdet()[1]
 
     def _loadings(self, x: Tensor) -> Tensor:
         """``... x tasks x P``: each row's task in terms of the independent ones."""
@@ -89,41 +91,42 @@ class Multitask(Structure):
             return function(x.unsqueeze(-3))
         return function(x[..., :: self._count, :].unsqueeze(-3)).repeat_interleave(self._count, dim)
 
-    def predicted(self, solved: Any, x: Tensor) -> Tensor:
-        means = self._each_point(lambda points: self.inner.predicted(solved.inner, points), x, -2)
+    def mean(self, solution: "MultitaskSolution", x: Tensor) -> Tensor:
+        means = self._each_point(lambda points: self.inner.mean(solution.inner, points), x, -2)
         return (means * self._loadings(x).unsqueeze(-1)).sum(-3)
 
-    def variance(self, x: Tensor, fast: bool) -> Tensor:
+    def variance(self, x: Tensor, fast: bool = False) -> Tensor:
         variances = self._each_point(lambda points: self.inner.variance(points, fast), x, -1)
         return (variances * self._loadings(x).square()).sum(-2)
 
-    def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         def to_second(first: Tensor) -> Tensor:
-            return self._each_point(lambda second: self.inner.matrix(first, second), x2, -1)
+            return self._each_point(lambda second: self.inner.covariance(first, second), x2, -1)
 
         loadings = self._loadings(x1).unsqueeze(-1) * self._loadings(x2).unsqueeze(-2)
         return (self._each_point(to_second, x1, -2) * loadings).sum(-3)
 
-    def entries_per_point(self) -> int:
-        return self.inner.entries_per_point()
+    def entries_per_point(self, outputs: int) -> int:
+        return self.inner.entries_per_point(outputs * self._count)
 
-    def chunk_size(self) -> int:
-        return self._count * self.inner.chunk_size()
+    def chunk_size(self, outputs: int) -> int:
+        """Whole points, with all their tasks."""
+        return self._count * self.inner.chunk_size(outputs * self._count)
 
 
-class _Solved(Solved):
-    def __init__(self, system: Multitask, mixed: Tensor, inner: Solved) -> None:
-        self._system, self._mixed, self.inner = system, mixed, inner
+class MultitaskSolution(Solution):
+    def __init__(self, solver: MultitaskSolver, mixed: Tensor, inner: Solution) -> None:
+        self._solver, self._mixed, self.inner = solver, mixed, inner
 
     def weights(self) -> Tensor:
-        return torch.einsum("...snc,ts->...ntc", self.inner.weights(), self._system.mixing).flatten(-3, -2)
+        return torch.einsum("...snc,ts->...ntc", self.inner.weights(), self._solver.mixing).flatten(-3, -2)
 
     def gram(self) -> Tensor:
         gram = self.inner.gram().sum(-3)
-        if self._system.mixed is None or not is_tracked(*self._system.mixed):
+        if self._solver.mixed is None or not is_tracked(*self._solver.mixed):
             return gram
         # The derivative is -αᵀ dA α, of which the batch has the part within each task.
-        tasks, noise = self._system.mixed
+        tasks, noise = self._solver.mixed
         with torch.no_grad():
             weights, scales = self.inner.weights(), tasks.diagonal()
             smooth = (self._mixed - weights) / scales[:, None, None]  # Σα

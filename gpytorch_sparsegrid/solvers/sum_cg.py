@@ -1,4 +1,4 @@
-"""The solver for ``A = I + Σ_t R_t R_tᵀ``, given products with each ``R_t``. Sums of kernels whiten to this form.
+"""The backend for ``A = I + Σ_t R_t R_tᵀ``, given products with each ``R_t``. Sums of kernels whiten to this form.
 
 The preconditioner is ``P = I + H Hᵀ``, where ``H`` holds the longest columns of all the roots. It is applied by
 Woodbury's identity, with products in place of ``H``. As ``P ≤ A``, the residual that CG sees bounds the true error.
@@ -20,17 +20,22 @@ from .._views import is_tracked
 from .._warnings import warn
 from ..linalg.batching import add_rows, fold_batch, map_chunks, take_rows, total
 from ..linalg.caching import cached_part
-from ..linalg.dense import cholesky, lower_logdet, solve_lower
+from ..linalg.dense import DenseFactor
 from ..linalg.implicit import Implicit, first_order
-from ..linalg.krylov import Iteration, conjugate_gradients, log_quadrature
+from ..linalg.krylov import Iteration
 from ..linalg.vectors import column_dots
-from .backends.iterative import check_residual
-from .backends.subspace import LIKELIHOOD_GOAL
+from .iteration import (
+    LIKELIHOOD_GOAL,
+    LIKELIHOOD_SCATTER,
+    MOST_RANK,
+    check_residual,
+    estimate_logdet,
+    iterate,
+    random_signs,
+)
 
-_MOST_RANK = 4096
 _LENGTH_PROBES = 8
 _LIKELIHOOD_TOLERANCE = 1e-2
-_SCATTER = 3e-4  # the aim for the standard error of the log likelihood of a row
 # How many of a Cholesky factorisation's r³, and of a solve's r², take as long as one row of a product.
 _CHOLESKY_SPEED, _SOLVE_SPEED = 2500, 125
 _FAST_TOLERANCE = 0.1  # of a variance under fast_pred_var, so 5% of the deviation
@@ -55,12 +60,15 @@ class _Columns(NamedTuple):
 
 
 def _signs(like: Tensor, rows: int, columns: int, seed: int) -> Tensor:
-    """The same at each call, and without touching the global random state."""
-    bits = torch.randint(2, (rows, columns), generator=torch.Generator("cpu").manual_seed(seed), device="cpu")
-    return (2 * bits - 1).to(like).expand(*like.shape, -1, -1).contiguous()
+    """``... x rows x columns``, the same for each member of the batch."""
+    return random_signs((rows, columns), like, seed).expand(*like.shape, -1, -1).contiguous()
 
 
-class _Preconditioner:
+def _factorised(matrix: Tensor) -> DenseFactor:
+    return DenseFactor(matrix, "the sum of kernels", "Allow more noise, or make the kernels' scales more alike.")
+
+
+class _ColumnPreconditioner:
     """For the given columns of each root. Use it under ``torch.no_grad()``."""
 
     def __init__(self, roots: Sequence[Root], columns: Sequence[Tensor], like: Tensor, size: int) -> None:
@@ -75,12 +83,13 @@ class _Preconditioner:
             if own is not None:
                 gram[..., start:end, start:end] = own
             if own is None or end < self.rank:
-                block = map_chunks(partial(self._gram_columns, root, number + (own is not None)), chosen, step, 0, -1)
-                gram[..., start if own is None else end :, start:end] = block
+                first_root, first_row = (number, start) if own is None else (number + 1, end)
+                block = map_chunks(partial(self._gram_columns, root, first_root), chosen, step, 0, -1)
+                gram[..., first_row:, start:end] = block
             start = end
         gram = gram.tril() + gram.tril(-1).mT
         gram.diagonal(dim1=-2, dim2=-1).add_(1)
-        self.lower = cholesky(gram, "the sum of kernels", "Allow more noise, or make the kernels' scales more alike.")
+        self.factor = _factorised(gram)
 
     def _gram_columns(self, root: Root, first: int, columns: Tensor) -> Tensor:
         identity = torch.eye(len(columns), dtype=self._like.dtype, device=self._like.device)
@@ -96,11 +105,10 @@ class _Preconditioner:
         return total([root.product(add_rows(part, chosen, root.width)) for (root, chosen), part in parts])
 
     def solve(self, vectors: Tensor) -> Tensor:
-        half = solve_lower(self.lower, self._transposed(vectors))
-        return (vectors - self.product(solve_lower(self.lower, half, transposed=True))).contiguous()
+        return (vectors - self.product(self.factor.solve(self._transposed(vectors)))).contiguous()
 
 
-class RootsSolver:
+class SumBackend:
     """Dense and exact while small. Beyond, solves are to ``cg_tolerance`` and the determinant is estimated.
 
     Args:
@@ -114,7 +122,7 @@ class RootsSolver:
         self.differentiable = torch.is_grad_enabled()
         self._is_small = size <= settings.max_dense_noisy_size.value()
         self._num_probes = 8 * min(16, per_chunk(8 * size, ORDINARY // 4))  # more where they are cheap
-        self._preconditioners: dict[int, _Preconditioner] = {}
+        self._preconditioners: dict[int, _ColumnPreconditioner] = {}
 
     def transposed(self, vectors: Tensor) -> list[Tensor]:
         return [root.transposed(vectors) for root in self._roots]
@@ -134,21 +142,21 @@ class RootsSolver:
         return 4 * (self._size + self._size**2 / _CHOLESKY_SPEED) if fits else math.inf
 
     @cached_part
-    def _lower(self) -> Tensor:
+    def _factor(self) -> DenseFactor:
         check_dense((*self._like.shape, self._size, self._size), "Use fewer rows or batches.")
         identity = torch.eye(self._size, dtype=self._like.dtype, device=self._like.device)
         size = per_chunk(self._like.numel() * max(root.width for root in self._roots), 4 * ORDINARY)
         matrix = map_chunks(self.matmul, identity, size, -1, -1)
-        return cholesky(matrix, "the sum of kernels", "Allow more noise, or make the kernels' scales more alike.")
+        return _factorised(matrix)
 
     @cached_part
     def _longest(self) -> _Columns:
-        """In any batch, by rough estimates."""
+        """The longest columns in any member of the batch. Their lengths are estimated from a few probes."""
         with torch.no_grad():
             parts = self.transposed(_signs(self._like, self._size, _LENGTH_PROBES, 0))
             lengths = torch.cat([part.square().mean(-1).reshape(-1, part.shape[-2]).amax(0) for part in parts])
             by_memory = math.isqrt(settings.max_dense_entries.value() // (4 * self._like.numel()))
-            values, numbers = lengths.topk(min(len(lengths), _MOST_RANK, by_memory))
+            values, numbers = lengths.topk(min(len(lengths), MOST_RANK, by_memory))
             left = (lengths.log1p().square().sum() - values.log1p().square().cumsum(0)).clamp_min(0)
             return _Columns(values, numbers, (left / (2 * self._num_probes)).sqrt() / self._size)
 
@@ -160,12 +168,12 @@ class RootsSolver:
         each = 2 + ranks**2 / (_SOLVE_SPEED * self._size)
         costs = ranks / 2 + ranks**3 / (_CHOLESKY_SPEED * self._size) + columns * iterations * each
         if tolerance == _LIKELIHOOD_TOLERANCE:
-            costs[:-1][self._longest.scatter[:-1] > _SCATTER] = math.inf
+            costs[:-1][self._longest.scatter[:-1] > LIKELIHOOD_SCATTER] = math.inf
         best = int(costs.argmin())
         # Whole steps of a coarse ladder keep the estimates smooth along most line searches.
         return min(len(lengths), round(2 ** (math.ceil(2 * math.log2(best + 1)) / 2))), costs[best].item()
 
-    def _preconditioner(self, columns: int, tolerance: float) -> _Preconditioner:
+    def _preconditioner(self, columns: int, tolerance: float) -> _ColumnPreconditioner:
         """One that is at hand and large enough, or else a new one."""
         rank = self._plan(columns, tolerance)[0]
         rank = min((known for known in list(self._preconditioners) if known >= rank), default=rank)
@@ -175,12 +183,11 @@ class RootsSolver:
                 by_root.append(chosen[(chosen >= start) & (chosen < start + root.width)] - start)
                 start += root.width
             with torch.inference_mode(False), torch.no_grad():
-                self._preconditioners[rank] = _Preconditioner(self._roots, by_root, self._like, self._size)
+                self._preconditioners[rank] = _ColumnPreconditioner(self._roots, by_root, self._like, self._size)
         return self._preconditioners[rank]
 
-    def _iterate(self, preconditioner: _Preconditioner, residual: Tensor, goal: Tensor) -> Iteration:
-        limit = settings.max_cg_iterations.value()
-        return conjugate_gradients(self.matmul, residual.clone(), goal, limit, preconditioner.solve, True)
+    def _iterate(self, preconditioner: _ColumnPreconditioner, residual: Tensor, goal: Tensor) -> Iteration:
+        return iterate(self.matmul, residual.clone(), goal, precondition=preconditioner.solve)
 
     @torch.no_grad()
     def _solution(self, vectors: Tensor, for_likelihood: bool = False) -> Tensor:
@@ -202,7 +209,7 @@ class RootsSolver:
     def solve(self, vectors: Tensor) -> Tensor:
         """``A⁻¹ vectors``."""
         if not self.is_estimated:
-            return solve_lower(self._lower, solve_lower(self._lower, vectors), transposed=True)
+            return self._factor.solve(vectors)
         solution = self._solution(vectors)
         if not (is_tracked(vectors) or (self._is_tracked and torch.is_grad_enabled())):
             return solution
@@ -211,7 +218,7 @@ class RootsSolver:
     def gram(self, vectors: Tensor, for_likelihood: bool) -> Tensor:
         """``vectorsᵀ A⁻¹ vectors``, in a form whose error is the square of the solution's."""
         if not self.is_estimated:
-            whitened = solve_lower(self._lower, vectors)
+            whitened = self._factor.whiten(vectors)
             return whitened.mT @ whitened
         solution = self._solution(vectors, for_likelihood)
         cross = vectors.mT @ solution
@@ -220,10 +227,10 @@ class RootsSolver:
     def logdet(self) -> Tensor:
         """``log det P`` and a Lanczos quadrature for the rest, from probes whose covariance is ``P``."""
         if not self.is_estimated:
-            return lower_logdet(self._lower)
+            return self._factor.logdet()
         with torch.no_grad():
             preconditioner = self._preconditioner(self._num_probes, _LIKELIHOOD_TOLERANCE)
-            if (scatter := self._longest.scatter[preconditioner.rank - 1].item()) > 5 * _SCATTER:
+            if (scatter := self._longest.scatter[preconditioner.rank - 1].item()) > 5 * LIKELIHOOD_SCATTER:
                 warn(
                     "Too many directions of this sum of kernels stand out for its preconditioner, so the log "
                     f"likelihood of a row is estimated only to about {scatter:.0e}. Allow more noise.",
@@ -235,7 +242,7 @@ class RootsSolver:
             start = column_dots(probes, guess)
             iteration = self._iterate(preconditioner, probes, 1e-5 * start)
             check_residual(iteration.squares.abs(), start, 1e-2, len(iteration.steps))
-            value = lower_logdet(preconditioner.lower) + (start[..., 0, :] * log_quadrature(iteration)).mean(-1)
+            value = preconditioner.factor.logdet() + estimate_logdet(iteration, start)
         if not (self._is_tracked and torch.is_grad_enabled()):
             return value
         # The derivative is the trace of A⁻¹ dA, which is the mean of (A⁻¹ probe)ᵀ dA (P⁻¹ probe).

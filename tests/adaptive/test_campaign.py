@@ -81,7 +81,7 @@ def test_a_process_pool(reference):
 
 def test_a_dask_cluster(reference):
     with (
-        LocalCluster(n_workers=1, threads_per_worker=2, to_host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
         assert_same_model(emulate(simulator, BOUNDS, 30, vectorized=False, executor=client.get_executor()), reference)

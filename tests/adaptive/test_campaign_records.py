@@ -16,7 +16,8 @@ from torch.distributions import Normal
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, emulate
 from gpytorch_sparsegrid.emulator.campaign import stopping
-from gpytorch_sparsegrid.emulator.campaign.engine import Campaign
+from gpytorch_sparsegrid.emulator.campaign.engine import Engine
+from gpytorch_sparsegrid.emulator.campaign.options import CampaignOptions
 from gpytorch_sparsegrid.emulator.campaign.results import checked_runs
 
 from .test_campaign import BOUNDS, ROOT, Counted, assert_same_model, simulator
@@ -56,7 +57,7 @@ def raising(error):
 
 def test_ask_and_tell_across_reopenings_take_the_course_of_emulate(path):
     while True:
-        with closing(Campaign(BOUNDS, 13, checkpoint=path)) as campaign:
+        with closing(Engine(BOUNDS, 13, path, CampaignOptions())) as campaign:
             asked, points = campaign.ask()
             if not asked:
                 assert_same_model(campaign.model(), emulate(simulator, BOUNDS, 13))
@@ -66,7 +67,7 @@ def test_ask_and_tell_across_reopenings_take_the_course_of_emulate(path):
 
 def test_a_checkpoint_in_use_is_refused_before_any_run(path):
     emulate(simulator, BOUNDS, 5, checkpoint=path)
-    with closing(Campaign(BOUNDS, 5, checkpoint=path)), pytest.raises(ValueError, match="is in use by another"):
+    with closing(Engine(BOUNDS, 5, path, CampaignOptions())), pytest.raises(ValueError, match="is in use by another"):
         emulate(function := Counted(), BOUNDS, 9, checkpoint=path)
     assert not function.points and len(emulate(simulator, BOUNDS, 9, checkpoint=path).train_targets) == 9
 
@@ -163,7 +164,7 @@ def test_version_1_is_migrated_and_its_misshapen_runs_are_repeated(path):
 
 def test_version_2_still_opens(path):
     shutil.copy(ROOT / "tests/fixtures/checkpoint-v2.sqlite", path)
-    with closing(Campaign(BOUNDS, 5, checkpoint=path)) as campaign:
+    with closing(Engine(BOUNDS, 5, path, CampaignOptions())) as campaign:
         expected = both(FIRST[[0, 2, 3]])
         expected[1, 1] = torch.nan
         torch.testing.assert_close(campaign.data()[1], expected, equal_nan=True)
@@ -174,7 +175,7 @@ def test_one_failed_output_leaves_the_other_its_run(path):
     function = except_at(2, lambda x: [simulator(x), np.inf], both)
     with pytest.warns(UserWarning, match=r"1 of 9 runs were not finite in some of the outputs \[1\]"):
         emulate(function, BOUNDS, 9, vectorized=False, checkpoint=path)
-    with closing(Campaign(BOUNDS, 9, checkpoint=path)) as campaign:
+    with closing(Engine(BOUNDS, 9, path, CampaignOptions())) as campaign:
         x, y = campaign.data()
     assert y.isnan().nonzero().tolist() == [[2, 1]] and len(y) == 9
     torch.testing.assert_close(y[:, 0], simulator(x))

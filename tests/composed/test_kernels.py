@@ -132,7 +132,7 @@ def test_an_additive_model_of_two_designs():
 @pytest.mark.parametrize("most_dense", [0, 1500])
 @pytest.mark.parametrize("batched", range(3))
 def test_batches(noise, most_dense, batched, monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.sum_cg.RootsSolver._dense_cost", lambda self: torch.inf)
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.sum_cg.SumBackend._dense_cost", lambda self: torch.inf)
 
     def tree(ours):
         shapes = [torch.Size([2] * (number == batched)) for number in range(3)]

@@ -126,8 +126,11 @@ def test_any_design_is_interpolated(grid):
         warnings.filterwarnings("ignore", "The intervals have no ground")
         model = fitted(response, grid.points, grid=grid)
     variance = model(0.01 + 0.98 * rand(5, grid.dim)).variance
-    assert base(model).is_expanded and (variance > 0).all() and variance.max() < 1e4
-    assert_close(model(grid.points).mean, response(grid.points), 1e-9)
+    assert base(model).is_learned and (variance > 0).all() and variance.max() < 1e4
+    if base(model).kinds[..., -1].any():  # Matérn was kept. Unlike a learned kernel it has a jitter.
+        assert (model(grid.points).mean - response(grid.points)).abs().max() <= 1e-5 * response(grid.points).std()
+    else:
+        assert_close(model(grid.points).mean, response(grid.points), 1e-9)
 
 
 def test_outputs_are_learned_as_if_alone():
@@ -179,7 +182,7 @@ def test_a_users_choices_keep_the_matern_kernel():
         base(model).raw_lengthscale.requires_grad_(False)
         fit(model, predictive=True)
     assert_close(frozen.covar_module.outputscale, own.covar_module.outputscale)
-    assert not any(base(model).is_expanded for model in (frozen, fitted(response, x, mean="linear")))
+    assert not any(base(model).is_learned for model in (frozen, fitted(response, x, mean="linear")))
 
 
 @pytest.mark.parametrize("other", [{"fixed": None}, {"kind": ["u", "v", "w"]}], ids=["constant", "label"])

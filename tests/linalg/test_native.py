@@ -17,7 +17,7 @@ from gpytorch_sparsegrid.designs.grid import design_of
 from gpytorch_sparsegrid.designs.index_set import IndexSet
 from gpytorch_sparsegrid.linalg import native
 from gpytorch_sparsegrid.linalg.basis_sums import basis_sum
-from gpytorch_sparsegrid.linalg.factors import Factors
+from gpytorch_sparsegrid.linalg.factors import CholeskyFactors
 from gpytorch_sparsegrid.linalg.gram import MomentGram, SweptGram
 from gpytorch_sparsegrid.linalg.krylov import conjugate_gradients
 from gpytorch_sparsegrid.linalg.native_tables import fibre_table
@@ -92,7 +92,7 @@ def test_gram_matrices_and_their_gradients(grid, batch, share, count):
     symmetric = rand(batch, columns.shape[1], columns.shape[1])
 
     def compute(kind=MomentGram):
-        factors = Factors(design.index_set, matern52(nodes, nodes, lengthscales.requires_grad_()), 1e-10)
+        factors = CholeskyFactors(design.index_set, matern52(nodes, nodes, lengthscales.requires_grad_()), 1e-10)
         gram = kind(factors, weights, columns)
         carrier = gram.pulled_back(symmetric + symmetric.mT).sum()
         by_scales, by_weights = torch.autograd.grad(carrier, [lengthscales, weights], materialize_grads=True)

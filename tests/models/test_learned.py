@@ -20,8 +20,8 @@ from gpytorch_sparsegrid import (
     leave_one_out,
     sobol_indices,
 )
-from gpytorch_sparsegrid.emulator.learning.kernel import UNUSED_NODE, LearnedParameters
 from gpytorch_sparsegrid.emulator.learning.newton_basis import Kind
+from gpytorch_sparsegrid.emulator.learning.parameters import UNUSED_NODE, LearnedParameters
 from gpytorch_sparsegrid.emulator.learning.surpluses import KINDS
 
 from ..helpers import DenseGP, TutorialModel, assert_close, gaussian_likelihood, grids, log_likelihood, rand, response

@@ -35,8 +35,8 @@ def iterative(request, no_dense, only_solver):
 
 
 def solver_of(model, count=None):
-    covariance = ModelView(model).observations().covariance()
-    return type(covariance.likelihood_solver if count is None else covariance.variance_solver(count)).__name__
+    solver = ModelView(model).solver_and_residuals()[0]
+    return type(solver.likelihood_backend if count is None else solver.variance_backend(count)).__name__
 
 
 def noisy_model(grid, noise, x=None, **kwargs):
@@ -272,7 +272,7 @@ def test_second_derivatives_raise(iterative):
 
 
 def test_the_mean_costs_no_variance(iterative, monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.operators.posterior.Posterior.variance", None)
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.posterior.Posterior.variance", None)
     model, x = noisy_model(GRID, 1e-2), rand(5, 6)
     assert_close(model.likelihood(model.eval()(x)).mean, DenseGP(model).predict(x)[0], 1e-7)
 

@@ -113,7 +113,7 @@ def test_a_cache_notices_a_plain_attribute_and_is_otherwise_kept(build, monkeypa
     for each in (model, other):
         each.covar_module.base_kernel.base_kernel.nu = 0.5
     assert torch.equal(model(x).mean, other(x).mean) and (before.variance < model(x).variance).all()
-    monkeypatch.setattr("gpytorch_sparsegrid.operators.posterior.Posterior.__init__", None)
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.posterior.Posterior.__init__", None)
     assert_close(model(x.expand(2, 3, 3)).mean[1], other(x).mean)
 
 

@@ -1,120 +1,162 @@
-"""One suite for every solver, against dense algebra on the rows that each batch has."""
+"""One suite that every solver passes, against dense algebra on a kernel that shares no code with the package."""
+
+import inspect
+from typing import NamedTuple
 
 import pytest
 import torch
+from gpytorch.kernels import IndexKernel, LinearKernel, MaternKernel, MultitaskKernel
+from linear_operator.operators import ConstantDiagLinearOperator
 
-from gpytorch_sparsegrid import SparseGrid, settings
-from gpytorch_sparsegrid.linalg.basis_sums import basis_sum
-from gpytorch_sparsegrid.solvers.backends.kernel_matrix import Features
-from gpytorch_sparsegrid.solvers.product import Covariance
+from gpytorch_sparsegrid import ComposedKernel, SparseGrid, settings
+from gpytorch_sparsegrid.covariances.terms import with_tasks
+from gpytorch_sparsegrid.covariances.training import Training
+from gpytorch_sparsegrid.solvers.base import Solver
+from gpytorch_sparsegrid.solvers.choice import choose_solver
+from gpytorch_sparsegrid.solvers.posterior import Posterior
+from gpytorch_sparsegrid.solvers.sum_cg import SumBackend
 
-from ..helpers import assert_close, dense_kernel, matern_kernel, rand, response
+from ..composed.reference import twins
+from ..helpers import assert_close, gradient, rand
 
-GRID = SparseGrid.regular(3, 4)
-ROWS = {
-    "whole": lambda: GRID.points,
-    "missing": lambda: GRID.points[5:],
-    "extra": lambda: torch.cat([GRID.points, rand(4, 3)]),
-    "missing and extra": lambda: torch.cat([GRID.points[5:], rand(4, 3)]),
-    "scattered": lambda: rand(20, 3),
-}
-# The solver's class, the rows, the noise, and the most rows that are solved densely.
+GRID = SparseGrid.regular(3, 3)
+COARSE = SparseGrid.regular(3, 1)
+
+
+def one(product):
+    return product()
+
+
+def two(product):
+    return product() + product(0.2, 0.3)
+
+
+def with_linear(product):
+    return product() + LinearKernel()
+
+
+def with_radial(product):
+    return product() + MaternKernel(nu=1.5)
+
+
+def multitask(product):
+    return MultitaskKernel(product(), num_tasks=2)
+
+
+def hadamard(product):
+    return product(scale=None, active_dims=(0, 1, 2)) * IndexKernel(2, active_dims=(3,))
+
+
+class Case(NamedTuple):
+    solver: str
+    tree: object
+    noise: float | None
+    has_gaps: bool = False
+    iterates: bool = False
+
+
 CASES = [
-    ("WholeDesign", "whole", None, 0),
-    ("MissingRows", "missing", None, 0),
-    ("ExtraRows", "extra", None, 0),
-    ("ExtraRows", "missing and extra", None, 0),
-    ("DenseBackend", "scattered", None, 0),
-    ("DenseBackend", "missing and extra", 1e-2, 1000),
-    ("SubspaceBackend", "whole", 1e-2, 0),
-    ("SubspaceBackend", "missing and extra", 1e-2, 0),
-    ("TriangularBackend", "whole", 1e-2, 0),
-    ("TriangularBackend", "missing and extra", 1e-5, 0),
+    Case("ProductSolver", one, None),
+    Case("ProductSolver", one, 1e-2, has_gaps=True),
+    Case("ProductSolver", one, 1e-2, iterates=True),
+    Case("SumSolver", two, None),
+    Case("SumSolver", two, 1e-2),
+    Case("SumSolver", two, 1e-2, iterates=True),
+    Case("SumSolver", hadamard, 1e-2),
+    Case("NestedTaskSolver", hadamard, None),
+    Case("LowRankSolver", with_linear, None),
+    Case("LowRankSolver", with_linear, 1e-2),
+    Case("MultitaskSolver", multitask, None),
+    Case("MultitaskSolver", multitask, 1e-2),
+    Case("KeptRowsSolver", two, 1e-2, has_gaps=True),
+    Case("DenseSolver", with_radial, None),
+    Case("DenseSolver", with_radial, 1e-2),
 ]
 
 
-class Case:
-    """Two batches of values. With ``gaps`` each lacks rows of its own."""
-
-    def __init__(self, rows, noise, gaps):
-        x, self.module = ROWS[rows](), matern_kernel(GRID)
-        self.x = x = x[torch.randperm(len(x))]
-        self.noise = None if noise is None else noise * (0.5 + rand(len(x)))
-        self.present = rand(2, len(x)) > torch.tensor([[0.05], [0.2]]) * gaps
-        self.values = torch.stack([response(x), response(1 - x)], -1) * torch.tensor([1.0, -2.0])[:, None, None]
-        self.operator = self.module(x, x[:0]).evaluate_kernel()
-        rows = self.operator.training_rows()
-        self.extra, jitter = self.operator.extra_points(rows), self.module.base_kernel.jitter
-        self.covariance = Covariance(
-            rows, self.operator.term(rows), jitter, self.noise, x.dtype, self.present if gaps else None
-        )
-
-    def solve(self):
-        return self.covariance.solve(torch.where(self.present[..., None], self.values, torch.nan))
-
-    def features(self, x):
-        function, kernel = self.operator.function, self.covariance.kernel
-        return Features(
-            kernel.factors.psi(function.at_nodes(x)), function.matrix(self.extra, x) / kernel.log_unit.exp()
-        )
-
-    def inverse_and_logdet(self):
-        matrix = dense_kernel(self.module, self.x, self.x) + (0 if self.noise is None else self.noise.diag())
-        inverse, logdets = matrix.new_zeros(2, *matrix.shape), []
-        for batch, kept in enumerate(self.present):
-            index = kept.nonzero()
-            inverse[batch, index, index.T] = torch.linalg.inv(matrix[index, index.T])
-            logdets.append(matrix[index, index.T].logdet())
-        return inverse, torch.stack(logdets)
+def labelled(x, task):
+    return torch.cat([x, x.new_full((len(x), 1), task)], 1)
 
 
-@pytest.fixture(params=[(*case, gaps) for case in CASES for gaps in (False, True)], ids=str)
-def case(request, only_solver):
-    name, rows, noise, dense_size, gaps = request.param
-    only_solver(name)
-    with settings.max_dense_noisy_size(dense_size):
-        built = Case(rows, noise, gaps)
-        assert type(built.covariance.solver).__name__ == ("MissingRows" if gaps and name == "WholeDesign" else name)
+class Problem:
+    def __init__(self, case):
+        self.case = case
+        self.kernel, self.dense = twins(case.tree, GRID)
+        x = GRID.points
+        self.x = rand(4, 3)
+        if case.tree is hadamard:
+            x = torch.cat([labelled(x, 0), labelled(COARSE.points, 1)])
+            self.x = torch.cat([labelled(self.x[:2], 0), labelled(self.x[2:], 1)])
+        x = x[torch.randperm(len(x))]
+        tasks = 2 if case.tree is multitask else 1
+        rows = tasks * len(x)
+        self.points = with_tasks(self.x, tasks)
+        self.kept = rand(rows) > (0.2 if case.has_gaps else -1)
+        noise = None if case.noise is None else ConstantDiagLinearOperator(x.new_tensor([case.noise]), rows)
+        training = Training(with_tasks(x, tasks), noise, x.dtype, self.kept if case.has_gaps else None, tasks)
+        self.solver = choose_solver(ComposedKernel(self.kernel).forward(x, x).terms(), training)
+
+        matrix = self.dense(x).to_dense() + (case.noise or 0) * torch.eye(rows, dtype=x.dtype)
+        self.values = matrix.detach() @ rand(rows, 2) * self.kept[:, None]
+        self.matrix = matrix[self.kept][:, self.kept]
+        self.cross = self.dense(x, self.x).to_dense()[self.kept]
+        self.weights = torch.linalg.solve(self.matrix, self.values[self.kept])
+
+
+@pytest.fixture(params=CASES, ids=lambda case: "-".join(str(getattr(part, "__name__", part)) for part in case))
+def problem(request, only_solver, monkeypatch):
+    case = request.param
+    if case.iterates:
+        only_solver("SubspaceBackend")
+        monkeypatch.setattr(SumBackend, "_dense_cost", lambda self: torch.inf)
+    with settings.max_dense_noisy_size(0 if case.iterates else 1000):
+        built = Problem(case)
+        assert type(built.solver).__name__ == case.solver
+        assert not case.iterates or built.solver.backend.is_estimated
         yield built
 
 
-def test_solutions(case):
-    solution, weights, x = case.solve(), case.inverse_and_logdet()[0] @ case.values, rand(5, 3)
-    assert_close(solution.weights(), weights, 1e-6)
-    assert_close(solution.gram(), case.values.mT @ weights, 1e-7)
-    assert_close(solution.quadratic(), (case.values * weights).sum(-2), 1e-6)
-    (design, extra), features = solution.coefficients(), case.features(x)
-    mean = basis_sum(case.covariance.rows.index_set, design, features.psi) + features.extra.mT @ extra
-    assert_close(mean, dense_kernel(case.module, x, case.x) @ weights, 1e-7)
+def test_every_solver_has_a_case():
+    classes = {cls.__name__ for cls in Solver.__subclasses__() if not inspect.isabstract(cls)}
+    assert classes == {case.solver for case in CASES}
 
 
-def test_the_determinant_is_exact_unless_the_solver_says_otherwise(case):
-    error = (case.covariance.logdet() - case.inverse_and_logdet()[1]).abs().max() / len(case.x)
-    assert error < (1e-2 if case.covariance.solver.is_estimated else 1e-9)
-    assert (case.covariance.rank == case.present.sum(-1)).all()
+def test_solutions(problem):
+    solution = problem.solver.solve(problem.values)
+    gram = problem.values[problem.kept].T @ problem.weights
+    assert_close(solution.weights()[problem.kept], problem.weights, 1e-6)
+    assert not solution.weights()[~problem.kept].any()
+    assert_close(solution.gram(), gram, 1e-8)
+    assert_close(solution.quadratic(), gram.diagonal(), 1e-8)
 
 
-def test_explained_covariances(case):
-    covariance, x = case.covariance, rand(4, 3)
-    cross, features = dense_kernel(case.module, case.x, x), case.features(x)
-    expected = cross.T @ case.inverse_and_logdet()[0] @ cross / covariance.variance
-    assert_close(covariance.solver.explained(features, features).expand(2, 4, 4), expected, 1e-8)
-    assert_close(covariance.solver.explained(case.features(x[:2]), features).expand(2, 2, 4), expected[:, :2], 1e-8)
-    assert_close(covariance.solver.explained_diagonal(features).expand(2, 4), expected.diagonal(0, -2, -1), 1e-8)
+def test_the_determinant(problem):
+    rows = len(problem.matrix)
+    assert problem.solver.rank == rows
+    assert (problem.solver.logdet() - problem.matrix.logdet()).abs() / rows < (1e-2 if problem.case.iterates else 1e-9)
 
 
-def test_leave_one_out(case):
-    inverse = case.inverse_and_logdet()[0]
-    errors, variances = torch.broadcast_tensors(*case.covariance.leave_one_out(case.values))
-    precision = inverse.diagonal(0, -2, -1)[..., None].expand_as(errors)
-    assert_close(errors[case.present], (inverse @ case.values / precision)[case.present], 1e-6)
-    assert_close(variances[case.present], 1 / precision[case.present], 1e-6)
-    assert errors[~case.present].isnan().all()
+def test_derivatives(problem):
+    found = problem.solver.solve(problem.values).quadratic()
+    expected = (problem.values[problem.kept] * problem.weights).sum(0)
+    if not problem.case.iterates:
+        found = found + problem.solver.logdet()
+        expected = expected + problem.matrix.logdet()
+    assert_close(gradient(found, problem.kernel), gradient(expected, problem.dense), 1e-6)
 
 
-def test_only_an_interpolant_of_the_design_has_a_misfit(case):
-    misfit = case.covariance.solver.misfit(case.solve())
-    if case.noise is None and len(case.x) > 20:
-        assert misfit.shape == (2, 3, 2) and misfit.max() < 1e-10
-    else:
-        assert misfit is None
+def test_predictions(problem):
+    solver = problem.solver
+    points = problem.points
+    mean = problem.cross.T @ problem.weights
+    covariance = problem.dense(problem.x).to_dense() - problem.cross.T @ torch.linalg.solve(
+        problem.matrix, problem.cross
+    )
+    assert_close(solver.mean(solver.solve(problem.values), points), mean, 1e-8)
+    assert_close(solver.variance(points), covariance.diagonal(), 1e-6)
+    assert_close(solver.covariance(points[:2], points), covariance[:2], 1e-6)
+
+    posterior = Posterior(solver, problem.values[:, :1])
+    assert_close(posterior.mean(points.expand(3, -1, -1)).expand(3, -1), mean[:, 0].expand(3, -1), 1e-8)
+    assert_close(posterior.covariance(points), covariance, 1e-6)
+    assert posterior.variance(points[:0]).shape == (0,)

@@ -14,7 +14,7 @@ from ...linalg.batching import map_chunks
 from ...solvers.backends.kernel_matrix import Features
 from .distributions import Distributions
 from .sampling import Sampler
-from .tabulated import Expansion
+from .tabulated import TabulatedMean
 
 
 @torch.no_grad()
@@ -27,31 +27,31 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
             Each is a SciPy or torch distribution, a ``range``, or a mapping from values to their probabilities.
             ``None`` is a named input's own, and otherwise uniform over the design's bounds.
 
-    For a logged output the mean comes from sampling the emulator, and the deviation is an upper estimate.
+    For a logged output the mean comes from sampling the emulator, and the standard deviation is an upper estimate.
 
     Example:
         >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
         >>> print(f"{integrate(model).mean:.3f}")
         1.500
     """
-    expansion = Expansion(model, distributions)
-    response = expansion.view.response
-    if response.signs is not None:
-        mean, sd = (part.view(response.signs.shape) for part in Sampler(expansion, posterior_mean=True).integral())
+    tabulated = TabulatedMean(model, distributions)
+    transform = tabulated.view.transform
+    if not transform.is_linear:
+        mean, sd = (part.view(transform.signs.shape) for part in Sampler(tabulated, posterior_mean=True).integral())
         return Normal(mean, sd)
-    points, weights, function = expansion.points, expansion.weights, expansion.posterior.function
-    psi, extra = map(expansion.average, expansion.tables(points))
-    mean = expansion.centre_value + expansion.deviation(psi, extra)[..., 0]
+    points, weights, function = tabulated.points, tabulated.weights, tabulated.solver.function
+    psi, extra = map(tabulated.average, tabulated.tables(points))
+    mean = tabulated.centre_value + tabulated.kernel_part(psi, extra)[..., 0]
 
     # The same rule as for the basis, so that the difference is the exact variance of a weighted sum.
     def averaged_kernel(rows: Tensor) -> Tensor:
-        return expansion.average(function.factors(rows[:, :, None], points[:, None]))
+        return tabulated.average(function.axes.covariance(rows[:, :, None], points[:, None]))
 
-    twice = expansion.average(map_chunks(averaged_kernel, points, per_chunk(weights.numel()), -1, -2).mT)
-    posterior, features = expansion.posterior, Features(psi, extra.prod(-3))
-    variance = posterior.unexplained(twice.prod(-3)[..., 0], features, posterior.covariance.solver)[..., 0]
-    shift, scale, dtype = expansion.shift[..., 0], expansion.scale[..., 0], expansion.view.targets.dtype
-    mean, variance = response.logged_moments(shift + scale * mean, scale.square() * variance)
+    twice = tabulated.average(map_chunks(averaged_kernel, points, per_chunk(weights.numel()), -1, -2).mT)
+    solver = tabulated.solver
+    variance = solver.variance_of(twice.prod(-3)[..., 0], Features(psi, extra.prod(-3)), solver.backend)[..., 0]
+    mean, variance = transform.logged_moments(mean, variance.expand_as(mean))
+    dtype = tabulated.view.targets.dtype
     return Normal(mean.to(dtype), variance.sqrt().clamp_min(torch.finfo(dtype).tiny).to(dtype))
 
 
@@ -75,28 +75,29 @@ class MainEffects(_Effects):
 @torch.no_grad()
 def main_effects(model: ExactGP, distributions: Distributions = None, *, count: int = 101) -> MainEffects:
     """The curves ``E[f | x_i] - E[f]`` of the posterior mean. The arguments are those of :func:`integrate`."""
-    expansion = Expansion(model, distributions)
-    design, response = expansion.design, expansion.view.response
-    values = from_host(design.across(checked_count(count, "count", 2)), expansion.points.device)
-    if response.signs is not None:
-        effects = Sampler(expansion, posterior_mean=True).effects(values).view(*response.signs.shape, *values.shape)
+    tabulated = TabulatedMean(model, distributions)
+    design, transform = tabulated.design, tabulated.view.transform
+    values = from_host(design.across(checked_count(count, "count", 2)), tabulated.points.device)
+    if not transform.is_linear:
+        effects = Sampler(tabulated, posterior_mean=True).effects(values).view(*transform.signs.shape, *values.shape)
     else:
-        effects = _closed_effects(expansion, values)
-        effects = effects if response.loadings is None else torch.tensordot(response.loadings, effects, 1)
+        effects = _closed_effects(tabulated, values)
+        if transform.has_components:
+            effects = torch.tensordot(transform.loadings, effects, 1)
     result = MainEffects(values, effects)
-    result.names = expansion.view.input_names
+    result.names = tabulated.view.input_names
     return result
 
 
-def _closed_effects(expansion: Expansion, values: Tensor) -> Tensor:
-    inputs = expansion.design.coordinates(values.T).T
-    averages, tables = (list(map(expansion.average, expansion.tables(expansion.points))), expansion.tables(inputs))
+def _closed_effects(tabulated: TabulatedMean, values: Tensor) -> Tensor:
+    inputs = tabulated.design.coordinates(values.T).T
+    averages, tables = (list(map(tabulated.average, tabulated.tables(tabulated.points))), tabulated.tables(inputs))
     axes = torch.arange(len(inputs), device=inputs.device)[:, None, None]
     curves = [
-        expansion.deviation(
+        tabulated.kernel_part(
             *(torch.where(axes == axis, part - mean, mean) for part, mean in zip(tables, averages, strict=True))
         )
         for axis in range(len(inputs))
     ]
-    linear = expansion.slopes[..., None] * (values - expansion.input_means[:, None])
-    return expansion.scale[..., None] * (torch.stack(curves, -2) + linear)
+    linear = tabulated.slopes[..., None] * (values - tabulated.input_means[:, None])
+    return tabulated.scale[..., None] * (torch.stack(curves, -2) + linear)

@@ -14,7 +14,7 @@ from ..._warnings import warn
 from ...linalg.batching import map_chunks
 from ..layout import by_output
 from ..surrogate.paths import Paths
-from .tabulated import Expansion
+from .tabulated import TabulatedMean
 
 _REPLICATES = 8  # independent scramblings of a Sobol sequence, whose scatter gives the error
 _WORK = 2e9  # basis functions and outputs to evaluate, which takes a few seconds
@@ -29,22 +29,22 @@ class Sampler:
     """Draws come from the atoms of the quadrature rules, so any distribution that has a rule can be sampled.
 
     Args:
-        expansion: The model and the inputs' distributions.
+        tabulated: The model and the inputs' distributions.
         paths: With these, the outputs are those of the model and then those of each path.
         posterior_mean: Whether a logged output is its posterior mean, and not its median.
     """
 
-    def __init__(self, expansion: Expansion, paths: Paths | None = None, posterior_mean: bool = False) -> None:
-        self._expansion, self._response, self._paths = expansion, expansion.view.response, paths
-        self._is_linear = self._response.signs is None and paths is None
-        self._dim, targets = expansion.design.dim, expansion.view.targets.shape[:-1].numel()
-        loadings = self._response.loadings
+    def __init__(self, tabulated: TabulatedMean, paths: Paths | None = None, posterior_mean: bool = False) -> None:
+        self._tabulated, self._transform, self._paths = tabulated, tabulated.view.transform, paths
+        self._is_linear = self._transform.is_linear and paths is None
+        self._dim, targets = tabulated.design.dim, tabulated.view.targets.shape[:-1].numel()
+        loadings = self._transform.loadings
         self._width = targets if loadings is None or self._is_linear else len(loadings)
-        self._atoms = expansion.points
-        self._atom_values = expansion.values
-        self._tables = expansion.tables(expansion.points)
+        self._atoms = tabulated.points
+        self._atom_values = tabulated.values
+        self._tables = tabulated.tables(tabulated.points)
         self._entries = sum(part[..., 0].numel() for part in self._tables)
-        self._cost = targets * len(expansion.design) + 30 * self._width + 10 * self._entries
+        self._cost = targets * len(tabulated.design) + 30 * self._width + 10 * self._entries
         # Variances cost several times what means do, so they are left out where they change nothing.
         self._uses_variances = posterior_mean and self._median_differs()
         if self._uses_variances:
@@ -53,41 +53,41 @@ class Sampler:
             self._width *= 1 + paths.count
             check_dense((self._width, 4 * self._dim, _REPLICATES * _FEWEST), "Ask for fewer draws.")
             self._cost += 30 * self._width + targets * (
-                _PATH_COST * self._dim + paths.count * len(expansion.design) // 20
+                _PATH_COST * self._dim + paths.count * len(tabulated.design) // 20
             )
 
     def _median_differs(self) -> bool:
         """Whether the posterior mean of an output departs from its median by enough to show in an average."""
-        found = self._expansion.spot_check
+        found = self._tabulated.spot_check
         excess = (found.mean - found.median).square().mean(0).sqrt()
         return bool((excess > _NEGLIGIBLE_EXCESS * found.median.std(0)).any())
 
     def _draws(self, copies: int, uses: int) -> Iterator[Tensor]:
         """For each replicate ``copies x n x d`` numbers of atoms. Each row will be evaluated ``uses`` times."""
-        expansion = self._expansion
+        tabulated = self._tabulated
         count = min(_MOST, max(_FEWEST, _WORK / (self._cost * uses * _REPLICATES)))
         for seed in range(_REPLICATES):
             unit = qmc.Sobol(copies * self._dim, seed=seed).random_base2(int(math.log2(count)))
-            unit = expansion.points.new_tensor(unit).view(-1, self._dim, copies).permute(1, 2, 0).flatten(1)
-            atoms = torch.searchsorted(expansion.weights.cumsum(-1), unit.contiguous(), right=True)
-            yield atoms.clamp_max(expansion.points.shape[1] - 1).view(self._dim, copies, -1).permute(1, 2, 0)
+            unit = tabulated.points.new_tensor(unit).view(-1, self._dim, copies).permute(1, 2, 0).flatten(1)
+            atoms = torch.searchsorted(tabulated.weights.cumsum(-1), unit.contiguous(), right=True)
+            yield atoms.clamp_max(tabulated.points.shape[1] - 1).view(self._dim, copies, -1).permute(1, 2, 0)
 
-    def _deviation(self, atoms: Tensor) -> Tensor:
+    def _kernel_part(self, atoms: Tensor) -> Tensor:
         picked = (part.gather(-1, atoms[:, None].expand(*part.shape[:-1], -1)) for part in self._tables)
-        return self._expansion.deviation(*picked)
+        return self._tabulated.kernel_part(*picked)
 
     def _values(self, atoms: Tensor) -> Tensor:
         """``n x width``: the outputs, or the scores where the outputs are linear in those."""
-        expansion, x = self._expansion, self._atoms.gather(1, atoms.T).T
-        prior = expansion.prior_mean(self._atom_values.gather(1, atoms.T))
-        targets = by_output(prior + map_chunks(self._deviation, atoms.T, per_chunk(self._entries), -1, -1), 1).T
+        tabulated, x = self._tabulated, self._atoms.gather(1, atoms.T).T
+        prior = tabulated.prior_mean(self._atom_values.gather(1, atoms.T))
+        targets = by_output(prior + map_chunks(self._kernel_part, atoms.T, per_chunk(self._entries), -1, -1), 1).T
         if self._paths is not None:
-            drawn = by_output(prior[..., None] + self._paths.deviations(x), 2).permute(1, 2, 0)
-            return self._response.values(torch.cat([targets[:, None], drawn], 1)).flatten(1)
+            drawn = by_output(prior[..., None] + self._paths.kernel_part(x), 2).permute(1, 2, 0)
+            return self._transform.to_user(torch.cat([targets[:, None], drawn], 1)).flatten(1)
         if self._uses_variances:
-            variances = by_output(expansion.posterior.variance(x, fast=True), 1).T
-            return self._response.moments(targets, variances.expand_as(targets))[0]
-        return targets if self._is_linear else self._response.values(targets)
+            variances = by_output(tabulated.posterior.variance(x, fast=True), 1).T
+            return self._transform.moments(targets, variances.expand_as(targets))[0]
+        return targets if self._is_linear else self._transform.to_user(targets)
 
     def _average(self, atoms: Tensor) -> Tensor:
         parts = atoms.split(per_chunk(self._width, WIDE))
@@ -96,19 +96,19 @@ class Sampler:
     def integral(self) -> tuple[Tensor, Tensor]:
         """The mean of each output, and a bound on its posterior deviation that includes the error of sampling."""
         means = torch.stack([self._average(x[0]) for x in self._draws(1, 1)])
-        found = self._expansion.spot_check
+        found = self._tabulated.spot_check
         # No average is less certain than its terms are on average. Those few points give that in proportion.
         relative = found.sd.mean(0) / found.mean.abs().mean(0).clamp_min(1e-300)
-        sd = torch.where(self._response.signs != 0, relative * means.mean(0).abs(), found.sd.mean(0))
+        sd = torch.where(self._transform.signs != 0, relative * means.mean(0).abs(), found.sd.mean(0))
         return means.mean(0), (sd.square() + means.var(0) / _REPLICATES).sqrt()
 
     def effects(self, values: Tensor) -> Tensor:
         """``outputs x d x count``: the mean with one input held at each of its ``d x count`` values."""
         x = torch.cat([draw[0] for draw in self._draws(1, values.numel())])
         numbers = self._atoms.shape[1] + torch.arange(values.shape[1], device=x.device)  # as further atoms
-        self._atoms = torch.cat([self._atoms, self._expansion.design.coordinates(values.T).T], 1)
+        self._atoms = torch.cat([self._atoms, self._tabulated.design.coordinates(values.T).T], 1)
         self._atom_values = torch.cat([self._atom_values, values], 1)
-        self._tables = self._expansion.tables(self._atoms)
+        self._tables = self._tabulated.tables(self._atoms)
         axes, size = torch.arange(self._dim, device=x.device), per_chunk(self._width * len(x), WIDE)
 
         def held(axis: int, values: Tensor) -> Tensor:
@@ -137,7 +137,9 @@ class Sampler:
                 sums.append(torch.stack([whole, *(part for pair in pairs for part in pair)]))
             total = torch.stack(sums).sum(0) / draws.shape[1]
             if self._is_linear:
-                total = torch.stack([((self._response.loadings @ m) * self._response.loadings).sum(-1) for m in total])
+                total = torch.stack(
+                    [((self._transform.loadings @ m) * self._transform.loadings).sum(-1) for m in total]
+                )
             replicates.append(total.T)
         stacked = torch.stack(replicates)
         mean = stacked.mean(0)

@@ -19,7 +19,7 @@ from ..layout import magnitude
 from ..surrogate.paths import sample_paths
 from .distributions import Distributions, input_groups
 from .sampling import Sampler
-from .tabulated import Expansion
+from .tabulated import TabulatedMean
 
 # What is done to an input before squaring: nothing, its mean taken away, or only its mean kept.
 _KEPT, _CENTRED, _AVERAGED = range(3)
@@ -78,32 +78,28 @@ class _MeanSquares:
     of the treated ``ψ_i`` written as ``U_i U_iᵀ``, the design's part is ``‖(⊗U_i)ᵀ z‖²``: one sweep.
     """
 
-    def __init__(self, expansion: Expansion, with_extras: bool) -> None:
+    def __init__(self, tabulated: TabulatedMean, with_extras: bool) -> None:
         """Without the extras, the function is the one of the design's basis that has the same values on it."""
-        self._posterior = posterior = expansion.posterior
-        psi, terms = expansion.tables(expansion.points)
-        self._coefficients, self._weights, dim = (
-            posterior.design_weights,
-            posterior.extra_weights,
-            len(expansion.points),
-        )
+        self._index_set = tabulated.solver.index_set
+        psi, terms = tabulated.tables(tabulated.points)
+        dim = len(tabulated.points)
+        self._coefficients = tabulated.design_weights
+        self._weights = tabulated.extra_weights
         if not with_extras:
-            self._coefficients, self._weights, terms = (
-                expansion.on_design(),
-                self._weights[..., :0, :],
-                terms[..., :0, :],
-            )
+            self._coefficients = tabulated.on_design()
+            self._weights = self._weights[..., :0, :]
+            terms = terms[..., :0, :]
         self._axes = torch.arange(dim, device=psi.device)
-        count = terms.shape[-2] + dim * bool(expansion.slopes.any())
+        count = terms.shape[-2] + (dim if tabulated.slopes.any() else 0)
         check_dense((3, dim, count, max(count, psi.shape[-1])), "Analyse a model with fewer rows off the design.")
-        if expansion.slopes.any():  # each slope is one more product: x_i times ones
-            centred = expansion.values - expansion.input_means[:, None]
+        if tabulated.slopes.any():  # each slope is one more product: x_i times ones
+            centred = tabulated.values - tabulated.input_means[:, None]
             terms = stack_rows(terms, torch.where((self._axes[:, None] == self._axes)[..., None], centred[:, None], 1))
-            self._weights = stack_rows(self._weights, expansion.slopes[..., None])
+            self._weights = stack_rows(self._weights, tabulated.slopes[..., None])
 
         def treated(values: Tensor) -> Tensor:
-            mean = expansion.average(values).expand_as(values)
-            return torch.stack([values, values - mean, mean], -4) * expansion.weights.sqrt()[:, None]
+            mean = tabulated.average(values).expand_as(values)
+            return torch.stack([values, values - mean, mean], -4) * tabulated.weights.sqrt()[:, None]
 
         psi, terms = treated(psi), treated(terms)
         # The Gram matrices are often singular to rounding, so their roots come from a QR.
@@ -112,7 +108,7 @@ class _MeanSquares:
         self.rounding = psi.new_zeros(())
 
     def __call__(self, treatments: Tensor) -> Tensor:
-        index_set, z = self._posterior.index_set, self._coefficients
+        index_set, z = self._index_set, self._coefficients
         roots, cross, among = (
             part[..., treatments, self._axes, :, :] for part in (self._roots, self._cross, self._among)
         )
@@ -127,11 +123,11 @@ class _MeanSquares:
         return square + (self._weights * (2 * basis_sum(index_set, z, cross) + among @ self._weights)).sum((-2, -1))
 
 
-def _closed_forms(expansion: Expansion, members: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+def _closed_forms(tabulated: TabulatedMean, members: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """As :meth:`Sampler.variances`, with totals only for the first ``count`` groups."""
     mean_square, axes = (
-        _MeanSquares(expansion, with_extras=True),
-        torch.arange(expansion.design.dim, device=members.device),
+        _MeanSquares(tabulated, with_extras=True),
+        torch.arange(tabulated.design.dim, device=members.device),
     )
 
     def due_to(group: Tensor, others: int) -> Tensor:
@@ -140,11 +136,11 @@ def _closed_forms(expansion: Expansion, members: Tensor, count: int) -> tuple[Te
         return torch.stack([mean_square(row) for row in torch.where(group, within, others)[group]]).sum(0)
 
     variance = due_to(axes >= 0, _KEPT)
-    if expansion.posterior.extra.numel():
+    if tabulated.solver.rows.num_extra:
         # Large weights go with tiny corrections, which are then better left out than summed with rounding errors.
-        spread, left_out = expansion.sampled_deviations()
+        spread, left_out = tabulated.sampled_deviations()
         if (mean_square.rounding > 2 * spread * left_out).any() and (2 * left_out <= 1e-3 * spread).all():
-            mean_square = _MeanSquares(expansion, with_extras=False)
+            mean_square = _MeanSquares(tabulated, with_extras=False)
             variance = due_to(axes >= 0, _KEPT)
     first = torch.stack([due_to(group, _AVERAGED) for group in members], -1)
     total = torch.stack([due_to(group, _KEPT) for group in members[:count]], -1)
@@ -183,33 +179,35 @@ def sobol_indices(
         >>> sobol_indices(model).total.round(decimals=3).tolist()
         [0.2, 0.8]
     """
-    draws = draws and checked_count(draws, "draws", _FEWEST_DRAWS)
-    expansion = Expansion(model, distributions)
-    view, (names, mask) = expansion.view, input_groups(groups, expansion.view.input_names)
-    members, count = from_host(mask, expansion.points.device), len(names)
-    one, other = torch.triu_indices(count, count * pairs, 1, device=members.device)
+    if draws:
+        draws = checked_count(draws, "draws", _FEWEST_DRAWS)
+    tabulated = TabulatedMean(model, distributions)
+    view, (names, mask) = tabulated.view, input_groups(groups, tabulated.view.input_names)
+    members, count = from_host(mask, tabulated.points.device), len(names)
+    paired = count if pairs else 0
+    one, other = torch.triu_indices(paired, paired, 1, device=members.device)
     asked, size = torch.cat([members, members[one] | members[other]]), magnitude(view.targets)
-    if view.response.is_identity:
-        first, total, variance = _closed_forms(expansion, asked, count)
+    if view.transform.is_identity:
+        first, total, variance = _closed_forms(tabulated, asked, count)
     else:
-        size = magnitude(view.response.values(view.outputs.from_batch(view.targets)[:64].nan_to_num()).movedim(0, -1))
+        size = magnitude(view.transform.to_user(view.outputs.from_batch(view.targets)[:64].nan_to_num()).movedim(0, -1))
         first, total, variance = (
-            part.view(size.shape + part.shape[1:]) for part in Sampler(expansion).variances(asked)
+            part.view(size.shape + part.shape[1:]) for part in Sampler(tabulated).variances(asked)
         )
     constant = variance.sqrt() <= 1e3 * _EPSILON * size
     if constant.any():
         warn("An output is constant to rounding, so its Sobol indices are NaN.", NumericalWarning)
-    varies = (members & (expansion.points.amax(-1) > expansion.points.amin(-1))).any(-1)
+    varies = (members & (tabulated.points.amax(-1) > tabulated.points.amin(-1))).any(-1)
     share = varies / torch.where(constant, torch.nan, variance)[..., None]
     second = None
     if pairs:
         second = first.new_zeros(*share.shape, count)
         second[..., one, other] = (first[..., count:] - first[..., one] - first[..., other]).clamp_min(0)
         second = (second + second.mT) * share[..., None] * varies
-    variance = variance * expansion.scale[..., 0].square() if view.response.is_identity else variance
+    variance = variance * tabulated.scale[..., 0].square() if view.transform.is_identity else variance
     indices = SobolIndices(first[..., :count].clamp_min(0) * share, total[..., :count] * share, variance, second)
     if draws:
-        *parts, whole = Sampler(expansion, sample_paths(model, draws)).variances(members)
+        *parts, whole = Sampler(tabulated, sample_paths(model, draws)).variances(members)
         indices.first_interval, indices.total_interval = (
             _interval(index, part / whole[:, None]) for index, part in zip(indices[:2], parts, strict=True)
         )

@@ -13,7 +13,8 @@ from ..._chunks import per_chunk
 from ..._warnings import warn
 from ...designs.index_set import expand_paths
 from ...linalg.batching import map_chunks
-from ...operators.posterior import Posterior
+from ...solvers.posterior import Posterior
+from ...solvers.product import ProductSolver
 from ..layout import by_output, magnitude
 from ..view import ModelView
 
@@ -34,38 +35,36 @@ class SpotCheck(NamedTuple):
     sd: Tensor
 
 
-def spot_check(view: ModelView, posterior: Posterior, x: Tensor) -> SpotCheck:
+def spot_check(view: ModelView, posterior: Posterior[ProductSolver], x: Tensor) -> SpotCheck:
     """Predict at ``n x d`` points in the kernel's coordinates."""
-    shift, scale = view.outputs.units(view.targets)
-    mean = shift + scale * (view.prior(x.to(view.x.dtype)).mean + posterior.mean(x))
+    mean = view.prior(x.to(view.x.dtype)).mean + posterior.mean(x)
     with warnings.catch_warnings(action="ignore"):  # rough variances serve here
-        variance = scale.square() * posterior.variance(x, fast=True)
+        variance = posterior.variance(x, fast=True)
     mean = by_output(mean, 1).T
     variance = by_output(variance.expand(*view.targets.shape[:-1], -1), 1).T
-    user_mean, user_sd = view.response.moments(mean, variance)
-    return SpotCheck(user_mean, view.response.values(mean), user_sd)
+    user_mean, user_sd = view.transform.moments(mean, variance)
+    return SpotCheck(user_mean, view.transform.to_user(mean), user_sd)
 
 
-def _checks_off_the_design(view: ModelView, posterior: Posterior) -> tuple[Tensor, Tensor] | None:
+def _checks_off_the_design(view: ModelView, posterior: Posterior[ProductSolver]) -> tuple[Tensor, Tensor] | None:
     """Each output's mean squared leave-one-out error and variance at the runs off the design, if they are enough."""
-    covariance = posterior.covariance
-    if covariance.noise is not None or covariance.rows.num_extra < _FEWEST_CHECKS:
+    solver = posterior.solver
+    if solver.noise is not None or solver.rows.num_extra < _FEWEST_CHECKS:
         return None
-    rows = covariance.kernel.tables.extra_rows
-    errors = covariance.leave_one_out(posterior.values)[0][..., rows, 0]
-    shift, scale = view.outputs.units(view.targets)
+    rows = solver.kernel.tables.extra_rows
+    errors = solver.leave_one_out(posterior.residuals)[0][..., rows, 0]
     targets = view.targets[..., rows]
-    seen = view.response.values(by_output(shift + scale * targets, 1).T)
-    predicted = view.response.values(by_output(shift + scale * (targets - errors), 1).T)
+    seen = view.transform.to_user(by_output(targets, 1).T)
+    predicted = view.transform.to_user(by_output(targets - errors, 1).T)
     return (seen - predicted).square().nanmean(0), (seen - seen.nanmean(0)).square().nanmean(0)
 
 
-def relative_errors(view: ModelView, posterior: Posterior, found: SpotCheck) -> Tensor:
+def relative_errors(view: ModelView, posterior: Posterior[ProductSolver], found: SpotCheck) -> Tensor:
     """Each output's RMSE over its standard deviation, or that of a field as a whole.
 
     The RMSE is the larger of what the model claims and what its runs off the design show.
     """
-    is_field = view.response.loadings is not None
+    is_field = view.transform.has_components
     explained = found.median.var(0) + (_ROUNDING * magnitude(found.median.T)).square()
     claimed = _error_share(found.sd.square().mean(0).nan_to_num(torch.inf), explained, is_field)
     if (checks := _checks_off_the_design(view, posterior)) is None:
@@ -84,10 +83,10 @@ def _error_share(squared_error: Tensor, explained: Tensor, is_field: bool) -> Te
     return (1 + explained / squared_error).rsqrt().nan_to_num(0.0)
 
 
-def warn_of_large_error(view: ModelView, posterior: Posterior, found: SpotCheck) -> None:
+def warn_of_large_error(view: ModelView, posterior: Posterior[ProductSolver], found: SpotCheck) -> None:
     errors = relative_errors(view, posterior, found)
     is_constant = view.targets.nan_to_num(torch.inf).amin(-1) == view.targets.nan_to_num(-torch.inf).amax(-1)
-    if view.response.loadings is None:
+    if not view.transform.has_components:
         errors = errors.masked_fill(is_constant.flatten(), 0)
     if errors.max() <= _LARGE_ERROR:
         return
@@ -105,10 +104,10 @@ def warn_of_large_error(view: ModelView, posterior: Posterior, found: SpotCheck)
     )
 
 
-def _failed_share(view: ModelView, posterior: Posterior, x: Tensor) -> float:
+def _failed_share(view: ModelView, posterior: Posterior[ProductSolver], x: Tensor) -> float:
     """The largest share, over the outputs, of the ``n x d`` points whose nearest runs have mostly failed."""
-    design = posterior.function.components.design
-    rows = posterior.covariance.rows
+    design = posterior.solver.function.design
+    rows = posterior.solver.rows
     failed_points = [x[:0]]
     if rows.index_set is design.index_set and not rows.is_scattered:
         missing = np.flatnonzero(rows.count[: len(design)] == 0)
@@ -135,7 +134,7 @@ def _failed_share(view: ModelView, posterior: Posterior, x: Tensor) -> float:
     return in_failed_region.double().mean(-1).max().item()
 
 
-def warn_of_failed_region(view: ModelView, posterior: Posterior, x: Tensor) -> None:
+def warn_of_failed_region(view: ModelView, posterior: Posterior[ProductSolver], x: Tensor) -> None:
     """Warn if many of the ``n x d`` points, a sample of the inputs in coordinates, lie where runs have failed."""
     if (share := _failed_share(view, posterior, x)) > _LARGE_FAILED_SHARE:
         warn(

@@ -11,8 +11,7 @@ from torch.special import ndtr
 
 from ..._arrays import to_tensor
 from ..._warnings import warn
-from ...operators.posterior import Posterior
-from ..layout import by_output
+from ..layout import by_output, by_point
 from ..naming import output_columns
 from ..view import ModelView
 
@@ -26,18 +25,18 @@ def leave_one_out(model: ExactGP) -> Normal:
     failed runs are predicted too. With a transform or components it concerns what is modelled.
     """
     view = ModelView(model)
-    shift, scale = view.outputs.units(view.targets)
-    observations = view.observations()
-    posterior = Posterior(observations)
+    shift, scale = view.transform.units(view.targets)
+    posterior = view.posterior()
     errors, variance = (
-        part[..., 0] for part in torch.broadcast_tensors(*posterior.covariance.leave_one_out(posterior.values))
+        part[..., 0] for part in torch.broadcast_tensors(*posterior.solver.leave_one_out(posterior.residuals))
     )
     mean, variance = view.targets - errors, variance.clone()
     if view.present is not None:  # where an output has no value, there is nothing to leave out
         rows = ~by_output(view.present, 1).all(0)
-        x, present = observations.kernel.x1[..., rows, :], view.present[..., rows]
-        noise = 0 if observations.noise is None else observations.noise[..., rows]
-        mean[..., rows] = torch.where(present, mean[..., rows], observations.mean[..., rows] + posterior.mean(x))
+        x, present = view.product().x1[..., rows, :], view.present[..., rows]
+        all_noise = view.noise()
+        noise = 0 if all_noise is None else all_noise[..., rows]
+        mean[..., rows] = torch.where(present, mean[..., rows], view.prior().mean[..., rows] + posterior.mean(x))
         variance[..., rows] = torch.where(present, variance[..., rows], posterior.variance(x) + noise)
     mean, deviation = (view.outputs.from_batch(part) for part in (shift + scale * mean, scale.abs() * variance.sqrt()))
     return Normal(mean.to(view.targets.dtype), deviation.to(view.targets.dtype))
@@ -58,11 +57,13 @@ class Scores(NamedTuple):
 
 
 def _normal_crps(y: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+    """The closed form of Gneiting and Raftery (2007), with the sign that makes lower better."""
     z = (y - mean) / deviation
     return deviation * (z * (2 * ndtr(z) - 1) + (math.sqrt(2) * (-z.square() / 2).exp() - 1) / math.sqrt(math.pi))
 
 
 def _lognormal_crps(y: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+    """The closed form of Baran and Lerch (2015). The moments are those of the logarithm."""
     z = (y.clamp_min(0).log() - mean) / deviation
     spread = ndtr(z - deviation) + ndtr(deviation / math.sqrt(2)) - 1
     return y * (2 * ndtr(z) - 1) - 2 * (mean + deviation.square() / 2).exp() * spread
@@ -82,28 +83,33 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
     view = ModelView(model)
-    x, response, outputs = view.points(x, "x"), view.response, view.outputs
+    x = view.points(x, "x")
+    transform = view.transform
+    outputs = view.outputs
     y, names = output_columns(y, getattr(model, "output_names", None), or_by_position=True)
     y = to_tensor(y, "y").to(x.device)
-    mean, variance = map(outputs.from_batch, view.predict(x, noisy=True))
-    y = y.squeeze(-1) if names is not None and mean.dim() == 1 and y.dim() == 2 else y
-    found, (mean, variance) = response.prediction(mean, variance, level), response.logged_moments(mean, variance)
-    y = view.like_targets(y, outputs.to_batch(mean).shape[-1])
-    if y.shape != mean.shape:
-        raise ValueError(f"y must be of shape {tuple(mean.shape)}, but its shape is {tuple(y.shape)}.")
+    mean, variance = view.predict(x, noisy=True)
+    if names is not None and mean.dim() == 1 and y.dim() == 2:
+        y = y.squeeze(-1)
+    found = transform.prediction(mean, variance, level)
+    mean, variance = transform.logged_moments(mean, variance)
+    y = view.like_targets(y, len(mean))
+    shape = outputs.from_batch(mean.movedim(0, -1)).shape
+    if y.shape != shape:
+        raise ValueError(f"y must be of shape {tuple(shape)}, but its shape is {tuple(y.shape)}.")
     if y.isinf().any():
         raise ValueError(f"y is infinite at {y.isinf().nonzero()[0].tolist()}. Mark a failed run with NaN.")
-    if (failed := outputs.to_batch(y).isnan()).all(-1).any():
+    y = by_point(outputs.to_batch(y))
+    if (failed := y.isnan()).all(0).any():
         raise ValueError("Every value of an output in y is NaN, so there is nothing to score.")
     if failed.any():
         message = f"{int(failed.sum()):,} of {y.numel():,} held-out values are NaN and are left out as failed runs."
         warn(message)
     crps = _normal_crps(y, mean, variance.sqrt())
-    if response.signs is not None:
-        crps = torch.where(response.signs != 0, _lognormal_crps(response.signs * y, mean, variance.sqrt()), crps)
+    if not transform.is_linear:
+        crps = torch.where(transform.signs != 0, _lognormal_crps(transform.signs * y, mean, variance.sqrt()), crps)
     covered = (found.lower <= y) & (y <= found.upper)
     square, coverage, crps = (
-        outputs.to_batch(part).masked_fill(failed, torch.nan).nanmean(-1)
-        for part in ((y - found.mean).square(), covered.to(crps), crps)
+        part.masked_fill(failed, torch.nan).nanmean(0) for part in ((y - found.mean).square(), covered.to(crps), crps)
     )
     return Scores(square.sqrt(), coverage, crps)

@@ -16,6 +16,7 @@ from ..gp import SparseGridGP
 from ..naming import output_columns
 from ..tables.files import read_table
 from .engine import Engine
+from .options import CampaignOptions
 from .results import RunResult, failed_run
 
 RUN = "run"
@@ -59,7 +60,7 @@ class Campaign:
             raise ValueError(f"A campaign needs a mapping of named inputs, and no input or output named {RUN!r}.")
         self._lock = threading.RLock()
         self._inputs, self._path = Inputs(inputs), checkpoint
-        self._engine = Engine(self._inputs, budget, checkpoint=checkpoint, outputs=outputs, **options)
+        self._engine = Engine(self._inputs, budget, checkpoint, CampaignOptions(outputs=outputs, **options))
         self._outputs = self._engine.record.outputs or ["y"]
         values = (run.value for run in self._engine.record.runs.values() if run.value is not None)
         if (count := next((value.size for value in values), len(self._outputs))) != len(self._outputs):

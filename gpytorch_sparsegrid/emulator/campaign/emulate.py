@@ -17,6 +17,7 @@ from ...kernels.likelihood import NoiselessLikelihood
 from ..gp import SparseGridGP
 from .checkpoint import WriteError
 from .engine import Engine
+from .options import CampaignOptions
 from .randomness import Seeds
 from .results import RunResult
 from .simulator import Simulator
@@ -94,17 +95,16 @@ def emulate(
         raise ValueError("A function of named inputs always gets arrays. Leave out arrays=False.")
     warn_if_pairs(bounds)
     seeds = Seeds.of(function, stochastic=not isinstance(likelihood, NoiselessLikelihood | None))
-    options: dict[str, Any] = {
-        "target_error": target_error,
-        "checkpoint": checkpoint,
-        "kernel": kernel,
-        "likelihood": likelihood,
-        "transform": transform,
-        "components": components,
-        "outputs": outputs,
-        "retry_failed": retry_failed,
-    }
-    with closing(Engine(bounds, budget, **options)) as campaign:
+    options = CampaignOptions(
+        target_error=target_error,
+        kernel=kernel,
+        likelihood=likelihood,
+        transform=transform,
+        components=components,
+        outputs=outputs,
+        retry_failed=retry_failed,
+    )
+    with closing(Engine(bounds, budget, checkpoint, options)) as campaign:
         record = campaign.record
         if not record.has_values():
             record.clear_runs()  # nothing ever worked, so the function has presumably been mended

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from gpytorch.likelihoods import GaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
 from torch import Tensor
 
 from ..._archive import FilePath
@@ -16,16 +15,15 @@ from ..._limits import check_design_size
 from ..._warnings import warn
 from ...designs.bounds import checked_bounds
 from ...designs.grid import SparseGrid, design_of
-from ...designs.inputs import Inputs, inputs_of
+from ...designs.inputs import inputs_of
 from ...designs.recipes import checked_count
-from ...kernels.likelihood import NoiselessLikelihood
 from ..analysis.trust import warn_if_inaccurate
 from ..fitting.fit import fit_with_evidence
 from ..gp import SparseGridGP
 from ..learning.learn import Evidence
 from ..proposals.propose import propose
-from ..transform import check_options
 from .checkpoint import Checkpoint
+from .options import CampaignOptions
 from .plan import Plan
 from .results import RunResult, failed_run, usual_shape
 from .stopping import CONFIRMING_RUNS, estimated_error
@@ -34,15 +32,6 @@ from .strategy import scattered_points, split
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
 _MISFIT_RUNS = 4  # if this many have the wrong number of outputs before one is right, it is another function
 _OTHER_RUNS = "the campaign's other runs have"
-
-
-def _checked_names(outputs: Sequence[str] | None, inputs: Inputs | None) -> list[str] | None:
-    if outputs is None:
-        return None
-    names = [outputs] if isinstance(outputs, str) else list(outputs)
-    if not names or not all(isinstance(name, str) for name in names) or len({*names} - {*(inputs or ())}) < len(names):
-        raise ValueError(f"outputs must be names that differ from each other and the inputs', not {str(names)[:200]}.")
-    return names
 
 
 class Batch(NamedTuple):
@@ -57,45 +46,22 @@ class Engine:
     so it can be closed and opened again at any time.
     """
 
-    def __init__(
-        self,
-        bounds: Any,
-        budget: int,
-        *,
-        target_error: float | None = None,
-        checkpoint: FilePath | None = None,
-        kernel: Any = None,
-        likelihood: Likelihood | None = None,
-        transform: str | None = None,
-        components: float | None = None,
-        outputs: Sequence[str] | None = None,
-        retry_failed: bool = False,
-    ) -> None:
+    def __init__(self, bounds: Any, budget: int, checkpoint: FilePath | None, options: CampaignOptions) -> None:
+        self._options = options
         self.inputs = inputs_of(bounds)
         box = self.inputs or from_host(checked_bounds(bounds), device_of(bounds))
-        dim, names = box.shape[1] if isinstance(box, Tensor) else len(box), _checked_names(outputs, self.inputs)
-        check_options(transform, components)
-        if components is not None and (len(names or "..") < 2 or isinstance(likelihood, MultitaskGaussianLikelihood)):
-            raise ValueError("components needs several outputs, and for noise a GaussianLikelihood.")
+        dim = box.shape[1] if isinstance(box, Tensor) else len(box)
+        names = options.output_names(self.inputs)
         # Where every input is discrete the points can run out, and one off the grid could repeat another.
         self._most_points = np.inf if self.inputs is None else self.inputs.counts.prod()
         self.budget = int(min(checked_count(budget, "budget", 1), self._most_points))
         check_design_size(self.budget, dim)
-        if target_error is not None and not target_error > 0:
-            raise ValueError(f"target_error must be positive, not {target_error}.")
-        if not isinstance(likelihood, GaussianLikelihood | MultitaskGaussianLikelihood | NoiselessLikelihood | None):
-            raise TypeError(
-                "likelihood must be a GaussianLikelihood or, for several outputs, a MultitaskGaussianLikelihood, "
-                f"since the runs are not known in advance. It is {type(likelihood).__name__}."
-            )
-        if getattr(likelihood, "rank", 0):
-            raise ValueError("The noise of the outputs must be independent. Give the likelihood rank=0.")
-        self._target_error, self._first_size = target_error, SparseGrid.regular_size(self.inputs or dim, 1)
-        self._parts = {"kernel": kernel, "likelihood": likelihood, "transform": transform, "components": components}
+        self._first_size = SparseGrid.regular_size(self.inputs or dim, 1)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "bounds is read as")  # the caller warns, at its user's line
             first = SparseGrid.with_size(dim, min(self.budget, self._first_size), bounds=box)
-        SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(kernel))  # fails before any run
+        # A kernel that does not suit the design is refused before any run.
+        SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(options.kernel))
 
         self._model: SparseGridGP | None = None
         self._evidence: Evidence | None = None  # of the present model, if its kernel was learned
@@ -107,7 +73,7 @@ class Engine:
         try:
             if self.record.plan is None:
                 self.record.set_plan(Plan(first))
-            failed = [row for row, run in self.record.runs.items() if retry_failed and run.value is None]
+            failed = [row for row, run in self.record.runs.items() if options.retry_failed and run.value is None]
             for row in [*self._settle_shape(), *failed]:
                 del self.record.runs[row]  # so that it is run again
         except BaseException:
@@ -129,7 +95,8 @@ class Engine:
             model = self.model()
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                if self._target_error is None or not self._estimated_error() <= self._target_error:
+                target = self._options.target_error
+                if target is None or not self._estimated_error() <= target:
                     self.record.set_plan(self._larger_plan(model, left))
                 elif self._evidence is not None and (
                     more := min(left, max(0, CONFIRMING_RUNS - len(self.plan.extra_rows)))
@@ -174,12 +141,22 @@ class Engine:
         if self._model is None:
             x, y = self.data()
             # An output with no value cannot be fitted. A constant holds its place among the columns.
-            y = y.masked_fill(y.isnan().all(0), self._parts["transform"] is not None)
+            options = copy.deepcopy(self._options)
+            placeholder = 0.0 if options.transform is None else 1.0  # a logarithm needs a positive value
+            y = y.masked_fill(y.isnan().all(0), placeholder)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 # Points that were planned under a larger budget and never run are left out.
                 grid = self.plan.grid_before(max(self.record.runs) + 1)
-                model = SparseGridGP(x, y, grid=grid, **copy.deepcopy(self._parts))
+                model = SparseGridGP(
+                    x,
+                    y,
+                    grid=grid,
+                    kernel=options.kernel,
+                    likelihood=options.likelihood,
+                    transform=options.transform,
+                    components=options.components,
+                )
                 model.output_names = self.record.outputs
                 failed = [row for row, run in sorted(self.record.runs.items()) if run.value is None]
                 model.failed_points = self.plan.points()[failed]

@@ -17,6 +17,7 @@ from queue import SimpleQueue
 from torch import Tensor
 
 from ..._arrays import to_numpy
+from ..._compat import count_workers, is_killed_dask_worker
 from .checkpoint import Attempts, Checkpoint
 from .randomness import advance
 from .results import CannotRun, RunResult, failed_run
@@ -116,7 +117,7 @@ class Simulator:
         in_advance = self._in_process and caller is call
         counted: list[int] = []
         # A dying pool fails its queue too. With no more calls than workers, no queued point becomes a suspect.
-        limit = getattr(self.executor, "_max_workers", None) or len(tasks)
+        limit = count_workers(self.executor) or len(tasks)
         waiting, errors = deque(tasks), list[BaseException]()
         running: dict[Future, list[int]] = {}
         finished: SimpleQueue[Future] = SimpleQueue()  # as_completed would wait for ever on a cancelled future
@@ -143,7 +144,7 @@ class Simulator:
                     except Exception:  # after an interrupt, in contrast, the runs are told again below
                         del running[future]
                         raise
-                elif isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":  # Dask's
+                elif isinstance(error, BrokenExecutor) or is_killed_dask_worker(error):
                     count_death(running[future])
                 else:
                     errors.append(error)

@@ -34,12 +34,12 @@ def estimated_error(model: SparseGridGP, evidence: Evidence | None) -> float:
 def _newest_squared_errors(model: SparseGridGP) -> Tensor:
     """By leave-one-out, over the last quarter of each output's own values."""
     view = ModelView(model)
-    y, left_out = (view.response.values(part) for part in (model.train_targets, leave_one_out(model).mean))
+    y, left_out = (view.transform.to_user(part) for part in (model.train_targets, leave_one_out(model).mean))
     known = ~y.isnan()
     newest = known.cumsum(0) > 3 * known.sum(0) // 4
     shown = (left_out - y).square().masked_fill(~newest, torch.nan).nanmean(0)
     noise = view.outputs.learned_noise(model.likelihood, view.targets.shape, model.train_inputs)
-    if isinstance(noise, Tensor) and view.response.is_identity:
+    if isinstance(noise, Tensor) and view.transform.is_identity:
         # Only errors beyond the noise and its own scatter speak against the claim.
         shown = shown - noise.mean(-1) * (1 + 2 * (2 / newest.sum(0)).sqrt())
     return shown

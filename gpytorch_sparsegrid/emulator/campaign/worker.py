@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from ..._compat import is_forked_worker, is_negative_step
 from ...designs.inputs import Inputs
 from .dialect import Dialect
 from .randomness import Draws, Seeds
@@ -118,7 +119,7 @@ def _evaluate_either(
 def _is_numpy_idiom(error: Exception) -> bool:
     """Whether NumPy's idioms raise this on a tensor. A negative step in a slice is the one ValueError."""
     if isinstance(error, ValueError):
-        return "step must be" in str(error)
+        return is_negative_step(error)
     return isinstance(error, TypeError | AttributeError)
 
 
@@ -155,7 +156,7 @@ def _call_once(task: Call) -> Outcome:
 def _call_here(task: Call) -> Outcome:
     function = task.function
     is_elsewhere = os.getpid() != task.campaign_pid
-    if is_elsewhere and type(multiprocessing.current_process()).__name__ == "ForkProcess":
+    if is_elsewhere and is_forked_worker():
         _use_one_thread(os.getpid())
     if not is_elsewhere and id(function.call) == task.function_id:
         return _call_guarded(task)

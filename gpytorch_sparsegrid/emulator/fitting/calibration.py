@@ -19,7 +19,7 @@ def calibrate_scale(view: ModelView, scale: ScaleKernel) -> None:
     which say little about the few large terms that make up the prediction error.
     """
     posterior = view.posterior()
-    errors, variances = torch.broadcast_tensors(*posterior.covariance.leave_one_out(posterior.values))
+    errors, variances = torch.broadcast_tensors(*posterior.solver.leave_one_out(posterior.residuals))
     weights = variances.pow(_WEIGHT_POWER)
     weighted, total = (
         values.nansum((-2, -1)).sum_to_size(scale.raw_outputscale.shape)

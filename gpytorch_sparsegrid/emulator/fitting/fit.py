@@ -28,12 +28,6 @@ from .parameters import SearchSpace
 from .search import Search
 
 
-class ReadyMade:
-    """A model that may have chosen its own kernel, which :func:`fit` then fits with ``predictive=True``."""
-
-    _default_kernel: bool
-
-
 @dataclass(frozen=True)
 class FitResult:
     """What :func:`fit` did.
@@ -99,14 +93,13 @@ def fit_with_evidence(
     progress: bool = True,
 ) -> tuple[FitResult, Evidence | None]:
     """:func:`fit`, and how the default kernel did at the runs off the design if it was learned."""
-    ModelView(model)  # refuses a model of another kind
+    given = ModelView(model)  # refuses a model of another kind
     if max_evaluations < 1:
         raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
     if predictive is None:
-        predictive = isinstance(model, ReadyMade) and model._default_kernel
-        predictive = predictive and isinstance(model.likelihood, NoiselessLikelihood)
+        predictive = given.has_default_kernel and isinstance(model.likelihood, NoiselessLikelihood)
     view, precision = ModelView(light_copy(model).train().double()), model.train_targets.dtype
-    # The process has read the policy, and GPyTorch's own likelihood must not apply it again.
+    # The view has read the policy, and GPyTorch's own likelihood must not apply it again.
     with torch.enable_grad(), gpytorch.settings.observation_nan_policy("ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # trial points may be absurd; the result is checked below
         plain = view.is_plain and not list(view.model.added_loss_terms())
@@ -160,27 +153,27 @@ def _learn(
         try:
             if (evidence := learn(view, base, runs, unlearned, fit_matern, max_evaluations)) is None:
                 return None
-            observations = view.observations()
-            covariance = observations.covariance()
-            deviance = covariance.solve(observations.residuals()).quadratic()[..., 0] + covariance.logdet()
+            solver, residuals = view.solver_and_residuals()
+            deviance = solver.solve(residuals).quadratic()[..., 0] + solver.logdet()
             break
         except NotPSDError:
             start_afresh(view, base, runs)
     else:
         return None
-    log_likelihood = -0.5 * (deviance + covariance.rank * math.log(2 * math.pi)).sum().item()
+    log_likelihood = -0.5 * (deviance + solver.rank * math.log(2 * math.pi)).sum().item()
     name = next(path for path, module in view.model.named_modules() if module is base)
     lengthscales = base.lengthscale.flatten()
     longest = (lengthscales > 0.9999 * LONGEST_LENGTHSCALE).nonzero()[:, 0].tolist()
-    at_bound = tuple(f"{name}.lengthscale" + f"[{position}]" * (len(lengthscales) > 1) for position in longest)
+    suffixes = [f"[{position}]" if len(lengthscales) > 1 else "" for position in longest]
+    at_bound = tuple(f"{name}.lengthscale{suffix}" for suffix in suffixes)
     return FitResult(True, evidence.evaluations, log_likelihood, at_bound, view.kernels[0].jitter), evidence
 
 
 def _maximise(
     view: ModelView, plain: bool, reml: bool, predictive: bool, max_evaluations: int, progress: bool
 ) -> FitResult:
-    for kernel in _learned_kernels(view.model):
-        if isinstance(view.model, ReadyMade) and view.model._default_kernel:  # any other is the user's choice
+    if view.has_default_kernel:  # any other is the user's choice
+        for kernel in _learned_kernels(view.model):
             kernel.set_tables(None)
     objective = ProfileLikelihood(view, reml) if plain else MarginalLikelihood(view)
     space = SearchSpace(view, objective.profiled)

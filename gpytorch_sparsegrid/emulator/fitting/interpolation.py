@@ -5,8 +5,8 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..._warnings import warn
-from ...operators.posterior import Posterior
 from ...solvers.diagnostics import MISFIT_TOLERANCE, warn_rounding
+from ...solvers.posterior import Posterior
 from ..layout import by_output, magnitude, moments
 from ..view import ModelView
 
@@ -19,23 +19,25 @@ _CHANCE = 0.05  # where an output changes sign, this share of its runs may lie n
 @torch.no_grad()
 def check_interpolation(view: ModelView, precision: torch.dtype) -> None:
     """Warn if a model without noise misses its data, at rows spread over the design and at the smallest values."""
-    observations = view.observations()._replace(targets=view.targets.to(precision))
-    if observations.noise is not None:
+    if view.noise() is not None:
         return
-    posterior, targets, x = Posterior(observations), view.targets, observations.kernel.x1
+    solver, residuals = view.solver_and_residuals(precision=precision)
+    posterior = Posterior(solver, residuals)
+    targets = view.targets
+    x = view.product().x1
     largest = magnitude(targets)[..., None]
     nonzero = targets.abs() > _ZERO * largest
     shares = by_output(torch.where(nonzero, targets.abs() / largest, 1), 1).amin(0)
     spread = torch.linspace(0, len(shares) - 1, _SPREAD_ROWS, dtype=torch.float64, device=x.device).long()
     rows = torch.cat([spread, shares.topk(min(_SMALLEST_ROWS, len(shares)), largest=False).indices]).unique()
-    misses = (posterior.mean(x[..., rows, :]) - posterior.values[..., rows, 0]).abs() * ~targets[..., rows].isnan()
+    misses = (posterior.mean(x[..., rows, :]) - residuals[..., rows, 0]).abs() * ~targets[..., rows].isnan()
 
     filled = torch.where(targets.isnan(), moments(targets)[0][..., None], targets)
     lowest, highest = filled.aminmax(dim=-1, keepdim=True)
-    covariance = posterior.covariance  # which has itself checked the rows off the design
-    on_design = covariance.rows.tables(x.device).slot[rows] < len(covariance.rows.index_set)
+    # The posterior has itself checked the rows off the design.
+    on_design = solver.rows.tables(x.device).slot[rows] < len(solver.index_set)
     if (misses * on_design > MISFIT_TOLERANCE * (highest - lowest) + 1e-12 * largest).any():
-        by_axis = posterior.covariance.kernel.factors.jitter_misfit(posterior.design_weights)[..., 0]
+        by_axis = solver.kernel.factors.jitter_misfit(posterior.solution.coefficients()[0])[..., 0]
         warn_rounding(int(by_output(by_axis, 1).amax(0).argmax()))
         return
     ratios = torch.where(nonzero[..., rows], misses / targets[..., rows].abs(), 0)

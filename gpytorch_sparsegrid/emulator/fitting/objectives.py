@@ -8,8 +8,9 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor, nn
 
+from ..._compat import own_priors
 from ...kernels.likelihood import NoiselessLikelihood
-from ...solvers.product import Covariance
+from ...solvers.product import ProductSolver
 from ..layout import moments
 from ..means import RegressionBasis, basis_matrix, orthonormal
 from ..view import ModelView
@@ -43,7 +44,7 @@ class MarginalLikelihood:
         """There is nothing to store."""
 
 
-class _Terms(NamedTuple):
+class _Deviance(NamedTuple):
     """Minus twice the log likelihood is ``quadratic + logdet + rows log 2π``."""
 
     quadratic: Tensor
@@ -66,9 +67,8 @@ class ProfileLikelihood:
         self.estimated = False
         self._targets = view.targets.double()
         self._count = int((~self._targets.isnan()).sum())
-        observations = view.observations()
-        observations.rows(thorough=True)  # so that each evaluation can do with a spot check
-        self.scale = _free_scale(view.kernel) if observations.noise is None else None
+        view.rows(thorough=True)  # so that each evaluation can do with a spot check
+        self.scale = _free_scale(view.kernel) if view.noise() is None else None
         self._basis = RegressionBasis.find(view.model, lambda: view.prior().mean)
         if self._basis is not None and self._basis.batch_shape != self._targets.shape[:-1]:
             self._basis = None  # one mean for several outputs couples them
@@ -95,20 +95,21 @@ class ProfileLikelihood:
                 start = self._change @ (self._columns.mT @ offset) / offset.shape[-2]
                 self._basis.set(start[..., 0])
 
-    def _terms(self) -> _Terms:
-        observations, step = self._view.observations(), None
-        covariance, residual = observations.covariance(thorough=False), observations.residuals()
-        solver = covariance.likelihood_solver
-        self.estimated = solver.is_estimated
-        count = covariance.rank
-        floor, logdet = _rounding_floor(covariance), residual.new_zeros(())
+    def _terms(self) -> _Deviance:
+        solver, residual = self._view.solver_and_residuals(for_likelihood=True)
+        backend = solver.likelihood_backend
+        self.estimated = backend.is_estimated
+        count = solver.rank
+        floor = _rounding_floor(solver)
+        logdet = residual.new_zeros(())
+        step = None
 
         if self._basis is not None:
             vectors = torch.cat([self._columns, residual], -1)
             # The coefficients are optimal, so the derivative may hold them fixed.
             with torch.set_grad_enabled(self._reml and torch.is_grad_enabled()):
                 gram = (
-                    covariance.solve(vectors, are_data=False, for_likelihood=True).gram()
+                    solver.solve(vectors, are_data=False, for_likelihood=True).gram()
                     + floor[..., None, None] * (vectors.mT @ vectors) / vectors.shape[-2]
                 )
             step = torch.linalg.solve(gram[..., :-1, :-1], gram[..., :-1, -1:]).detach()
@@ -117,14 +118,14 @@ class ProfileLikelihood:
                 count = count - self._basis.size
                 logdet = logdet + gram[..., :-1, :-1].logdet() - 2 * self._change.slogdet()[1]
 
-        solution = covariance.solve(residual, are_data=False, for_likelihood=True)
+        solution = solver.solve(residual, are_data=False, for_likelihood=True)
         quadratic, barrier = solution.quadratic()[..., 0], floor.new_zeros(())
-        if (misfit := solver.misfit(solution)) is not None:
+        if (misfit := backend.misfit(solution)) is not None:
             barrier = 2 * (misfit.square().sum((-2, -1)) / (_MISFIT_BARRIER**2 * self._spread)).log1p().mean()
         rounding = floor * (residual.square().mean((-2, -1)) + self._size)
-        return _Terms(quadratic, logdet + covariance.logdet(), count, rounding, barrier, step)
+        return _Deviance(quadratic, logdet + solver.logdet(), count, rounding, barrier, step)
 
-    def _scale_factor(self, terms: _Terms) -> Tensor:
+    def _scale_factor(self, terms: _Deviance) -> Tensor:
         """What the output scale should be multiplied by."""
         if self.scale is None:
             return torch.ones_like(terms.quadratic)
@@ -153,15 +154,15 @@ class ProfileLikelihood:
 
 
 def _free_scale(kernel: nn.Module) -> ScaleKernel | None:
-    if not isinstance(kernel, ScaleKernel) or not kernel.raw_outputscale.requires_grad or kernel._priors:
+    if not isinstance(kernel, ScaleKernel) or not kernel.raw_outputscale.requires_grad or own_priors(kernel):
         return None
     constraint = kernel.raw_outputscale_constraint
     return kernel if (constraint.lower_bound == 0).all() and constraint.upper_bound.isinf().all() else None
 
 
-def _rounding_floor(covariance: Covariance) -> Tensor:
+def _rounding_floor(solver: ProductSolver) -> Tensor:
     """The expected quadratic form of rounding errors in values of unit mean square."""
-    return ROUNDING_FLOOR**2 * covariance.likelihood_solver.rounding_gain() / covariance.variance[..., 0, 0]
+    return ROUNDING_FLOOR**2 * solver.likelihood_backend.rounding_gain() / solver.centre_variance[..., 0, 0]
 
 
 def _log_prior(model: gpytorch.Module) -> Tensor | int:

@@ -13,9 +13,10 @@ from ..._arrays import from_host
 from ...kernels.likelihood import NoiselessLikelihood
 from ..view import ModelView
 from .held_out import checked, squared_miss
-from .kernel import LearnedKernel, LearnedParameters
+from .kernel import LearnedKernel
 from .matern import POOR_ERROR, matern_prior, with_evidence
 from .mixing import MOST_RANK, Mixed, mixed
+from .parameters import LearnedParameters
 from .stationary import MOST_EVALUATIONS, stationary_prior
 from .support import missing_ground
 from .surpluses import KINDS, Surpluses

@@ -8,9 +8,10 @@ import torch
 from ..._arrays import from_host, to_host
 from ..layout import by_output
 from ..view import ModelView
-from .kernel import LearnedKernel, LearnedParameters
+from .kernel import LearnedKernel
 from .mixing import MOST_RANK
 from .newton_basis import Kind, NewtonBases
+from .parameters import LearnedParameters
 from .surpluses import Surpluses
 from .training_table import TrainingTable
 from .variances import KernelFit, stored_nodes

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..._arrays import to_host
 from ...linalg.dense import lower_logdet, restricted
-from .kernel import LearnedParameters
 from .mixing import MOST_RANK
 from .newton_basis import MATERN_TERMS, NewtonBases
+from .parameters import LearnedParameters
 from .surpluses import Surpluses
 from .variances import LONGEST_LENGTHSCALE, KernelFit, stored_nodes
 

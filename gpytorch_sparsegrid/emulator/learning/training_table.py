@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._arrays import from_host, to_host
+from ...covariances.product import extra_points
 from ...designs.index_set import expand_paths
 from ...linalg.batching import add_rows
 from ..layout import by_output, magnitude, moments
@@ -29,10 +30,13 @@ class TrainingTable:
     """
 
     def __init__(self, view: ModelView, precision: torch.dtype) -> None:
-        self._view, observations = view, view.observations()
-        rows, targets = observations.rows(thorough=True), by_output(view.targets.double(), 1)
-        self.design, self.device = observations.kernel.components.design, targets.device
-        self.share_units = view.response.loadings is not None  # so that a small component matters little
+        self._view = view
+        kernel = view.product()
+        rows = kernel.function.training_rows(kernel.x1, thorough=True)
+        targets = by_output(view.targets.double(), 1)
+        self.design = kernel.function.design
+        self.device = targets.device
+        self.share_units = view.transform.has_components  # so that a small component matters little
         self.shift, variance = moments(targets)
         size = magnitude(targets)
         self.spread = torch.where(variance.sqrt() > 1e-15 * size, variance.sqrt(), torch.where(size > 0, size, 1))
@@ -48,7 +52,7 @@ class TrainingTable:
         self.is_thin: np.ndarray = 2 * self.known.sum(1) < len(rows.index_set)
         self.is_measured = to_host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
         self.is_on_design = rows.index_set is self.design.index_set and not self.is_thin.all()
-        self.extra = self._to_unit_cube(observations.kernel.extra_points(rows).flatten(0, -2).double())
+        self.extra = self._to_unit_cube(extra_points(kernel.x1, rows).flatten(0, -2).double())
 
     def _to_unit_cube(self, x: Tensor) -> Tensor:
         lower, upper = self.design.tables(self.device).frame
@@ -59,9 +63,10 @@ class TrainingTable:
 
     def fitted_kinds(self) -> Tensor | None:
         """The bases that the model's kernel has chosen, unless it is stationary or was fitted on other nodes."""
-        components = self._view.observations().kernel.components
-        kinds = by_output(components.parts[0].kernel.kinds, 2).double() if components.expansion[1] else None
-        return None if kinds is None or kinds[..., -1].any() else kinds
+        if not self._view.product().function.axes.has_factor:
+            return None
+        kinds = by_output(self._view.kernels[0].get_buffer("base_kernel.kinds"), 2).double()
+        return None if kinds[..., -1].any() else kinds
 
     def surpluses(self, kinds: Tensor | None = None) -> Surpluses:
         """With the model's present predictions in place of the missing values."""

@@ -9,8 +9,8 @@ from ..._arrays import from_host, to_host
 from .absent_points import absent_share, with_absent_share
 from .decay import Decay
 from .forecast import absent_energy
-from .kernel import UNUSED_NODE, LearnedParameters
 from .mixing import Mixed
+from .parameters import UNUSED_NODE, LearnedParameters
 from .surpluses import Surpluses, totals
 from .training_table import TrainingTable
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..._arrays import to_numpy
+from ...covariances.product import extra_points
 from ...designs.index_set import IndexSet, encode, paths_from_entries
 from ...designs.snapping import ROUNDING
 from ..view import ModelView
@@ -15,10 +16,10 @@ class EarlierRuns:
     """The runs off a model's design, failed ones included, whose every coordinate is one of the given nodes."""
 
     def __init__(self, view: ModelView, nodes: Sequence[np.ndarray]) -> None:
-        observations = view.observations()
-        points = observations.kernel.extra_points(observations.rows(thorough=False)).flatten(0, -2)
+        kernel = view.product()
+        points = extra_points(kernel.x1, kernel.function.training_rows(kernel.x1)).flatten(0, -2)
         if (failed := getattr(view.model, "failed_points", None)) is not None:
-            points = torch.cat([points, observations.kernel.components.design.coordinates(failed.to(points))])
+            points = torch.cat([points, kernel.function.design.coordinates(failed.to(points))])
         indices = _node_indices(to_numpy(points, "The runs"), nodes)
         row, axis = np.nonzero(indices)
         paths = paths_from_entries(len(indices), row, encode(axis, indices[row, axis]))

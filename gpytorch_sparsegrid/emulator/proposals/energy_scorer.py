@@ -9,7 +9,8 @@ from ..learning.growth import Frontier
 from ..learning.learn import best_expansion
 from ..learning.newton_basis import POLYNOMIAL
 from ..learning.training_table import TrainingTable
-from .placement import leja_nodes, next_nodes, padded_nodes, room_for_nodes
+from .placement import leja_nodes, next_nodes, room_for_nodes
+from .scorer import Scorer
 
 _INHERITED = 0.6  # the share of their predecessors' departure from the regression that points are expected to keep
 # The bonuses for not knowing, in log energy: so many standard errors, and a fixed one for a new node on an axis.
@@ -19,38 +20,41 @@ _NEAR_ROUNDING, _AT_ROUNDING = 1e4, 15.0
 _SMOOTH_ORDER = 3  # from this order on, a Matérn basis is a step on the way to polynomials, and gets their nodes
 # Each fit takes time cubic in the nodes. Past this multiple of the root of the runs, they must promise ever more.
 _AMPLE_NODES, _CROWDING = 3.5, 20.0
+_SLACK = 0.7  # in log energy. The regression is far less sure than this.
 _SPREAD_NODES = 7  # so many nodes suit polynomials whatever the basis is, since it is too early to rule them out
 
 
-class EnergyScorer:
+class EnergyScorer(Scorer):
     """The nodes that up to ``count`` more points may use, and the logarithms of those points' energies."""
 
-    slack = 0.7  # the regression is far less sure than this
-
     def __init__(self, runs: TrainingTable, count: int, add_nodes: bool, reach: np.ndarray) -> None:
-        self.design, self.device, surpluses = runs.design, runs.device, runs.surpluses(runs.fitted_kinds())
-        counts = self.design.index_set.node_counts
-        extra = room_for_nodes(self.design, count, add_nodes)
-        self.node_counts = counts + extra
+        design = runs.design
+        surpluses = runs.surpluses(runs.fitted_kinds())
+        counts = design.index_set.node_counts
+        extra = room_for_nodes(design, count, add_nodes)
         expansion = best_expansion(runs, surpluses)[0]
-        self._decay = Decay(surpluses, expansion, runs.known, joint=True, width=self.node_counts.max())
-        self.importance = self._decay.residuals().T
+        self._decay = Decay(surpluses, expansion, runs.known, joint=True, width=(counts + extra).max())
         self._log_rounding = np.log(_NEAR_ROUNDING * runs.rounding)[:, None]
-        self._ample = _AMPLE_NODES * np.sqrt(len(self.design) + count)
-        self._log_units = 2 * np.log(to_host(runs.spread)) * (len(runs.spread) == 1 or runs.share_units)
+        self._ample = _AMPLE_NODES * np.sqrt(len(design) + count)
+        # Outputs in different units count by their error relative to their own standard deviation.
+        in_own_units = len(runs.spread) == 1 or runs.share_units
+        self._log_units = 2 * np.log(to_host(runs.spread)) if in_own_units else np.zeros(len(runs.spread))
         # Each input's nodes suit the output that has most left to learn of it.
         outputs, axes = self._decay.axes.beyond().argmax(0), np.arange(len(counts))
         squares, precisions = surpluses.axis_errors
         kinds, roughness = to_host(surpluses.kinds)[outputs, axes], (squares * precisions)[outputs, axes]
-        self.nodes = []
-        for axis, nodes in enumerate(self.design.nodes):
+        placed = []
+        for axis, nodes in enumerate(design.nodes):
             order, _, warp, _ = kinds[axis]
             if order == POLYNOMIAL or order >= _SMOOTH_ORDER or len(nodes) < _SPREAD_NODES:
                 added = leja_nodes(nodes, reach[:, axis], warp, extra[axis])
             else:
                 added = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis], 2 * order + 1)[0]
-            self.nodes.append(self.design.with_added_nodes(axis, added))
-        self.node_table = padded_nodes(self.nodes)
+            placed.append(design.with_added_nodes(axis, added))
+        super().__init__(design, placed, self._decay.residuals().T, runs.device)
+
+    def slack(self, best: float) -> float:
+        return _SLACK
 
     def promise(self) -> np.ndarray:
         """The log energy of each point of the design."""
@@ -61,7 +65,7 @@ class EnergyScorer:
         logs = means + _INHERITED * frontier.importance.T + _STANDARD_ERRORS * errors
         first = frontier.paths.max(1, initial=0)
         on_axis = self._decay.profile[:, first >> NODE_BITS, first & NODE_MASK] + _NEW_NODE
-        on_axis -= _AT_ROUNDING * (on_axis < self._log_rounding)
+        on_axis -= np.where(on_axis < self._log_rounding, _AT_ROUNDING, 0)
         on_axis -= _CROWDING * ((first & NODE_MASK) / self._ample - 1).clip(0)
         logs = np.where(np.count_nonzero(frontier.paths, axis=1) > 1, logs, on_axis)
         return np.logaddexp.reduce(logs + self._log_units[:, None])

@@ -6,34 +6,35 @@ from linear_operator.utils.errors import NotPSDError
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from ..._arrays import to_host
 from ..._chunks import per_chunk
+from ...covariances.product import ProductFunction
 from ...designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from ...designs.level_sets import bounded_set
-from ...linalg.factors import Factors, default_jitter
-from ...operators.posterior import Posterior
+from ...linalg.factors import CholeskyFactors, Factors, default_jitter
 from ..layout import by_output, moments
 from ..learning.growth import Frontier
 from ..learning.neighbours import steps
 from ..quadrature import quadrature
 from ..view import ModelView
-from .placement import next_nodes, padded_nodes, room_for_nodes
+from .placement import next_nodes, room_for_nodes
+from .scorer import Scorer
 
 _TINY = 1e-300
 # A point's importance blends its squared coefficient, with this weight, and the mean of its predecessors'.
 # One coefficient alone may be zero by symmetry or by chance.
 _OWN_SHARE = 0.5
+_SLACK = 0.3
 _INHERITING_PASSES = 30
 _MOST_JITTER = 1e-4  # a matrix that needs more is indefinite, and not merely rounded
 
 
-class CandidateScorer:
+class KernelScorer(Scorer):
     """The nodes that up to ``count`` more points may use, and the logarithms of those points' criteria.
 
     Adding the admissible point ``k`` lowers the integrated variance by ``σ² Π_i ∫ψ_i[k_i]²`` and adds
     ``log σ² Π_i L_i[k_i, k_i]²`` to ``log det Σ``.
     """
-
-    slack = 0.3  # points this close to the best are taken together
 
     def __init__(
         self,
@@ -46,47 +47,50 @@ class CandidateScorer:
         given_nodes: list[np.ndarray] | None = None,
     ) -> None:
         self._criterion = criterion
-        self.design, posterior = view.design(), view.posterior()
-        covariance, index_set = posterior.covariance, posterior.index_set
-        self.device = view.targets.device
-        variance = covariance.variance[..., 0, 0].expand(posterior.design_weights.shape[:-2])
-        spread = moments(view.targets)[1].expand_as(variance)
-        self._log_variance = np.log(by_output(variance, 0).cpu().numpy() + _TINY)
-        # Several outputs count by their error relative to their spread.
-        self._log_weight = -np.log(by_output(torch.where(spread > 0, spread, 1), 0).cpu().numpy()) * (
-            variance.numel() > 1 and view.response.loadings is None
-        )
+        design = view.design()
+        posterior = view.posterior()
+        solver = posterior.solver
+        index_set = solver.index_set
+        variance = solver.centre_variance[..., 0, 0].expand(posterior.solution.coefficients()[0].shape[:-2])
+        self._log_variance = np.log(to_host(by_output(variance, 0)) + _TINY)
+        self._log_weight = np.zeros(variance.numel())
+        if variance.numel() > 1 and not view.transform.has_components:
+            # Outputs in different units count by their error relative to their own variance.
+            spread = moments(view.targets)[1].expand_as(variance)
+            self._log_weight = -np.log(to_host(by_output(torch.where(spread > 0, spread, 1), 0)))
 
-        self.importance = np.ones((len(index_set), variance.numel()))
+        importance = np.ones((len(index_set), variance.numel()))
         roughness = np.ones((index_set.dim, index_set.width))
-        if use_data and (found := covariance.coefficient_moments(posterior.solution)) is not None:
+        if use_data and (found := solver.coefficient_moments(posterior.solution)) is not None:
             whitened = found[0]
-            parts = (by_output(part[..., 0], 1).cpu().numpy().T for part in torch.broadcast_tensors(*found))
-            self.importance = _importance(index_set, *parts)
-            roughness = by_output(covariance.kernel.factors.axis_surprise(whitened), 2).cpu().numpy().mean(0)
+            parts = (to_host(by_output(part[..., 0], 1)).T for part in torch.broadcast_tensors(*found))
+            importance = _importance(index_set, *parts)
+            roughness = to_host(by_output(solver.kernel.factors.axis_surprise(whitened), 2)).mean(0)
 
-        extra = room_for_nodes(self.design, count, add_nodes)
-        self.node_counts = index_set.node_counts + extra
-        self.nodes, self._local = [], np.ones((index_set.dim, self.node_counts.max()))
-        for axis, nodes in enumerate(self.design.nodes):
+        extra = room_for_nodes(design, count, add_nodes)
+        self._local = np.ones((index_set.dim, (index_set.node_counts + extra).max()))
+        placed = []
+        for axis, nodes in enumerate(design.nodes):
             added, local = next_nodes(nodes, reach[:, axis], roughness[axis, : len(nodes)], extra[axis])
-            self.nodes.append(self.design.with_added_nodes(axis, added))
+            placed.append(design.with_added_nodes(axis, added))
             self._local[axis, len(nodes) : len(nodes) + len(added)] = local
-        self.nodes = given_nodes or self.nodes
-        self.node_table = padded_nodes(self.nodes)
-        self._tabulate(posterior)
+        super().__init__(design, given_nodes or placed, importance, view.targets.device)
+        self._tabulate(solver.function)
 
-    def _tabulate(self, posterior: Posterior) -> None:
-        function, nodes = posterior.function, torch.from_numpy(self.node_table).to(self.device)
+    def slack(self, best: float) -> float:
+        return _SLACK
+
+    def _tabulate(self, function: ProductFunction) -> None:
+        nodes = torch.from_numpy(self.node_table).to(self.device)
         axes, _ = bounded_set(
             [np.arange(count).clip(0, 1) for count in self.node_counts], 1, int(self.node_counts.sum())
         )
-        jitter = max(function.components.jitter, default_jitter(axes))
-        factors = _definite_factors(axes, function.factors(nodes[:, :, None], nodes[:, None]), jitter)
+        jitter = max(function.jitter, default_jitter(axes))
+        factors = _definite_factors(axes, function.axes.covariance(nodes[:, :, None], nodes[:, None]), jitter)
         points, weights = quadrature(self.nodes, self.design.bounds, [None] * axes.dim, self.device, order=4)
 
         def squares(columns: Tensor) -> Tensor:
-            psi = factors.psi(function.factors(nodes[:, :, None], points[:, None, columns]))
+            psi = factors.psi(function.axes.covariance(nodes[:, :, None], points[:, None, columns]))
             return psi.square() * weights[:, None, columns]
 
         columns = torch.arange(points.shape[1], device=self.device).split(per_chunk(nodes.numel()))
@@ -134,7 +138,7 @@ def _definite_factors(axes: IndexSet, matrices: Tensor, jitter: float) -> Factor
     rank the candidates, so a larger jitter costs the model nothing.
     """
     while True:
-        factors = Factors(axes, matrices, jitter)
+        factors = CholeskyFactors(axes, matrices, jitter)
         try:
             _ = factors.lower
         except NotPSDError:
@@ -155,6 +159,7 @@ def _importance(index_set: IndexSet, means: np.ndarray, variances: np.ndarray) -
     """Each point's squared coefficient, blended with those of the points just below it."""
     average, squares = _predecessor_means(index_set), np.square(means)
     # As far as the noise hides a coefficient, it is taken to be like its predecessors. Each pass looks one further.
-    for _ in range(_INHERITING_PASSES * bool(variances.any())):
-        squares = np.square(means) + variances * (average @ squares)
+    if variances.any():
+        for _ in range(_INHERITING_PASSES):
+            squares = np.square(means) + variances * (average @ squares)
     return _OWN_SHARE * squares + (1 - _OWN_SHARE) * (average @ squares)

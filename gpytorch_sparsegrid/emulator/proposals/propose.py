@@ -9,11 +9,11 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..._arrays import from_host, to_numpy
+from ..._arrays import from_host
 from ..._limits import check_design_size
 from ..._warnings import warn
 from ...designs.grid import SparseGrid, grid_of
-from ...designs.index_set import IndexSet, expand_indices, expand_paths
+from ...designs.index_set import IndexSet, expand_indices
 from ...designs.recipes import checked_count
 from ...designs.snapping import stack_paths
 from ..learning.growth import Frontier, GrowingSet
@@ -25,11 +25,15 @@ from .earlier_runs import EarlierRuns
 from .energy_scorer import EnergyScorer
 from .exploration import fineness, unscreened
 from .failures import Failures
-from .kernel_scorer import CandidateScorer
+from .kernel_scorer import KernelScorer
+from .scorer import FunctionScorer, Scorer
 
 Criterion = str | Callable[[Tensor], Any]
 
-_OWN_SLACK = 0.3  # of the best score, for a criterion of the user's
+# Among the coarsest points the score only breaks ties. It is squashed into ±0.08, under the least step in fineness.
+_TIE_RANGE = 0.05
+_TIE_SCALE = 100
+_COARSENESS_SLACK = 0.15
 _LAST = -1e300  # the score of a point that has been run off the design, which is taken only if no other is left
 _SEARCHED = 2**20  # points times dimensions, beyond which only a part of the frontier is searched
 
@@ -58,22 +62,25 @@ class _Ranking:
     def __init__(self, model: ExactGP, criterion: Criterion, count: int, add_nodes: bool, use_data: bool) -> None:
         if not callable(criterion) and criterion not in ("variance", "entropy"):
             raise ValueError(f"criterion must be 'variance', 'entropy' or a function of the points, not {criterion!r}.")
-        view, self._criterion = ModelView(model), criterion
+        view = ModelView(model)
         self.design = design = view.design()
         check_design_size(len(design) + count, design.dim)
         base = learnable_kernel(view) if use_data and criterion != "entropy" else None
-        runs = TrainingTable(view, view.targets.dtype) if base is not None and base.is_expanded else None
-        rows = view.observations().rows(thorough=False)
+        runs = TrainingTable(view, view.targets.dtype) if base is not None and base.is_learned else None
+        rows = view.rows(thorough=False)
         # Rows that hold little of the design have not failed, but were never meant to fill it.
         failed = rows.count[: len(design)] == 0 if rows.index_set is design.index_set else np.zeros(len(design), bool)
         self._failures = Failures(design, failed)
-        reach, name = self._failures.reach, "variance" if callable(criterion) else criterion
-        self.by_kernel = partial(CandidateScorer, view, name, count, add_nodes, use_data, reach)
-        self.scorer: EnergyScorer | CandidateScorer
+        reach = self._failures.reach
+        name = "variance" if callable(criterion) else criterion
+        self.by_kernel = partial(KernelScorer, view, name, count, add_nodes, use_data, reach)
+        self.scorer: Scorer
         if runs is not None and runs.is_on_design:
             self.scorer = EnergyScorer(runs, count, add_nodes, reach)
         else:
             self.scorer = self.by_kernel()
+        if callable(criterion):
+            self.scorer = FunctionScorer(criterion, self.scorer)
         self.was_run = EarlierRuns(view, self.scorer.nodes)
 
     def growing(self, seeds: np.ndarray | None = None) -> GrowingSet:
@@ -83,44 +90,31 @@ class _Ranking:
     def seeds(self, count: int) -> np.ndarray | None:
         """Of a large design, the points above which its best and its coarsest successors probably lie."""
         index_set, count = self.design.index_set, max(count, _SEARCHED // self.design.dim // 8)
-        if callable(self._criterion) or len(index_set) <= 8 * count:
+        if len(index_set) <= 8 * count or (promise := self.scorer.promise()) is None:
             return None
         successors, paths = index_set.cached(successor_counts), index_set.paths()
-        unfinished, promise = np.flatnonzero(successors < index_set.dim), self.scorer.promise()
+        unfinished = np.flatnonzero(successors < index_set.dim)
         leaves = np.flatnonzero(successors == 0)
         choices = [(leaves, -promise), (unfinished, -promise), (unfinished, fineness(paths))]
         best = [rows[np.argsort(key[rows], kind="stable")[:count]] for rows, key in choices]
         return np.unique(np.concatenate([*best, np.flatnonzero(index_set.parent == 0)]))
 
-    def points(self, frontier: Frontier) -> Tensor:
-        check_design_size(len(frontier.paths), self.design.dim)
-        points = self.design.values(from_host(expand_paths(frontier.paths, self.scorer.node_table), self.scorer.device))
-        lower, upper = points.new_tensor((self.design.original or self.design).bounds)
-        return points.clamp(lower, upper)  # mapping a bound there and back may round it
-
-    def _penalty(self, frontier: Frontier) -> np.ndarray:
+    def _log_success(self, frontier: Frontier) -> np.ndarray:
         return self._failures.log_chances(frontier.paths, frontier.importance[:, -1])
 
     def coarseness(self, frontier: Frontier) -> np.ndarray:
-        """Among points that are equally coarse, the more promising go first."""
-        promise = 0 if callable(self._criterion) else np.arctan(self.score(frontier) / 100) / 20
-        coarseness = np.ceil(self._penalty(frontier) / 2) - fineness(frontier.paths) + promise
+        """The score for exploring: the coarsest points first, and among those the more promising."""
+        levels_lost = np.ceil(self._log_success(frontier) / 2)  # a likely failure counts as a finer point
+        coarseness = levels_lost - fineness(frontier.paths)
+        if self.scorer.is_logarithm:
+            coarseness = coarseness + _TIE_RANGE * np.arctan(self.score(frontier) / _TIE_SCALE)
         return np.where(self.was_run(frontier.paths), _LAST, coarseness)
 
     def score(self, frontier: Frontier) -> np.ndarray:
-        return np.where(self.was_run(frontier.paths), _LAST, self._own_score(frontier))
-
-    def _own_score(self, frontier: Frontier) -> np.ndarray:
-        if not callable(self._criterion):
-            return self.scorer.score(Frontier(frontier.paths, frontier.importance[:, :-1])) + self._penalty(frontier)
-        scores = to_numpy(self._criterion(self.points(frontier)), "The criterion's scores").astype(np.float64)
-        if scores.shape != (len(frontier.paths),) or not np.isfinite(scores).all():
-            raise ValueError(f"The criterion must give one finite score for each of the {len(frontier.paths)} points.")
-        return scores
-
-    def slack(self, best: float) -> float:
-        """Points this close to the best are taken together."""
-        return _OWN_SLACK * abs(best) if callable(self._criterion) else self.scorer.slack
+        scores = self.scorer.score(Frontier(frontier.paths, frontier.importance[:, :-1]))
+        if self.scorer.is_logarithm:
+            scores = scores + self._log_success(frontier)
+        return np.where(self.was_run(frontier.paths), _LAST, scores)
 
 
 @torch.no_grad()
@@ -137,7 +131,7 @@ def candidates(
     gains = scores if callable(criterion) else ranking.by_kernel(scorer.nodes).gain(frontier)
     values = [np.exp(column) if criterion == "variance" else column for column in (gains, scores)]
     arrays = (expand_indices(frontier.paths, ranking.design.dim), *values)
-    return Candidates(ranking.points(frontier), *(from_host(array, scorer.device) for array in arrays))
+    return Candidates(scorer.points(frontier), *(from_host(array, scorer.device) for array in arrays))
 
 
 @torch.no_grad()
@@ -181,8 +175,8 @@ def propose(
     explored = min(n, round(max(explore * n, min(5 * explore * n, unscreened(design, add_nodes)))))
     for seeds in (ranking.seeds(n), None):  # the whole frontier is searched only if the seeds run out
         growing = ranking.growing(seeds)
-        growing.grow(explored, ranking.coarseness, lambda best: 0.15)
-        growing.grow(n - len(growing.added.paths), ranking.score, ranking.slack)
+        growing.grow(explored, ranking.coarseness, lambda best: _COARSENESS_SLACK)
+        growing.grow(n - len(growing.added.paths), ranking.score, ranking.scorer.slack)
         if seeds is None or len(growing.added.paths) == n:
             break
     if len(growing.added.paths) < n:

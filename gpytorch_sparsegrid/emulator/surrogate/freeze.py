@@ -17,7 +17,7 @@ from ..._warnings import warn
 from ...designs.index_set import expand_indices
 from ...linalg.batching import stack_rows
 from ..layout import by_output, magnitude, moments
-from ..separable import linear_mean
+from ..separable import SeparableMean
 from ..view import ModelView
 from .module import Surrogate, Variance
 from .panels import LABEL_WIDTH, first_edges, tabulate
@@ -36,54 +36,53 @@ def _as_batch(values: Tensor, rank: int, shape: torch.Size) -> Tensor:
     return full.reshape(1 if shared else shape.numel(), *values.shape[values.dim() - rank :])
 
 
-class _Terms:
-    """``choices`` is ``terms x d``, and ``coefficients`` is ``outputs x terms``."""
+class _Terms(SeparableMean):
+    """The mean as one list of products, with the units folded into their coefficients.
+
+    Attributes:
+        choices: ``terms x d``: which of each input's functions a term takes.
+        coefficients: ``outputs x terms``.
+        points: Random points in the user's values, at which the functions are measured.
+    """
 
     def __init__(self, view: ModelView) -> None:
-        self.design, self.posterior, self.shape = view.design(), view.posterior(), view.targets.shape[:-1]
-        design, posterior = self.design, self.posterior
+        super().__init__(view)
+        design = self.design
+        self.shape = view.targets.shape[:-1]
+        self.shift = _as_batch(self.shift, 1, self.shape)
+        self.scale = _as_batch(self.scale, 1, self.shape)
         unit = qmc.Sobol(design.dim, seed=0).random(_CHECKED)
         self.points = from_host((design.original or design).at(unit), view.targets.device)
-        self._factors, self._is_label = (
-            posterior.covariance.kernel.factors,
-            from_host(design.is_label, self.points.device),
-        )
-        index_set, extras = posterior.index_set, posterior.extra.shape[-2]
+        self._is_label = from_host(design.is_label, self.points.device)
+        index_set = self.solver.index_set
+        extras = self.solver.rows.num_extra
         check_dense((len(index_set), design.dim), "Predict with the model itself.")
-        further = np.repeat(
-            index_set.width + np.arange(extras + 2 + design.dim).clip(max=extras + 1)[:, None], design.dim, 1
-        )
-        further[extras + 2 :] += np.eye(design.dim, dtype=further.dtype)
-        self.choices = np.concatenate(
-            [expand_indices(index_set.paths(), design.dim).astype(np.int32), further.astype(np.int32)]
-        )
-        shift, self.scale = (_as_batch(part, 1, self.shape) for part in view.outputs.units(view.targets))
-        weights = _as_batch(stack_rows(posterior.design_weights, posterior.extra_weights)[..., 0], 1, self.shape)
-        line = self._linear_mean(view) * self.scale
-        line[:, :1] += shift
-        self.coefficients = torch.cat([weights * self.scale, 0 * line[:, :1], line], 1)
+        # After the design's terms: one for each extra point, the prior variance, the constant and the d slopes.
+        constant = index_set.width + extras + 1
+        alike = np.arange(index_set.width, constant + 1)[:, None].repeat(design.dim, 1)
+        slopes = constant + np.eye(design.dim, dtype=np.int64)
+        on_design = expand_indices(index_set.paths(), design.dim)
+        self.choices = np.concatenate([on_design, alike, slopes], dtype=np.int32)
+        weights = _as_batch(stack_rows(self.design_weights, self.extra_weights)[..., 0], 1, self.shape)
+        line = self._intercept_and_slopes() * self.scale
+        line[:, :1] += self.shift
+        of_prior_variance = torch.zeros_like(line[:, :1])
+        self.coefficients = torch.cat([weights * self.scale, of_prior_variance, line], 1)
 
-    def _linear_mean(self, view: ModelView) -> Tensor:
-        """``outputs x (1 + d)``: the intercept and the slopes."""
-        x, centre = self.points, self.points[0]
-        steps = x.amax(0) - x.amin(0)
-
-        def mean(at: Tensor) -> Tensor:
-            return by_output(view.prior_at_values(at).mean.expand(*self.shape, -1), 1)
-
-        level, slopes = linear_mean(mean, centre, torch.where(steps > 0, steps, 1), x[1:32], view.x.dtype)
-        return torch.cat([(level - slopes @ centre)[:, None], slopes], 1)
+    def _intercept_and_slopes(self) -> Tensor:
+        """``outputs x (1 + d)``."""
+        centre = self.points[0]
+        level, slopes = self.linear_part(centre)
+        line = torch.cat([(level - slopes @ centre)[..., None], slopes], -1)
+        return by_output(line.expand(*self.shape, -1), 1)
 
     def functions(self, values: Tensor) -> Tensor:
         """``groups x d x functions x P`` at ``d x P`` values. NaN between labels."""
         between = self._is_label[:, None] & ((values - values.round()).abs() > LABEL_WIDTH)
         values = torch.where(self._is_label[:, None], values.round(), values)
-        x, function, factors = self.design.coordinates(values.T), self.posterior.function, self._factors
-        along = x.T.unsqueeze(-2)
-        parts = [factors.psi(function.at_nodes(x))]
-        parts += [
-            function.factors(first, along) / factors.first for first in (self.posterior.extra.mT[..., None], along)
-        ]
+        coordinates = self.design.coordinates(values.T).T
+        along = coordinates.unsqueeze(-2)
+        parts = [*self.tables(coordinates), self.correlations(along, along)]
         parts = [_as_batch(part, 3, self.shape) for part in parts] + [torch.stack([values**0, values], 1)[None]]
         groups = max(map(len, parts))
         return torch.cat([part.expand(groups, -1, -1, -1) for part in parts], 2).masked_fill(
@@ -145,7 +144,7 @@ def freeze(model: ExactGP, *, deviation: bool = False, tolerance: float = 0.0) -
     terms = _Terms(view)
     values = terms.functions(terms.points.T)
     if not deviation:
-        terms.drop(values.square().mean(-1).sqrt(), tolerance, together=view.response.loadings is not None)
+        terms.drop(values.square().mean(-1).sqrt(), tolerance, together=view.transform.has_components)
     spread = by_output(moments(view.targets)[1].sqrt() + 1e-5 * magnitude(view.targets), 0) * terms.scale[:, 0].abs()
     largest = values.abs().amax(-1)
     shares = (_TABLE_ERROR * spread[:, None, None] / terms.influences(largest)).nan_to_num(torch.inf, torch.inf)
@@ -155,13 +154,14 @@ def freeze(model: ExactGP, *, deviation: bool = False, tolerance: float = 0.0) -
     def picked(part: Tensor) -> Tensor:
         return part[:, torch.arange(len(used), device=used.device)[:, None], used]
 
-    extra = to_numpy(terms.posterior.extra, "The runs")
+    extra = to_numpy(terms.solver.extra_points, "The runs")
     edges = first_edges(terms.design, extra[(0,) * (extra.ndim - 2)].astype(np.float64))
     panels = tabulate(lambda x: picked(terms.functions(x)), edges, picked(largest), picked(shares * largest))
     coefficients = terms.coefficients[..., None] if len(largest) > 1 else terms.coefficients.T[None]
     products = Products(panels, terms.choices, coefficients)
     is_single = not terms.shape
-    surrogate = Surrogate(products, _variance(terms) if deviation else None, view.response, view.inputs, is_single)
+    variance = _variance(terms) if deviation else None
+    surrogate = Surrogate(products, variance, view.transform.without_units(), view.inputs, is_single)
     _measure(surrogate, terms, view, spread, tolerance)
     if surrogate.variance is not None:
         _compare_deviations(surrogate.variance, products, terms, spread)
@@ -179,19 +179,19 @@ def _renumber(choices: np.ndarray, count: int, device: torch.device) -> Tensor:
 
 
 def _variance(terms: _Terms) -> Variance:
-    covariance = terms.posterior.covariance
-    explained, unknown = (_as_batch(part, 2, terms.shape) for part in covariance.variance_forms())
-    scales = (_as_batch(covariance.variance, 2, terms.shape)[:, 0] * terms.scale.square())[:, 0]
-    return Variance(len(terms.posterior.index_set), explained, unknown, scales)
+    solver = terms.solver
+    explained, unknown = (_as_batch(part, 2, terms.shape) for part in solver.variance_forms())
+    scales = (_as_batch(solver.centre_variance, 2, terms.shape)[:, 0] * terms.scale.square())[:, 0]
+    return Variance(len(solver.index_set), explained, unknown, scales)
 
 
 def _measure(surrogate: Surrogate, terms: _Terms, view: ModelView, spread: Tensor, tolerance: float) -> None:
     x, posterior, products = terms.points, terms.posterior, surrogate.products
-    coordinates, shift = terms.design.coordinates(x), view.outputs.units(view.targets)[0]
+    coordinates = terms.design.coordinates(x)
     mean = by_output(view.prior_at_values(x.to(view.x.dtype)).mean + posterior.mean(coordinates), 1)
-    mean = (mean * terms.scale + _as_batch(shift, 1, terms.shape)).T
+    mean = (mean * terms.scale + terms.shift).T
     found = torch.cat([products.sums(products.values(part)) for part in x.split(products.points_per_chunk())])
-    errors = view.response.values(found) - view.response.values(mean)
+    errors = surrogate.response.to_user(found) - surrogate.response.to_user(mean)
     surrogate.error = errors.square().mean(0).max().sqrt().item()
     excess = (found - mean).square().mean(0).sqrt() - 2 * tolerance
     quiet = max(_QUIET_ERROR, 10 * torch.finfo(view.x.dtype).eps) * spread

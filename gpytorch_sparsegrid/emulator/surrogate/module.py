@@ -1,6 +1,5 @@
 """The frozen surrogate."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -60,7 +59,7 @@ class Surrogate(nn.Module):
         is_single: bool,
     ) -> None:
         super().__init__()
-        self.products, self.variance, self.response = products, variance, copy.deepcopy(response)
+        self.products, self.variance, self.response = products, variance, response
         self.error, self.size = 0.0, len(products.terms)
         self._inputs, self._is_single, self._dim = inputs, is_single, len(products.edges)
         self._is_plain = variance is None and response.is_identity
@@ -98,7 +97,7 @@ class Surrogate(nn.Module):
             return [part.to(dtype) for part in self._by_torch(x)]
         is_simple = self.variance is None and x.is_cpu and not is_tracked(x)
         if is_simple and (sums := self.products.compiled_sums(x.detach().numpy())) is not None:
-            return [self.response.values(torch.from_numpy(sums)).to(dtype)]
+            return [self.response.to_user(torch.from_numpy(sums)).to(dtype)]
         chunks = map(self._by_torch, x.split(self.products.points_per_chunk()))
         return [torch.cat(parts).to(dtype) for parts in zip(*chunks, strict=True)]
 
@@ -106,5 +105,5 @@ class Surrogate(nn.Module):
         values = self.products.values(x)
         mean = self.products.sums(values)
         if self.variance is None:
-            return (self.response.values(mean),)
+            return (self.response.to_user(mean),)
         return self.response.moments(mean, self.variance(values).expand_as(mean))

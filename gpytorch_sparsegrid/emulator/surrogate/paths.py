@@ -1,5 +1,6 @@
 """Posterior draws as functions: a draw of the prior, moved by the posterior mean of what it leaves of the data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,10 +12,10 @@ from ..._arrays import check_finite, from_host, to_numpy
 from ..._chunks import per_chunk
 from ..._limits import check_dense
 from ..._warnings import warn
+from ...covariances.terms import prior_pairs
 from ...designs.recipes import checked_count
 from ...linalg.basis_sums import basis_sum, basis_total
 from ...linalg.batching import map_chunks, stack_rows
-from ...operators.conditioned import Conditioned
 from ..view import ModelView, light_copy
 from .remainder import Remainder
 
@@ -39,30 +40,31 @@ class Paths:
         ModelView(model).refuse_mean_uncertainty()
         copied = light_copy(model).eval().requires_grad_(False)
         self.count, self._view = count, ModelView(copied)
-        observations = self._view.observations()
-        self._conditioned = conditioned = Conditioned(observations)
-        covariance, residuals = conditioned.covariance, observations.residuals()
-        check_dense(
-            (*residuals.shape[:-2], max(covariance.rows.num_slots, terms), count), "Draw fewer paths at a time."
-        )
-        self._remainder = Remainder(conditioned, terms)
+        solver, residuals = self._view.solver_and_residuals()
+        self._solver = solver
+        batch_shape = residuals.shape[:-2]
+        check_dense((*batch_shape, max(solver.rows.num_slots, terms), count), "Draw fewer paths at a time.")
+        self._remainder = Remainder(solver, terms)
 
         def normals(size: int, variances: Tensor) -> Tensor:
-            shape = (*residuals.shape[:-2], size, count)
+            shape = (*batch_shape, size, count)
             return variances.sqrt() * torch.randn(shape, dtype=torch.float64, device=residuals.device)
 
-        design, self._amplitudes = (normals(size, covariance.variance) for size in (len(conditioned.index_set), terms))
-        prior = covariance.kernel.factors.colour(design)
-        if covariance.rows.num_extra:
-            at_extra = basis_sum(conditioned.index_set, design, covariance.kernel.extra_psi)
-            prior = stack_rows(prior, at_extra + self._in_chunks(self._remainder_values, conditioned.extra))
-        left = residuals - covariance.to_rows(prior)
-        left = left if covariance.noise is None else left - normals(len(covariance.rows), covariance.noise)
-        moved, self._extra_weights = covariance.solve(left, are_data=False).coefficients()
+        # Matheron's rule (Wilson et al. 2020): posterior draw = prior draw + posterior mean of (data - prior draw).
+        design = normals(len(solver.index_set), solver.centre_variance)
+        self._amplitudes = normals(terms, solver.centre_variance)
+        prior = solver.kernel.factors.colour(design)
+        if solver.rows.num_extra:
+            at_extra = basis_sum(solver.index_set, design, solver.kernel.extra_psi)
+            prior = stack_rows(prior, at_extra + self._in_chunks(self._remainder_values, solver.extra_points))
+        left = residuals - solver.to_rows(prior)
+        if solver.noise is not None:
+            left = left - normals(len(solver.rows), solver.noise)
+        moved, self._extra_weights = solver.solve(left, are_data=False).coefficients()
         self._design_weights = design + moved
         self.error = self._measured_error()
 
-    def _in_chunks(self, function: Any, x: Tensor) -> Tensor:
+    def _in_chunks(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         each = self._remainder.entries_per_point + self._amplitudes[..., 0, :].numel()
         return map_chunks(function, x, per_chunk(each), -2, -2)
 
@@ -71,26 +73,28 @@ class Paths:
 
     def _measured_error(self) -> float:
         """For the variance, a path is ``(h(x) - wᵀh(extra points)) ξ`` plus parts that are exact."""
-        conditioned, like = self._conditioned, self._design_weights
-        design, covariance = conditioned.function.components.design, conditioned.covariance
+        solver = self._solver
+        design = solver.function.design
         unit = torch.rand(_CHECKED, design.dim, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-        x = design.coordinates(from_host((design.original or design).at(unit.double().numpy()), like.device))
-        features, sampled = conditioned.features(x), self._remainder(x)
-        prior = conditioned.prior_variance(x) / covariance.variance[..., 0]
-        exact = prior - basis_total(conditioned.index_set, features.psi.square())
-        if covariance.rows.num_extra:
-            basis, weights = covariance.kernel.extra_interpolation(features)
-            sampled = sampled - weights.mT @ self._in_chunks(self._remainder, conditioned.extra)
+        x = design.coordinates(
+            from_host((design.original or design).at(unit.double().numpy()), self._design_weights.device)
+        )
+        features, sampled = solver.features(x), self._remainder(x)
+        prior = prior_pairs(solver.terms, x, x) / solver.centre_variance[..., 0]
+        exact = prior - basis_total(solver.index_set, features.psi.square())
+        if solver.rows.num_extra:
+            basis, weights = solver.kernel.extra_interpolation(features)
+            sampled = sampled - weights.mT @ self._in_chunks(self._remainder, solver.extra_points)
             exact = exact - basis.square().sum(-2)
-        whole = conditioned.variance(x) / covariance.variance[..., 0] + _ROUNDING * prior
+        whole = solver.variance(x) / solver.centre_variance[..., 0] + _ROUNDING * prior
         return ((sampled.square().sum(-1) - exact) / whole).square().mean(-1).max().sqrt().item()
 
-    def deviations(self, x: Tensor) -> Tensor:
+    def kernel_part(self, x: Tensor) -> Tensor:
         """``... x n x count``: the paths less the prior mean, in the model's units, at the kernel's coordinates."""
 
         def for_chunk(part: Tensor) -> Tensor:
-            features = self._conditioned.features(part)
-            explained = self._conditioned.interpolate(features, self._design_weights, self._extra_weights)
+            features = self._solver.features(part)
+            explained = self._solver.interpolate(features, self._design_weights, self._extra_weights)
             return explained + self._remainder_values(part)
 
         return self._in_chunks(for_chunk, x)
@@ -103,11 +107,9 @@ class Paths:
         if not x.detach().sum().isfinite():
             check_finite(to_numpy(x, "The points"), "The points")
         prior = view.prior_at_values(x.flatten(0, -2))
-        values = prior.mean[..., None] + self.deviations(prior.kernel().x1)
-        values = (
-            view.outputs.untransformed(values.flatten(-2)).unflatten(-1, values.shape[-2:]).movedim((-1, -2), (0, 1))
-        )
-        values = view.response.values(values).unflatten(1, x.shape[:-1]).to(x.dtype)
+        values = prior.mean[..., None] + self.kernel_part(prior.kernel().x1)
+        values = values.movedim((-1, -2), (0, 1))
+        values = view.transform.to_user(values).unflatten(1, x.shape[:-1]).to(x.dtype)
         return values if isinstance(points, Tensor) else values.detach().cpu().numpy()
 
 

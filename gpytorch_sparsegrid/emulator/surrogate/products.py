@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._chunks import WIDE, per_chunk
+from ..._compat import change_count
 from ...linalg import native
 from .panels import ORDER, Panels
 
@@ -85,7 +86,7 @@ class Products(nn.Module):
     def _arguments(self) -> Any:
         """For the back end, which checks nothing. ``None`` if the tables do not suit it."""
         tables: list[Any] = [self._buffers[name] for name in _TABLES]
-        key = [(part.data_ptr(), 0 if part.is_inference() else part._version) for part in tables]
+        key = [(part.data_ptr(), change_count(part)) for part in tables]
         if key == self._checked[0]:
             return self._checked[1]
         arguments, (dim, slots), (_, panels, groups, functions) = None, self.edges.shape, self.polynomials.shape

@@ -14,7 +14,7 @@ from ..._arrays import from_host
 from ..._chunks import IN_CACHE, per_chunk
 from ..._limits import check_dense
 from ...designs.index_set import IndexSet, expand_indices
-from ...operators.conditioned import Conditioned
+from ...solvers.product import ProductSolver
 
 _LEAST_MESH, _MESH_PER_NODE, _MOST_MESH = 128, 8, 1024
 _MARGIN = 0.15  # of an input's range, by which the mesh passes its bounds
@@ -53,9 +53,9 @@ def _sampled_indices(index_set: IndexSet, energies: np.ndarray, count: int, seed
 class Remainder:
     """``count`` features for each of the kernel's batch, in the units of its basis functions."""
 
-    def __init__(self, conditioned: Conditioned, count: int) -> None:
-        self._function, self._factors = conditioned.function, conditioned.covariance.kernel.factors
-        design, index_set, first = self._function.components.design, conditioned.index_set, self._factors.first
+    def __init__(self, solver: ProductSolver, count: int) -> None:
+        self._function, self._factors = solver.function, solver.kernel.factors
+        design, index_set, first = self._function.design, solver.index_set, self._factors.first
         size = min(_MOST_MESH, max(_LEAST_MESH, _MESH_PER_NODE * index_set.width))
         check_dense((4, first.numel(), size, size), "Draw paths for fewer outputs at a time.")
         check_dense((len(index_set), design.dim), "Sample the model's prediction at a few points instead.")
@@ -64,7 +64,7 @@ class Remainder:
         self._mesh = from_host(np.where(design.is_label[:, None], np.arange(size) % (upper + 1), mesh), first.device)
         self._mesh_psi = self._psi(self._mesh.T)
         leftover, along = self._leftover(self._mesh.T, self._mesh_psi), self._mesh[:, None]
-        scales = (self._function.factors(along, along) / first).clamp_min(1e-300).rsqrt()
+        scales = (self._function.axes.covariance(along, along) / first).clamp_min(1e-300).rsqrt()
         values, vectors = torch.linalg.eigh(leftover * scales * scales.mT)
         values, vectors = values.flip(-1).unsqueeze(-2), vectors.flip(-1)
         self._to_functions = (
@@ -82,11 +82,11 @@ class Remainder:
         self.entries_per_point = len(groups) * design.dim * size
 
     def _psi(self, x: Tensor) -> Tensor:
-        return self._factors.psi(self._function.at_nodes(x))
+        return self._factors.psi(self._function.cross(x))
 
     def _leftover(self, x: Tensor, psi: Tensor) -> Tensor:
         """``... x d x mesh x P``: each input's kernel less the part that its basis has."""
-        kernel = self._function.factors(self._mesh[:, :, None], x.mT.unsqueeze(-2)) / self._factors.first
+        kernel = self._function.axes.covariance(self._mesh[:, :, None], x.mT.unsqueeze(-2)) / self._factors.first
         return kernel - self._mesh_psi.mT @ psi
 
     def _functions(self, x: Tensor) -> Tensor:

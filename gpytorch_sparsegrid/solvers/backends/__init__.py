@@ -1,1 +1,1 @@
-"""The ways in which the solver of one product kernel inverts its matrix: exact, dense or iterative."""
+"""The ways in which the backend of one product kernel inverts its matrix: exact, dense or iterative."""

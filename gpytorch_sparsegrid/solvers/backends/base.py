@@ -1,57 +1,30 @@
-"""What every solver offers."""
+"""What every backend offers. A backend is the algorithm with which a :class:`ProductSolver` solves on its slots."""
 
 from abc import ABC, abstractmethod
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from ...linalg.vectors import squared_norms
+from ..base import Solution
 from .kernel_matrix import Features, KernelMatrix
 
 
 class Explains(Protocol):
+    """A backend, or an approximation that stands in for its :meth:`Backend.explained_part`."""
+
     def explained_part(self, features: Features, prior: Tensor) -> Tensor: ...
 
 
-class Solved(ABC):
-    """What follows from ``A⁻¹ V`` for given vectors ``V``. Work that the answers share is done once."""
-
-    @abstractmethod
-    def weights(self) -> Tensor:
-        """``A⁻¹ V``."""
-
-    @abstractmethod
-    def gram(self) -> Tensor:
-        """``... x columns x columns``: ``Vᵀ A⁻¹ V``."""
-
-    def quadratic(self) -> Tensor:
-        """``... x columns``: ``vᵀ A⁻¹ v``."""
-        return self.gram().diagonal(dim1=-2, dim2=-1)
-
-
-class System(Protocol):
-    """The covariance of the user's rows, noise included. :class:`Covariance` is that of one product kernel."""
-
-    batch_shape: torch.Size
-
-    @property
-    def rank(self) -> Tensor | int: ...
-
-    def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> Solved: ...
-
-    def logdet(self) -> Tensor: ...
-
-
-class BackendSolution(Solved):
-    """The same for one product kernel."""
+class BackendSolution(Solution):
+    """A solution for one product kernel, which also gives the posterior mean in the design's basis."""
 
     @abstractmethod
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """``z`` and ``α`` of the posterior mean ``Σ_k z_k φ_k(x) + Σ_e α_e r(x, x_e)``."""
 
     def design_whitened(self) -> Tensor | None:
-        """``... x N x columns``: the coefficients of the design's interpolant, if the solver interpolates."""
+        """``... x N x columns``: the coefficients of the design's interpolant, if the backend interpolates."""
         return None
 
 
@@ -88,7 +61,10 @@ class Backend(ABC):
         """``... x slots x 1``: the diagonal of ``A⁻¹``, in the observed slots."""
 
     def explained_part(self, features: Features, prior: Tensor) -> Tensor:
-        """Of the ``prior`` variances, which only an estimate needs, to tell where it can be trusted."""
+        """The variance that the data explains at each point.
+
+        A backend ignores the ``prior`` variances. An approximation uses them to find points that it must solve exactly.
+        """
         return self.explained_diagonal(features)
 
     def for_fast_variances(self, checked: Features, prior: Tensor) -> Explains:
@@ -106,7 +82,7 @@ class Backend(ABC):
 
 
 class FactoredBackend(Backend):
-    """A solver that has a ``W`` with ``WᵀW = A⁻¹``."""
+    """A backend that has a ``W`` with ``WᵀW = A⁻¹``."""
 
     @abstractmethod
     def whiten(self, vectors: Tensor) -> Tensor:
@@ -127,11 +103,11 @@ class FactoredBackend(Backend):
 
 
 class _Whitened(BackendSolution):
-    def __init__(self, solver: FactoredBackend, whitened: Tensor) -> None:
-        self._solver, self._whitened = solver, whitened
+    def __init__(self, backend: FactoredBackend, whitened: Tensor) -> None:
+        self._backend, self._whitened = backend, whitened
 
     def weights(self) -> Tensor:
-        return self._solver.weights(self._whitened)
+        return self._backend.weights(self._whitened)
 
     def quadratic(self) -> Tensor:
         return squared_norms(self._whitened)
@@ -140,7 +116,7 @@ class _Whitened(BackendSolution):
         return self._whitened.mT @ self._whitened
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        return self._solver.coefficients(self._whitened)
+        return self._backend.coefficients(self._whitened)
 
     def design_whitened(self) -> Tensor | None:
-        return self._solver.design_whitened(self._whitened)
+        return self._backend.design_whitened(self._whitened)

@@ -13,18 +13,18 @@ from ...linalg.basis_sums import basis_values
 from ...linalg.caching import cached_part
 from ...linalg.dense import cholesky, lower_logdet
 from ...linalg.gram import Gram, MomentGram, SweptGram
+from ..iteration import MOST_RANK
 from .residual_covariance import ResidualCovariance
 
 # Moments are trusted if they reproduce the diagonal, which is where they cancel most, to this share of it.
 _MOMENT_TOLERANCE = 1e-9
-_MOST_RANK = 4096
 _MOST_PRODUCTS = 2**24  # entries of the table that moments need
 
 
 def most_rank(noise: ResidualCovariance) -> int:
     """The largest block. A step holds about four matrices of its size."""
     by_memory = math.isqrt(settings.max_dense_entries.value() // (4 * noise.batch_shape.numel()))
-    return max(1, min(len(noise.kernel.index_set), _MOST_RANK, by_memory))
+    return max(1, min(len(noise.kernel.index_set), MOST_RANK, by_memory))
 
 
 def moments_fit(index_set: IndexSet, rank: Any) -> Any:

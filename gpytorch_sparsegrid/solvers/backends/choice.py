@@ -1,4 +1,4 @@
-"""The one place where a solver is chosen."""
+"""Choosing the backend of a product solver: by the rows without noise, and by predicted cost with it."""
 
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
@@ -27,10 +27,10 @@ def choose_backend(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None,
         return DenseBackend(kernel, observed, noise)
     if noise is not None:
         return _cheapest(ResidualCovariance(kernel, observed, noise), workload)
-    solver: DesignBackend = WholeDesign(kernel, observed)
+    backend: DesignBackend = WholeDesign(kernel, observed)
     if (missing := _missing_points(kernel, observed)).shape[-1]:
-        solver = MissingRows(solver, missing)
-    return ExtraRows(solver) if rows.num_extra else solver
+        backend = MissingRows(backend, missing)
+    return ExtraRows(backend) if rows.num_extra else backend
 
 
 def _cheapest(noise: ResidualCovariance, workload: Workload) -> Backend:

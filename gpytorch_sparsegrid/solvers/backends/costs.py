@@ -1,4 +1,4 @@
-"""Predicted costs of the solvers for noise. Only their ratios matter; they were fitted in seconds on two CPU cores."""
+"""Predicted costs of the backends for noise. Only their ratios matter; they were fitted in seconds on two CPU cores."""
 
 import math
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from ... import settings
 from ...designs.index_set import IndexSet
 from ...linalg import native
 from ...linalg.gram import terms_per_entry
+from ..iteration import LIKELIHOOD_SCATTER
 from .block import moments_fit, most_rank
 from .preconditioner import low_rank, substitution_sweeps
 from .residual_covariance import ResidualCovariance
@@ -23,7 +24,7 @@ _RANKS = np.unique(np.round(2 ** (np.arange(49) / 4)).astype(int))
 
 
 class Workload(NamedTuple):
-    """What the solver is wanted for."""
+    """What the backend is wanted for."""
 
     columns: int
     tolerance: float
@@ -56,7 +57,8 @@ class Costs:
         moved, multiplied = self._index_set.cached(_sweep_work)
         self._sweep = moved * (2.5e-10 if self._is_compiled else 1.5e-9) + 8 * _FLOP * multiplied  # for each column
         self._sweep += 10 * _FLOP * self._size * self._rows.num_extra
-        self._factors = (10 + 30 * workload.determinant) * _FLOP * self._index_set.dim * self._index_set.width**3 / 3
+        passes = 40 if workload.determinant else 10  # the likelihood's gradient passes over the factors again
+        self._factors = passes * _FLOP * self._index_set.dim * self._index_set.width**3 / 3
         self._digits = math.log(1 / workload.tolerance)
 
     def dense(self) -> float:
@@ -64,14 +66,13 @@ class Costs:
         if self._noise.batch_shape.numel() * rows**2 > settings.max_dense_entries.value():
             return math.inf
         entries, algebra = 3e-9 * self._index_set.dim * rows**2, _FLOP * rows**3 / 3
-        return (
-            4 * entries + 12 * algebra if workload.determinant else entries + algebra
-        ) + _FLOP * rows**2 * workload.columns
+        factorising = 4 * entries + 12 * algebra if workload.determinant else entries + algebra
+        return factorising + _FLOP * rows**2 * workload.columns
 
     def triangular(self) -> float:
         workload, size, rank = self._workload, self._size, low_rank(self._noise)
         sweeps = self._index_set.cached(substitution_sweeps)
-        columns = workload.columns + workload.determinant * num_probes(self._rows.num_distinct)
+        columns = workload.columns + (num_probes(self._rows.num_distinct) if workload.determinant else 0)
         build = rank * (1 + sweeps) * 2 * self._sweep + 20 * _FLOP * size * rank**2
         iteration = columns * ((2 + 2 * sweeps) * self._sweep + 8 * _FLOP * size * rank) + 1e-9 * size * rank
         return self._factors + build + 5 * self._digits * (iteration + 10 * sweeps * _OVERHEAD)
@@ -90,12 +91,12 @@ class Costs:
         workload, size, most = self._workload, self._size, most_rank(self._noise)
         ranks = np.append(_RANKS[most > _RANKS], most)
         columns, prominences, scatter = self._left_over(ranks)
-        probes = _num_probes(scatter, self._rows.num_distinct) * workload.determinant
+        probes = _num_probes(scatter, self._rows.num_distinct) if workload.determinant else np.zeros(len(ranks))
         iterations = 1 + 0.35 * self._digits * (1 + prominences[ranks]) ** 0.57 * (ranks < size)
         per_column = 6 * self._sweep + 4 * _FLOP * ranks**2
         cost = iterations * (_OVERHEAD + np.maximum(workload.columns + probes, 3) * per_column + 5e-10 * ranks**2)
 
-        passes = 1 + 2 * workload.determinant  # the gradient needs the inverse, and the Gram matrix's adjoint
+        passes = 3 if workload.determinant else 1  # the gradient needs the inverse, and the Gram matrix's adjoint
         swept = 2 * passes * ranks * self._sweep
         per_entry = (3e-9 if self._is_compiled else 6e-8) * (1 + terms_per_entry(self._index_set))
         moments = np.where(by_moments & moments_fit(self._index_set, ranks), passes * per_entry * ranks**2, np.inf)
@@ -108,6 +109,6 @@ class Costs:
 
 
 def _num_probes(scatter: np.ndarray, rows: int) -> np.ndarray:
-    """Enough for a standard error of 3e-4 in the likelihood per row. With the targets they fill whole registers."""
-    needed = 2 * scatter / (2 * 3e-4 * rows) ** 2
+    """Enough for the likelihood's aim of accuracy. With the targets they fill whole registers."""
+    needed = 2 * scatter / (2 * LIKELIHOOD_SCATTER * rows) ** 2
     return np.minimum(255, 4 * np.ceil((needed + 1) / 4) - 1).clip(3)

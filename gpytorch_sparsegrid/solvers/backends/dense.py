@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..._chunks import WIDE, per_chunk
 from ..._limits import check_dense
-from ...linalg.batching import add_rows, broadcast, take_rows
+from ...linalg.batching import broadcast, take_rows
 from ...linalg.caching import cached_part
-from ...linalg.dense import cholesky, lower_logdet, restricted, solve_lower
+from ...linalg.dense import DenseFactor, restricted, solve_lower
 from .base import FactoredBackend
 from .kernel_matrix import Features, KernelMatrix, map_features
 
@@ -23,31 +23,31 @@ class DenseBackend(FactoredBackend):
         self._only_extra = len(self._slots) == kernel.rows.num_extra
 
     @cached_part
-    def _lower(self) -> Tensor:
+    def _factor(self) -> DenseFactor:
         kernel, slots, noise = self.kernel, self._slots, self._noise
         batch = broadcast(kernel.batch_shape, self._seen.shape[:-2], () if noise is None else noise.shape[:-2])
         check_dense((*batch, len(slots), len(slots)), "Use fewer rows or batches.")
         matrix = kernel.corner if self._only_extra else kernel.entries(slots[:, None], slots)
         if noise is not None:
-            matrix = matrix + torch.diag_embed(
-                take_rows(noise.expand(*noise.shape[:-2], kernel.rows.num_slots, 1), slots)[..., 0]
-            )
+            variances = take_rows(noise.expand(*noise.shape[:-2], kernel.rows.num_slots, 1), slots)
+            matrix = matrix + torch.diag_embed(variances[..., 0])
         if self.observed is not kernel.tables.observed:
             matrix = restricted(matrix, self._seen)
-        return cholesky(matrix, "the rows", "Allow more noise, or shorten the lengthscales.")
+        remedy = "Allow more noise, or shorten the lengthscales."
+        return DenseFactor(matrix, "the rows", remedy, slots, kernel.rows.num_slots)
 
     def whiten(self, vectors: Tensor) -> Tensor:
-        return solve_lower(self._lower, take_rows(vectors, self._slots) * self._seen)
+        return solve_lower(self._factor.lower, take_rows(vectors, self._slots) * self._seen)
 
     def weights(self, whitened: Tensor) -> Tensor:
-        return add_rows(solve_lower(self._lower, whitened, transposed=True), self._slots, self.kernel.rows.num_slots)
+        return self._factor.weights(whitened)
 
     def logdet(self) -> Tensor:
-        return lower_logdet(self._lower)
+        return self._factor.logdet()
 
     def _whitened(self, features: Features) -> Tensor:
         if self._only_extra:
-            return solve_lower(self._lower, features.extra * self._seen)
+            return solve_lower(self._factor.lower, features.extra * self._seen)
         return self.whiten(self.kernel.columns(features))
 
     def explained(self, left: Features, right: Features) -> Tensor:
@@ -59,5 +59,4 @@ class DenseBackend(FactoredBackend):
         return map_features(lambda part: self._whitened(part).square().sum(-2), features, size)
 
     def precision_diagonal(self) -> Tensor:
-        diagonal = torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1)
-        return add_rows(diagonal[..., None], self._slots, self.kernel.rows.num_slots)
+        return self._factor.inverse_diagonal()

@@ -1,4 +1,4 @@
-"""The noise-free solver of a whole design, and the base of the wrappers that adapt it to other rows."""
+"""The noise-free backend of a whole design, and the base of the wrappers that adapt it to other rows."""
 
 from abc import abstractmethod
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Correction(NamedTuple):
 
 
 class Interpolator(FactoredBackend):
-    """A solver without noise. Its whitened vectors start with one coefficient for each basis function."""
+    """A backend without noise. Its whitened vectors start with one coefficient for each basis function."""
 
     @abstractmethod
     def corrections(self, features: Features) -> list[Correction]:
@@ -52,7 +52,7 @@ class Interpolator(FactoredBackend):
 
 
 class DesignBackend(Interpolator):
-    """A solver whose vectors hold the design's slots only."""
+    """A backend whose vectors hold the design's slots only."""
 
     def weights(self, whitened: Tensor) -> Tensor:
         return self.kernel.factors.whiten.transposed(whitened)

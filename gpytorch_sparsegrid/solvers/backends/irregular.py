@@ -1,4 +1,4 @@
-"""Wrappers that take rows away from a noise-free solver, or add rows to it, by Schur complements."""
+"""Wrappers that take rows away from a noise-free backend, or add rows to it, by Schur complements."""
 
 import torch
 from torch import Tensor
@@ -21,13 +21,13 @@ def _unit_columns(root: Tensor, rows: int) -> tuple[Tensor, ...]:
 
 
 class MissingRows(DesignBackend):
-    """With ``Q`` the inner solver's inverse, the missing values ``m`` are imputed by ``-Q_mm⁻¹ Q_mo y_o``.
+    """With ``Q`` the inner backend's inverse, the missing values ``m`` are imputed by ``-Q_mm⁻¹ Q_mo y_o``.
 
     Those values whiten to the shortest vector, whose length is the quadratic form of the observed values ``o``
     alone. And ``log det R_oo = log det R + log det Q_mm``.
 
     Args:
-        inner: The solver of the whole design.
+        inner: The backend of the whole design.
         points: ``... x M`` design points, which include the missing ones. Any others pad the batches.
     """
 
@@ -96,7 +96,7 @@ class MissingRows(DesignBackend):
 
 
 class ExtraRows(Interpolator):
-    """Borders the inner solver's factor with the Cholesky factor of the extra points' posterior covariance."""
+    """Borders the inner backend's factor with the Cholesky factor of the extra points' posterior covariance."""
 
     def __init__(self, inner: DesignBackend) -> None:
         super().__init__(inner.kernel, inner.observed)

@@ -1,19 +1,16 @@
-"""What the solvers for noise at size share: CG with a check of its result, fixed probes, implicit derivatives."""
+"""What the backends for noise at size share: fast variances, and leave-one-out from draws."""
 
 import math
 from abc import abstractmethod
 
-import numpy as np
 import torch
-from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ... import settings
-from ..._arrays import from_host
 from ..._chunks import per_chunk
 from ..._warnings import warn
-from ...designs.index_set import IndexSet
+from ..iteration import random_signs
 from .base import Backend, Explains
 from .dense import DenseBackend
 from .fast_variances import FastVariances
@@ -22,30 +19,6 @@ from .residual_covariance import ResidualCovariance
 
 _DIAGONAL_SAMPLES = 256
 _SAMPLE_TOLERANCE = 1e-3
-
-
-def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterations: int) -> None:
-    residual = torch.where(squares == 0, 0, squares / reference).max().sqrt().item()
-    if not math.isfinite(residual):
-        raise NotPSDError("CG broke down: the covariance is not positive definite. Check the noise.")
-    if residual > tolerance:
-        warn(
-            f"CG stopped after {iterations} iterations at a relative residual of {residual:.1e}, short of "
-            f"{tolerance:.0e}. Raise gpytorch_sparsegrid.settings.max_cg_iterations, or use NoiselessLikelihood if "
-            "the noise is negligible.",
-            NumericalWarning,
-        )
-
-
-def probe_signs(index_set: IndexSet, count: int, device: torch.device) -> Tensor:
-    """``N x count`` random signs. Each column is always the same, whatever the count is."""
-    return index_set.cached(_signs, 2 ** math.ceil(math.log2(count)), device)[:, :count]
-
-
-def _signs(index_set: IndexSet, count: int, device: torch.device) -> Tensor:
-    return from_host(
-        np.random.default_rng(0).integers(2, size=(count, len(index_set))).astype(np.int8).T * 2 - 1, device
-    )
 
 
 class IterativeBackend(Backend):
@@ -85,8 +58,7 @@ class IterativeBackend(Backend):
         step = min(64, max(8, per_chunk(variances.numel()) // 8 * 8))
         draws = step * math.ceil(_DIAGONAL_SAMPLES / step)
         for _ in range(draws // step):
-            signs = torch.randint(2, (2, variances.shape[-2], step), generator=generator, device="cpu").to(variances)
-            signal, own = 2 * signs - 1
+            signal, own = random_signs((2, variances.shape[-2], step), variances, generator)
             y = (self.kernel.cholesky_product(signal) + variances.sqrt() * own) * self.observed
             total += self.weights(y, _SAMPLE_TOLERANCE).square().sum(-1, keepdim=True)
         return total / draws

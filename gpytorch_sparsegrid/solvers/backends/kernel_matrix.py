@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from ..._chunks import per_chunk
-from ...designs.rows import Rows
+from ...covariances.product import DesignMatrices
 from ...linalg.basis_plan import node_indices
 from ...linalg.basis_sums import basis_gram, basis_spread, basis_sum, basis_values
 from ...linalg.batching import broadcast, map_chunks, stack_rows, take_rows
 from ...linalg.caching import cached_part
 from ...linalg.dense import cholesky, solve_lower
-from ...linalg.factors import Factors
 
 
 class Features(NamedTuple):
-    """What a solver needs to know of ``P`` test points, or of any ``P`` functionals of product form."""
+    """What a backend needs to know of ``P`` test points, or of any ``P`` functionals of product form."""
 
     psi: Tensor  # ... x d x width x P
     extra: Tensor  # ... x extras x P: correlations with the extra points
@@ -30,15 +29,6 @@ def map_features(function: Callable[[Features], Tensor], features: Features, siz
     return map_chunks(lambda part: function(Features(*(f[..., part] for f in features))), points, size, 0, -1)
 
 
-class ProductTerm(NamedTuple):
-    """A scaled product kernel, evaluated on a design. The batch dimensions of its float64 tensors broadcast."""
-
-    scale: Tensor  # ...
-    matrices: Tensor  # ... x d x width x width: the one-dimensional kernels among the nodes
-    cross: Tensor  # ... x d x width x extras: the same between nodes and extra points
-    corner: Tensor  # ... x extras x extras: the product kernel among the extra points
-
-
 def extra_nugget(jitter: float, dim: int, extras: int) -> float:
     """The jitter of d factors, and enough more to cover the rounding errors of a Schur complement."""
     return jitter * (dim + math.sqrt(extras))
@@ -47,16 +37,18 @@ def extra_nugget(jitter: float, dim: int, extras: int) -> float:
 class KernelMatrix:
     """``R = F Fᵀ + diag(0, C)``, where ``F`` stacks ``L`` on the basis functions at the extra points."""
 
-    def __init__(self, rows: Rows, term: ProductTerm, jitter: float) -> None:
-        _, matrices, cross, corner = term
-        self.rows, self.index_set = rows, rows.index_set
-        self.tables = rows.tables(cross.device)
-        self.factors = factors = Factors(rows.index_set, matrices, jitter)
-        self.differentiable = factors.differentiable
-        self.log_unit = factors.first.abs().log().sum((-3, -2, -1))  # the kernel is exp(log_unit) R
-        self.batch_shape = broadcast(self.log_unit.shape, cross.shape[:-3], corner.shape[:-2])
-        self._cross, self._corner = cross, corner
-        self.nugget = extra_nugget(factors.jitter, self.index_set.dim, rows.num_extra)
+    def __init__(self, matrices: DesignMatrices) -> None:
+        self.rows = matrices.rows
+        self.index_set = matrices.rows.index_set
+        self.tables = matrices.rows.tables(matrices.nodes.device)
+        self.factors = matrices.factors()
+        self.differentiable = self.factors.differentiable
+        self.jitter = matrices.jitter
+        self.log_unit = self.factors.first.abs().log().sum((-3, -2, -1))  # the kernel is exp(log_unit) R
+        self.batch_shape = broadcast(self.log_unit.shape, matrices.cross.shape[:-3], matrices.corner.shape[:-2])
+        self.nugget = extra_nugget(self.jitter, self.index_set.dim, self.rows.num_extra)
+        self._cross = matrices.cross
+        self._corner = matrices.corner
 
     @cached_part
     def extra_psi(self) -> Tensor:

@@ -59,13 +59,13 @@ class ResidualCovariance:
         design = design * self.precisions
         return stack_rows(design, self.solve_extra(extra)) if self.kernel.rows.num_extra else design
 
-    def trace(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
-        """``Σ_c weights[c] left[:, c]ᵀ D⁻¹ right[:, c]``."""
+    def column_forms(self, left: Tensor, right: Tensor) -> Tensor:
+        """``... x columns``: ``left[:, c]ᵀ D⁻¹ right[:, c]`` for each column."""
         (design, extra), (other_design, other_extra) = self.kernel.split(left), self.kernel.split(right)
         total = (self.precisions.mT @ (design * other_design))[..., 0, :]
         if self.kernel.rows.num_extra:
             total = total + (self.whiten_extra(extra) * self.whiten_extra(other_extra)).sum(-2)
-        return total @ weights
+        return total
 
     def logdet(self) -> Tensor:
         logs = self._inverse.log()

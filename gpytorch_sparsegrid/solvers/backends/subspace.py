@@ -1,4 +1,4 @@
-"""The solver for ordinary noise: CG on the coefficients, of which the prominent ones are solved for directly.
+"""The backend for ordinary noise: CG on the coefficients, of which the prominent ones are solved for directly.
 
 The values are ``y = F z + e``. Given them, ``z`` has the precision ``B = I + Fᵀ D⁻¹ F`` and the mean
 ``B⁻¹ Fᵀ D⁻¹ y``, and ``det A = det D det B``. Few columns of ``F`` stand out against the noise, so ``B`` is close to
@@ -8,7 +8,6 @@ complement of that block, whose eigenvalues start at 1.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,32 +18,23 @@ from ..._views import is_tracked
 from ...linalg.basis_sums import basis_gram, basis_spread, basis_sum
 from ...linalg.batching import broadcast, fold_batch
 from ...linalg.implicit import Implicit, first_order
-from ...linalg.krylov import Iteration, conjugate_gradients, log_quadrature
+from ...linalg.krylov import Iteration
 from ...linalg.vectors import column_dots
+from ..iteration import LIKELIHOOD_GOAL, Probes, check_residual, design_signs, estimate_logdet, iterate
 from .base import BackendSolution
 from .block import ProminentBlock
-from .iterative import IterativeBackend, check_residual, probe_signs
+from .iterative import IterativeBackend
 from .kernel_matrix import Features, map_features
 
-# For the likelihood, squared residuals are in units of the log density, and the probes' scatter is of order 1.
-LIKELIHOOD_GOAL = 0.05
 _REFINEMENTS = 4
-
-
-class _Probes(NamedTuple):
-    """``logdet`` of the Schur complement, whose derivative is the weighted sum of ``leftᵀ dB right`` over columns."""
-
-    logdet: Tensor
-    left: Tensor
-    right: Tensor
-    weights: Tensor  # zero for the columns that hold the targets
 
 
 class SubspaceBackend(IterativeBackend):
     def __init__(self, block: ProminentBlock, num_probes: int) -> None:
         super().__init__(block.noise)
         self.block, self._num_probes = block, num_probes
-        self._probes: _Probes | None = None
+        self._probes: Probes | None = None  # of the Schur complement
+        self._first_probe = 0  # the columns before it hold the targets
 
     def _iterate(self, residual: Tensor, goal: Tensor, first: list[Tensor] | None = None) -> Iteration:
         """CG on the Schur complement. ``first`` collects the first search direction."""
@@ -58,7 +48,7 @@ class SubspaceBackend(IterativeBackend):
         def multiply(vectors: Tensor) -> Tensor:
             return self.block.cleared(self.noise.information(vectors).add_(vectors))
 
-        return conjugate_gradients(multiply, residual, goal, settings.max_cg_iterations.value(), extend)
+        return iterate(multiply, residual, goal, extend=extend)
 
     def _start(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of ``z`` within the block, its residual, and a bound on the quadratic form."""
@@ -101,7 +91,7 @@ class SubspaceBackend(IterativeBackend):
         width = count if self._probes else -(-(count + self._num_probes) // 4) * 4
         columns = residual.new_empty(*residual.shape[:-1], width)
         if width > count:
-            columns.copy_(probe_signs(kernel.index_set, width, values.device))
+            columns.copy_(design_signs(kernel.index_set, width, values.device))
         columns[..., :count] = residual
         columns = self.block.cleared(columns)
         start = column_dots(columns, columns)
@@ -110,9 +100,9 @@ class SubspaceBackend(IterativeBackend):
         iteration = self._iterate(columns, goal, first)
         check_residual(iteration.squares, goal * 1e4, 1e-2, len(iteration.steps))
         if width > count:
-            weights = (torch.arange(width, device=values.device) >= count).to(values) / (width - count)
-            logdet = (start[..., 0, :] * log_quadrature(iteration)) @ weights
-            self._probes = _Probes(logdet, iteration.solution, first[0] if first else iteration.solution, weights)
+            logdet = estimate_logdet(iteration, start, count)
+            self._probes = Probes(logdet, iteration.solution, first[0] if first else iteration.solution)
+            self._first_probe = count
         return coefficients + iteration.solution[..., :count]
 
     def solve(self, vectors: Tensor, for_likelihood: bool = False) -> BackendSolution:
@@ -136,8 +126,10 @@ class SubspaceBackend(IterativeBackend):
         value = exact.detach() + self.block.logdet() + self._probes.logdet
         if not is_tracked(self.noise.precisions, self.kernel.factors.lower, self.kernel.corner):
             return value
-        _, left, right, weights = self._probes
-        rest = self.noise.trace(self.kernel.root(left), self.kernel.root(right), weights)
+        _, left, right = self._probes
+        rest = self.noise.column_forms(self.kernel.root(left), self.kernel.root(right))[..., self._first_probe :].mean(
+            -1
+        )
         return first_order(exact + self.block.logdet_carrier() + rest, value)
 
     @torch.no_grad()
@@ -205,38 +197,38 @@ class SubspaceBackend(IterativeBackend):
 class _Coefficients(BackendSolution):
     """``vᵀ A⁻¹ v`` is the least ``‖z‖² + eᵀ D⁻¹ e``, so its derivatives may hold ``z`` constant."""
 
-    def __init__(self, solver: SubspaceBackend, vectors: Tensor, mean: Tensor) -> None:
-        self._solver, self._vectors, self._mean = solver, vectors, mean
+    def __init__(self, backend: SubspaceBackend, vectors: Tensor, mean: Tensor) -> None:
+        self._backend, self._vectors, self._mean = backend, vectors, mean
 
     def _misfit(self, mean: Tensor) -> Tensor:
-        return self._vectors - self._solver.kernel.root(mean)
+        return self._vectors - self._backend.kernel.root(mean)
 
     def _tracked_mean(self) -> Tensor:
-        solver = self._solver
-        if not is_tracked(self._vectors, solver.noise.precisions, solver.kernel.factors.lower, solver.kernel.corner):
+        backend = self._backend
+        if not is_tracked(self._vectors, backend.noise.precisions, backend.kernel.factors.lower, backend.kernel.corner):
             return self._mean
-        residual = solver.kernel.root_transposed(solver.noise.solve(self._misfit(self._mean)))
+        residual = backend.kernel.root_transposed(backend.noise.solve(self._misfit(self._mean)))
         return Implicit.apply(
-            residual, self._mean, partial(solver.solve_precision, tolerance=settings.cg_tolerance.value())
+            residual, self._mean, partial(backend.solve_precision, tolerance=settings.cg_tolerance.value())
         )
 
     def weights(self) -> Tensor:
-        return self._solver.noise.solve(self._misfit(self._tracked_mean()))
+        return self._backend.noise.solve(self._misfit(self._tracked_mean()))
 
     def quadratic(self) -> Tensor:
         misfit = self._misfit(self._mean)
         return first_order(
-            column_dots(self._mean, self._mean)[..., 0, :] + (misfit * self._solver.noise.solve(misfit)).sum(-2)
+            column_dots(self._mean, self._mean)[..., 0, :] + (misfit * self._backend.noise.solve(misfit)).sum(-2)
         )
 
     def gram(self) -> Tensor:
         misfit = self._misfit(self._mean)
-        return first_order(self._mean.mT @ self._mean + misfit.mT @ self._solver.noise.solve(misfit))
+        return first_order(self._mean.mT @ self._mean + misfit.mT @ self._backend.noise.solve(misfit))
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        kernel, mean = self._solver.kernel, self._tracked_mean()
+        kernel, mean = self._backend.kernel, self._tracked_mean()
         if not kernel.rows.num_extra:
             return mean, mean[..., :0, :]
         misfit = kernel.split(self._vectors)[1] - basis_sum(kernel.index_set, mean, kernel.extra_psi)
-        weights = self._solver.noise.solve_extra(misfit)
+        weights = self._backend.noise.solve_extra(misfit)
         return mean - basis_spread(kernel.index_set, weights, kernel.extra_psi), weights

@@ -1,4 +1,4 @@
-"""The solver for noise so small that most columns of ``L`` stand out against it: CG on the values."""
+"""The backend for noise so small that most columns of ``L`` stand out against it: CG on the values."""
 
 import math
 from functools import cached_property, partial
@@ -11,10 +11,11 @@ from ..._chunks import per_chunk
 from ...linalg.basis_sums import basis_sum
 from ...linalg.batching import fold_batch
 from ...linalg.implicit import Implicit, first_order
-from ...linalg.krylov import Iteration, conjugate_gradients, log_quadrature
+from ...linalg.krylov import Iteration
 from ...linalg.vectors import column_dots
+from ..iteration import Probes, check_residual, design_signs, estimate_logdet, iterate, random_signs
 from .base import BackendSolution
-from .iterative import IterativeBackend, check_residual, probe_signs
+from .iterative import IterativeBackend
 from .kernel_matrix import Features, map_features
 from .preconditioner import Preconditioner
 
@@ -28,7 +29,7 @@ def num_probes(rows: int) -> int:
 
 
 class TriangularBackend(IterativeBackend):
-    _probes: tuple[Tensor, Tensor, Tensor] | None = None  # logdet, and the two sides of its derivative
+    _probes: Probes | None = None
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
@@ -45,7 +46,7 @@ class TriangularBackend(IterativeBackend):
 
         # The recurrence drifts from the true residual, so it aims below the tolerance.
         goal, residual = (tolerance / 2) ** 2 * start, whitened.clone(memory_format=torch.contiguous_format)
-        iteration = conjugate_gradients(multiply, residual, goal, settings.max_cg_iterations.value())
+        iteration = iterate(multiply, residual, goal)
         residual = whitened - multiply(iteration.solution)
         check_residual(column_dots(residual, residual), start, tolerance, len(iteration.steps))
         return iteration
@@ -60,11 +61,9 @@ class TriangularBackend(IterativeBackend):
 
     def _signs(self) -> Tensor:
         rows, variances = self.kernel.rows, self.noise.variances
-        signs = probe_signs(rows.index_set, num_probes(rows.num_distinct), variances.device)
+        signs = design_signs(rows.index_set, num_probes(rows.num_distinct), variances.device)
         if rows.num_extra:  # their number varies, so no table is kept for them
-            generator = torch.Generator("cpu").manual_seed(0)
-            extra = torch.randint(2, (rows.num_extra, signs.shape[1]), generator=generator, device="cpu")
-            signs = torch.cat([signs, (2 * extra - 1).to(signs)])
+            signs = torch.cat([signs, random_signs((rows.num_extra, signs.shape[1]), signs, seed=0)])
         return (signs.to(variances) * self.observed).expand(*self.noise.batch_shape, -1, -1)
 
     @torch.no_grad()
@@ -74,9 +73,10 @@ class TriangularBackend(IterativeBackend):
             return self.weights(columns, _LIKELIHOOD_TOLERANCE)
         preconditioner, signs, count = self._preconditioner, self._signs(), columns.shape[-1]
         iteration = self._iterate(torch.cat([preconditioner.whiten(columns), signs], -1), _LIKELIHOOD_TOLERANCE)
-        logdet = preconditioner.logdet + self.observed.sum((-2, -1)) * log_quadrature(iteration)[..., count:].mean(-1)
+        squared_lengths = self.observed.sum(-2, keepdim=True)  # of a column of signs
+        logdet = preconditioner.logdet + estimate_logdet(iteration, squared_lengths, count)
         solution = preconditioner.whiten_transposed(iteration.solution)
-        self._probes = logdet, solution[..., count:], preconditioner.whiten_transposed(signs)
+        self._probes = Probes(logdet, solution[..., count:], preconditioner.whiten_transposed(signs))
         return solution[..., :count]
 
     def solve(self, vectors: Tensor, for_likelihood: bool = False) -> BackendSolution:
@@ -109,19 +109,19 @@ class TriangularBackend(IterativeBackend):
 
 
 class _Weights(BackendSolution):
-    def __init__(self, solver: TriangularBackend, vectors: Tensor, weights: Tensor) -> None:
-        self._solver, self._vectors, self._weights = solver, vectors, weights
+    def __init__(self, backend: TriangularBackend, vectors: Tensor, weights: Tensor) -> None:
+        self._backend, self._vectors, self._weights = backend, vectors, weights
 
     def weights(self) -> Tensor:
         # dx = A⁻¹ (db - dA x)
-        residual = self._vectors - self._solver._matmul(self._weights)
+        residual = self._vectors - self._backend._matmul(self._weights)
         return Implicit.apply(
-            residual, self._weights, partial(self._solver.weights, tolerance=settings.cg_tolerance.value())
+            residual, self._weights, partial(self._backend.weights, tolerance=settings.cg_tolerance.value())
         )
 
     def _doubled(self) -> Tensor:
         """``xᵀ(2b - A x)`` is stationary at the solution: its error is quadratic, and ``x`` may be held constant."""
-        return 2 * self._vectors - self._solver._matmul(self._weights)
+        return 2 * self._vectors - self._backend._matmul(self._weights)
 
     def quadratic(self) -> Tensor:
         return first_order((self._weights * self._doubled()).sum(-2))
@@ -131,4 +131,4 @@ class _Weights(BackendSolution):
         return first_order(half + half.mT)
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        return self._solver.kernel.coefficients(self.weights())
+        return self._backend.kernel.coefficients(self.weights())

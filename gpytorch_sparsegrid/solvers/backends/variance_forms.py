@@ -1,4 +1,4 @@
-"""The posterior variance as sums of squares of linear forms, for a module that has no solver.
+"""The posterior variance as sums of squares of linear forms, for a module that has no backend.
 
 With ``f`` the basis functions ``φ`` and then the correlations with the extra points, the variance is
 ``r(x, x) - ‖φ‖² - ‖Eᵀf‖² + ‖Uᵀf‖²``. ``E`` is what the extra points explain given the design's coefficients, and ``U``
@@ -39,7 +39,7 @@ def _open_directions(kernel: KernelMatrix, seen: Tensor, noise: Tensor | None) -
 
 
 def variance_forms(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-    """``E`` and ``U``, each ``... x slots x forms``. The arguments are those of ``choose_solver``."""
+    """``E`` and ``U``, each ``... x slots x forms``. The arguments are those of ``choose_backend``."""
     (seen, extra_seen), slots, count = kernel.split(observed), kernel.rows.num_slots, kernel.rows.num_extra
     noises = (None, None) if noise is None else kernel.split(noise.expand(*noise.shape[:-2], slots, 1))
     directions = _open_directions(kernel, seen, noises[0])
