@@ -4,13 +4,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet torch==2.13.0
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-twin test-pairs sanitise lint docs figures wheel installs lowest benchmark study accuracy
+.PHONY: demo test test-quick test-twin test-pairs sanitise lint docs figures wheel installs lowest benchmark study accuracy
 
 demo: .venv/.package
 	$(BIN)/python examples/tutorial.py
 
 test: .venv/.dev
 	$(BIN)/python $(PYTEST)
+
+test-quick: .venv/.dev
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-twin: .venv/.dev
 	$(BIN)/python $(PYTEST) --twin tests/linalg tests/solvers tests/operators \

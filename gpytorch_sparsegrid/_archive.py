@@ -88,7 +88,8 @@ def read_archive(path: FilePath, kind: str, version: int) -> Iterator[tuple[dict
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(str(arrays.pop("header")))
-            found_format, found_version = header["format"], int(header["version"])
+            found_format = header["format"]
+            found_version = int(header["version"])
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_MALFORMED) as error:
             raise ValueError(unreadable) from error
     if found_format != f"gpytorch_sparsegrid.{kind}":

@@ -58,9 +58,9 @@ def kept(x: Tensor) -> Tensor:
     return own_copy(x) if distinct_batches(x).numel() <= ORDINARY else x
 
 
-def module_state(module: nn.Module) -> list[Any]:
+def module_state(module: nn.Module) -> list[object]:
     """Whatever decides what a module computes: its tensors, and its plain attributes such as a Matérn's ``nu``."""
-    state: list[Any] = []
+    state: list[object] = []
     for part in module.modules():
         state += [type(part), *own_parameters(part).values(), *own_buffers(part).values()]
         state += [
@@ -74,10 +74,10 @@ def module_state(module: nn.Module) -> list[Any]:
 class Snapshot:
     """Copies of some tensors and plain values, to tell later whether any has changed."""
 
-    def __init__(self, state: list[Any]) -> None:
+    def __init__(self, state: list[object]) -> None:
         self._state = [value.detach().clone() if isinstance(value, Tensor) else value for value in state]
 
-    def matches(self, state: list[Any]) -> bool:
+    def matches(self, state: list[object]) -> bool:
         return len(state) == len(self._state) and all(map(_unchanged, self._state, state))
 
 

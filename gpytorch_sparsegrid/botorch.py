@@ -10,6 +10,8 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
+from ._types import Table
+
 try:
     from botorch.models import SingleTaskGP
     from botorch.models.gpytorch import GPyTorchModel
@@ -40,13 +42,13 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
     _keeps_column = False
 
     @wraps(SparseGridGP.__init__)  # type: ignore[misc]
-    def __init__(self, train_x: Any, train_y: Any, **options: Any) -> None:
+    def __init__(self, train_x: Table, train_y: Table, **options: Any) -> None:
         # The parts of a SparseGridGP with N x 1 targets, as its file holds them, are a batch of one output.
         kernel = options.get("kernel")
         self._keeps_column = isinstance(kernel, ScaleKernel) and kernel.batch_shape == (1,)
         super().__init__(train_x, train_y, **options)
 
-    def _checked_data(self, train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+    def _checked_data(self, train_x: Table, train_y: Table) -> tuple[Tensor, Tensor]:
         x, y = SparseGridGP._checked_data(train_x, train_y)
         if self._keeps_column:
             return x, y.reshape(len(y), -1)
@@ -80,7 +82,8 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
         X = self.transform_inputs(X)
         with gpt_posterior_settings():
             prediction = self(X)
-        mean, covariance = self._outputs.to_batch(prediction.mean), prediction.lazy_covariance_matrix
+        mean = self._outputs.to_batch(prediction.mean)
+        covariance = prediction.lazy_covariance_matrix
         covariance = covariance.base_linear_op if self._outputs.in_columns else covariance
         if covariance.shape[:-1] != mean.shape:  # fantasies share one covariance
             covariance = covariance.expand(*mean.shape, mean.shape[-1])
@@ -94,7 +97,8 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
         else:
             # BoTorch's cached Cholesky factors need one block for each output, end to end.
             if chosen is not None:
-                mean, covariance = mean[..., list(chosen), :], covariance[..., list(chosen), :, :]
+                mean = mean[..., list(chosen), :]
+                covariance = covariance[..., list(chosen), :, :]
             distribution = ExactMultitaskNormal(mean.mT, BlockDiagLinearOperator(covariance), interleaved=False)
         posterior = GPyTorchPosterior(distribution)
         if (transform := getattr(self, "outcome_transform", None)) is not None:
@@ -134,7 +138,8 @@ class _Path(SamplePath):
 
     def __init__(self, model: Any, sample_shape: torch.Size) -> None:
         super().__init__()
-        self._paths, self._shape = sample_paths(model, sample_shape.numel()), sample_shape
+        self._paths = sample_paths(model, sample_shape.numel())
+        self._shape = sample_shape
         self._has_outputs = model.num_outputs > 1
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
@@ -146,7 +151,8 @@ class _Path(SamplePath):
         values = values if values.dim() > x.dim() else values.unsqueeze(-1)
         numbers = [torch.arange(size.numel(), device=x.device).view(size) for size in (self._shape, x.shape[:-2])]
         outputs = torch.arange(values.shape[-1], device=x.device) if self._has_outputs else 0
-        path, batch = numbers[0].unsqueeze(-1) if self._has_outputs else numbers[0], numbers[1]
+        path = numbers[0].unsqueeze(-1) if self._has_outputs else numbers[0]
+        batch = numbers[1]
         return values.reshape(len(values), -1, *values.shape[-2:]).mT[path, batch, outputs]
 
 

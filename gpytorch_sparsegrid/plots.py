@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from gpytorch.models import ExactGP
+from matplotlib.figure import Figure
 from scipy.stats import norm
 from torch import Tensor
 
@@ -43,7 +44,7 @@ def _names(names: Sequence[str] | None, own: Sequence[str]) -> list[str]:
     return [literal(name) for name in own] if names is None else list(names)
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Matplotlib would read what stands between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -87,9 +88,10 @@ def _array(values: Tensor, rank: int, output: int) -> np.ndarray:
 
 def design(
     grid: SparseGrid, *, inputs: Sequence[int] | None = None, names: Sequence[str] | None = None, axes: Any = None
-) -> Any:
+) -> Figure:
     """The design's projection on each pair of ``inputs`` (default: the first four). Larger dots hold more points."""
-    labels, paths = _names(names, design_of(grid).names), design_of(grid).paths()
+    labels = _names(names, design_of(grid).names)
+    paths = design_of(grid).paths()
     chosen = list(range(min(grid.dim, 4)) if inputs is None else inputs)
     pairs = list(itertools.combinations(chosen, 2)) or [(chosen[0], chosen[0])]
     nodes = {axis: ((paths & NODE_MASK) * (paths >> NODE_BITS == axis)).sum(1) for axis in chosen}
@@ -115,14 +117,16 @@ def slices(
     names: Sequence[str] | None = None,
     output: int = 0,
     axes: Any = None,
-) -> Any:
+) -> Figure:
     """The mean and its 95% interval along each of ``inputs`` (default: the first twelve).
 
     The other inputs stay at the point ``through`` (default: the middle of the bounds).
     """
     view = ModelView(model)
-    grid, x = view.design(), view.x
-    labels, across = _names(names, view.input_names), x.new_tensor(grid.across(201))
+    grid = view.design()
+    x = view.x
+    labels = _names(names, view.input_names)
+    across = x.new_tensor(grid.across(201))
     chosen = list(range(min(grid.dim, _MOST_DEFAULT_INPUTS)) if inputs is None else inputs)
     point = across[:, 100] if through is None else view.points(through, "through").to(x)
     panels = _panels(axes, len(chosen), sharey=True)
@@ -147,17 +151,19 @@ def main_effects(
     names: Sequence[str] | None = None,
     output: int = 0,
     ax: Axes | None = None,
-) -> Any:
+) -> Figure:
     """The curves of :func:`~gpytorch_sparsegrid.main_effects`. The ten largest are named.
 
     Without ``ax``, named inputs get a panel each in their own units, for the twelve largest.
     """
-    found, view = integrals.main_effects(model, distributions), ModelView(model)
+    found = integrals.main_effects(model, distributions)
+    view = ModelView(model)
     effects = _array(found.effects, 2, output)
     if ax is None and view.inputs is not None:
         largest = np.argsort(-np.ptp(effects, axis=1), kind="stable")[:_MOST_DEFAULT_INPUTS]
         return effect_panels(found, view.design(), _names(names, view.input_names), output, largest)
-    labels, (panel,) = _names(names, view.input_names), _panels(ax, 1)
+    labels = _names(names, view.input_names)
+    (panel,) = _panels(ax, 1)
     for rank, axis in enumerate(np.argsort(-np.ptp(effects, axis=1), kind="stable")):
         style: dict[str, Any] = {"label": labels[axis]} if rank < 10 else {"color": "0.8", "zorder": 1}
         panel.plot(np.linspace(0, 1, effects.shape[1]), effects[axis], **style)
@@ -166,8 +172,9 @@ def main_effects(
     return panel.figure
 
 
-def effect_panels(found: integrals.MainEffects, design: Design, labels: list[str], output: int, shown: Any) -> Any:
-    effects, panels = _array(found.effects, 2, output), _panels(None, len(shown), sharey=True)
+def effect_panels(found: integrals.MainEffects, design: Design, labels: list[str], output: int, shown: Any) -> Figure:
+    effects = _array(found.effects, 2, output)
+    panels = _panels(None, len(shown), sharey=True)
     for panel, axis in zip(panels, shown, strict=True):
         _curve(panel, design, axis, labels[axis], to_numpy(found.inputs[axis], "inputs"), effects[axis])
     panels[0].set(ylabel="main effect")
@@ -189,10 +196,11 @@ def sobol(
     most: int = 20,
     output: int = 0,
     ax: Axes | None = None,
-) -> Any:
+) -> Figure:
     """Bars for the result of :func:`~gpytorch_sparsegrid.sobol_indices`: the ``most`` largest, in order."""
     first, total = (_array(values, 1, output) for values in (indices.first, indices.total))
-    labels, (panel,) = _names(names, indices.names or [f"x{axis}" for axis in range(len(first))]), _panels(ax, 1)
+    labels = _names(names, indices.names or [f"x{axis}" for axis in range(len(first))])
+    (panel,) = _panels(ax, 1)
     order = np.argsort(-total, kind="stable")[:most]
     places = np.arange(len(order))
     panel.bar(places - 0.2, first[order], 0.4, label="first order")
@@ -204,12 +212,13 @@ def sobol(
     return panel.figure
 
 
-def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Any:
+def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Figure:
     """On two axes: leave-one-out errors against the targets, and a normal quantile plot of them standardised.
 
     Large designs are thinned to 5,000 dots, the worst errors included.
     """
-    view, prediction = ModelView(model), validation.leave_one_out(model)
+    view = ModelView(model)
+    prediction = validation.leave_one_out(model)
     mean, deviation = (
         _array(view.outputs.to_batch(values), 1, output) for values in (prediction.mean, prediction.stddev)
     )

@@ -1,4 +1,10 @@
-"""Limits and tolerances. Each is a context manager in the style of ``gpytorch.settings``."""
+"""Limits and tolerances. Each is a context manager in the style of ``gpytorch.settings``.
+
+Example:
+    >>> with settings.cg_tolerance(1e-4):
+    ...     settings.cg_tolerance.value()
+    0.0001
+"""
 
 from ._compat import ValueSetting
 

@@ -7,6 +7,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from matplotlib import pyplot
@@ -16,12 +17,17 @@ import gpytorch_sparsegrid
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "gpytorch_sparsegrid"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITHOUT_EXAMPLES = ["GeneralMaternKernel", "NoiselessLikelihood", "PowerExponentialKernel", "SparseGridLinearOperator"]
-WITHOUT_EXAMPLES += ["candidates", "leave_one_out", "main_effects", "settings"]
 
 
 def code_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def holds_nan(value):
+    """Looks into the tensors, arrays and result records that a page computes."""
+    if isinstance(value, tuple):
+        return any(map(holds_nan, value))
+    return isinstance(value, torch.Tensor | np.ndarray | float) and bool(torch.as_tensor(value != value).any())
 
 
 @pytest.fixture
@@ -34,9 +40,11 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name)
 def test_the_code_of_each_page_runs(page, elsewhere):
+    source = "\n".join(code_blocks(page))
     namespace = {"__name__": "page"}
-    exec("\n".join(code_blocks(page)), namespace)
-    assert any(getattr(value, "__module__", "").startswith("gpytorch_sparsegrid") for value in namespace.values())
+    exec(source, namespace)
+    broken = [name for name, value in namespace.items() if holds_nan(value) and "nan" not in source.lower()]
+    assert broken == []
 
 
 @pytest.mark.parametrize(
@@ -71,11 +79,16 @@ def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatc
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_module(f"benchmarks.{name}", run_name="__main__")
     output = capsys.readouterr().out
-    assert output.count("\n|---") == tables and "nan" not in output
+    found = re.findall(r"^(\|.*)\n\|---.*\n((?:\|.*\n)*)", output, re.M)
+    assert len(found) == tables
+    for header, body in found:
+        rows = body.splitlines()
+        assert rows and all(row.count("|") == header.count("|") for row in rows)
+        assert re.search(r"\d", body) and not re.search(r"\b(nan|inf)\b|\| -\d[\d.]* m?s", body)
     assert len(list(elsewhere.rglob("*.png"))) == plots
 
 
-@pytest.mark.parametrize("name", [name for name in gpytorch_sparsegrid.__all__ if name not in WITHOUT_EXAMPLES])
+@pytest.mark.parametrize("name", gpytorch_sparsegrid.__all__)
 def test_the_example_in_each_docstring(name, elsewhere):
     public = {each: getattr(gpytorch_sparsegrid, each) for each in gpytorch_sparsegrid.__all__}
     example = doctest.DocTestParser().get_doctest(public[name].__doc__, {**public, "torch": torch}, name, None, 0)
@@ -83,12 +96,15 @@ def test_the_example_in_each_docstring(name, elsewhere):
     assert attempted and not failed
 
 
-def test_each_row_of_the_compatibility_table_names_a_test():
-    rows = re.findall(
-        r"^\|.*\| (?:exact|iterative|refused).*\| `(.*)` \|$", (ROOT / "docs/gpytorch.md").read_text("utf-8"), re.M
-    )
-    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
-    assert len(rows) > 20 and [name for name in rows if f"def {name}(" not in tests] == []
+def test_each_row_of_the_compatibility_table_names_a_test_of_its_kind():
+    page = (ROOT / "docs/gpytorch.md").read_text("utf-8")
+    rows = re.findall(r"^\|.*\| (exact|iterative|refused).*\| `(.*)` \|$", page, re.M)
+    trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "tests").rglob("test_*.py")]
+    tests = {node.name: ast.unparse(node) for tree in trees for node in tree.body if isinstance(node, ast.FunctionDef)}
+    # A refusal must be shown by an error, and a result by a comparison.
+    evidence = {"refused": r"pytest\.raises", "exact": r"assert", "iterative": r"assert"}
+    assert len(rows) > 20
+    assert [name for status, name in rows if not re.search(evidence[status], tests.get(name, ""))] == []
 
 
 def test_each_message_of_the_troubleshooting_page_exists():

@@ -90,7 +90,13 @@ def test_no_package_uses_the_private_names_of_another():
             if isinstance(node, ast.ImportFrom) and node.level:
                 trespasses += [(path.name, alias.name) for alias in node.names if is_private(alias.name)]
             name = used_attribute(node)
-            if path.name != "_compat.py" and is_private(name) and name not in inherited and owners[name] and package not in owners[name]:
+            if (
+                path.name != "_compat.py"
+                and is_private(name)
+                and name not in inherited
+                and owners[name]
+                and package not in owners[name]
+            ):
                 trespasses.append((path.name, name))
     assert not trespasses, trespasses
 

@@ -23,7 +23,8 @@ class Judged(NamedTuple):
 
     def scores(self, columns: Any) -> list[str]:
         """The RMSE, the same as a share of the spread, the RMSE that the model claims, and the coverage."""
-        values, (mean, sd, lower, upper) = self.values[:, columns], (part[:, columns] for part in self.found)
+        values = self.values[:, columns]
+        (mean, sd, lower, upper) = (part[:, columns] for part in self.found)
         if not (known := ~np.isnan(values)).any():
             return ["–"] * 4
         deviations = values - np.nanmean(values, 0)
@@ -41,12 +42,15 @@ class Judged(NamedTuple):
 @torch.no_grad()
 def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, simulated: np.ndarray | None) -> Judged:
     """``simulated`` has the values of the model's own runs, of which one with components keeps only the scores."""
-    view, lost = ModelView(model), None
+    view = ModelView(model)
+    lost = None
     if held_out is not None:
         mean, variance = view.predict(torch.from_numpy(held_out[0]), noisy=True)
-        values, method = held_out[1], f"Judged on {len(mean):,} held-out runs, which the model has not seen."
+        values = held_out[1]
+        method = f"Judged on {len(mean):,} held-out runs, which the model has not seen."
     else:
-        rows, left_out = view.rows(thorough=True), leave_one_out(model)
+        rows = view.rows(thorough=True)
+        left_out = leave_one_out(model)
         chosen = rows.slot >= len(rows.index_set)
         method = (
             f"Judged on the {chosen.sum():,} runs at scattered points off the grid, each predicted from all the other "

@@ -84,7 +84,8 @@ def run(
     if workers and dask:
         raise ValueError("A Dask cluster has its own workers. Leave out --workers.")
     read = Problem.read(problem)
-    command, options = read.command(), read.campaign_options(budget, retry)
+    command = read.command()
+    options = read.campaign_options(budget, retry)
     budget = options.pop("budget")
     checkpoint = options.pop("checkpoint")
     with closing(Engine(read.inputs, budget, checkpoint, CampaignOptions(**options))) as engine:
@@ -114,7 +115,8 @@ def ask(problem: Path, budget: int | None, retry: bool) -> None:
 
 def tell(problem: Path, table: Path, **reading: Any) -> None:
     with _existing(Problem.read(problem)) as campaign:
-        count, runs = campaign.tell(table, **reading), campaign.runs()
+        count = campaign.tell(table, **reading)
+        runs = campaign.runs()
     failed = runs.iloc[:, -1].notna().sum()
     _say(f"Recorded {count:,} new results. The campaign has {len(runs):,} runs, of which {failed:,} failed.")
 
@@ -136,7 +138,9 @@ def fit(
     options: dict[str, Any] = {"transform": "auto", "components": None}
     if problem is not None:
         read = Problem.read(problem)
-        inputs, outputs, options = read.inputs.names, read.outputs, {**read.options, "inputs": read.inputs}
+        inputs = read.inputs.names
+        outputs = read.outputs
+        options = {**read.options, "inputs": read.inputs}
         reading["labels"] = read.inputs.labelled
     options |= {} if transform is None else {"transform": None if transform == "none" else transform}
     options |= {} if components is None else {"components": components}
@@ -154,7 +158,8 @@ def fit(
 
 def _names(model: SparseGridGP) -> tuple[Inputs, list[str]]:
     """A model that was saved without names has x0, x1, ... and y, or y0, y1, ..."""
-    bounds, response = model.grid.bounds.T.tolist(), getattr(model, "response", None)
+    bounds = model.grid.bounds.T.tolist()
+    response = getattr(model, "response", None)
     inputs = model.named_inputs or Inputs({f"x{number}": Axis(*pair) for number, pair in enumerate(bounds)})
     example = model.train_targets[:1] if response is None else response.to_user(model.train_targets[:1])
     return inputs, model.output_names or ([f"y{n}" for n in range(example.shape[1])] if example.dim() > 1 else ["y"])
@@ -168,7 +173,8 @@ def predict(model: Path, table: Path, level: float | None, **reading: Any) -> No
         raise ValueError(f"{len(x):,} points of {len(outputs):,} outputs pass the limit of {MOST_CELLS:,} predictions.")
     lower, upper = inputs.coordinates(loaded.grid.bounds.numpy())
     if (outside := np.abs(2 * inputs.coordinates(x) - lower - upper) > _FAR * (upper - lower)).any():
-        count, name = outside.any(1).sum(), inputs.names[outside.any(0).argmax()]
+        count = outside.any(1).sum()
+        name = inputs.names[outside.any(0).argmax()]
         warn(f"{count:,} points lie outside the design, as in {name!r}: the model extrapolates.")
     found = loaded.predict(torch.from_numpy(x), level=level or 0.95)
     parts = dict(zip(["", "_sd", "_lower", "_upper"][: 4 if level else 2], found, strict=False))
@@ -186,7 +192,9 @@ def predict(model: Path, table: Path, level: float | None, **reading: Any) -> No
 
 
 def report(source: Path, save: Path | None, test: Path | None, **reading: Any) -> None:
-    save, failures, simulated = save or source.with_suffix(".html"), None, None
+    save = save or source.with_suffix(".html")
+    failures = None
+    simulated = None
     _check_target(save, source, test)
     if test is None and any(reading.values()):
         raise ValueError("--decimal and --encoding describe the table of --test, and there is none.")
@@ -197,7 +205,8 @@ def report(source: Path, save: Path | None, test: Path | None, **reading: Any) -
             model = SparseGridGP.load(source)
         else:
             with _existing(read := Problem.read(source)) as campaign:
-                model, runs = campaign.model(), campaign.runs()
+                model = campaign.model()
+                runs = campaign.runs()
             failures = runs[runs.iloc[:, -1].notna()].iloc[:, [*range(1 + len(read.inputs)), -1]]
             simulated = runs.iloc[:, 1 + len(read.inputs) : -1].dropna(how="all").to_numpy()
     inputs, outputs = _names(model)

@@ -21,7 +21,9 @@ from ..emulator.view import ModelView
 from .accuracy import Judged
 
 _MOST_SEPARATE = 8  # more outputs are reported as one field
-_MOST_FAILURES, _MOST_INPUTS, _MOST_DOTS = 200, 12, 3000
+_MOST_FAILURES = 200
+_MOST_INPUTS = 12
+_MOST_DOTS = 3000
 
 
 def _picture(figure: Any) -> str:
@@ -54,16 +56,18 @@ def _along_the_field(total: np.ndarray, names: list[str], shown: np.ndarray, out
 def _described(axis: Axis, bounds: Sequence[float]) -> str:
     if isinstance(axis, Labels):
         return "one of " + ", ".join(map(str, axis.labels))
-    kind = (
-        "an integer " * isinstance(axis, Integers) if axis.distribution is None else f"{axis.distribution.dist.name}, "
-    )
+    kind = "an integer " if isinstance(axis, Integers) else ""
+    if axis.distribution is not None:
+        kind = f"{axis.distribution.dist.name}, "
     return f"{kind}from {bounds[0]:.7g} to {bounds[1]:.7g}"
 
 
 def _sections(model: SparseGridGP, names: list[str], outputs: list[str], accuracy: Judged) -> list[dict[str, Any]]:
-    plots, signs = optional("gpytorch_sparsegrid.plots", "cli"), ModelView(model).transform.signs
+    plots = optional("gpytorch_sparsegrid.plots", "cli")
+    signs = ModelView(model).transform.signs
     labels, titles = ([plots.literal(name) for name in each] for each in (names, outputs))
-    is_field, sections = len(outputs) > _MOST_SEPARATE, []
+    is_field = len(outputs) > _MOST_SEPARATE
+    sections = []
     logged = np.zeros(len(outputs), bool) if signs is None else signs.numpy().reshape(-1) != 0
     try:
         analysis = sobol_indices(model), main_effects(model, count=41)
@@ -108,7 +112,8 @@ def page(
     with warnings.catch_warnings(record=True) as caught:
         sections = _sections(model, inputs.names, outputs, accuracy)
     notes = (str(note.message) for note in [*earlier, *caught] if not issubclass(note.category, DeprecationWarning))
-    response, bounds = ModelView(model).transform, model.grid.bounds.T.tolist()
+    response = ModelView(model).transform
+    bounds = model.grid.bounds.T.tolist()
     listed = [] if failures is None else failures.head(_MOST_FAILURES).itertuples(index=False)
     return environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         title=title,

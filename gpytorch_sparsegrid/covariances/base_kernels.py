@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gpytorch
 import torch
+from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
@@ -21,7 +22,7 @@ from .standins import shallow_copy, stand_in
 class FrozenKernel(NamedTuple):
     """A copy of a kernel, which later changes to the user's module do not reach, and how to call it."""
 
-    kernel: Any
+    kernel: Kernel
     names: list[str]  # of its floating-point parameters and buffers
     per_dimension: list[bool]  # which of those end in one entry for each dimension
     paired: bool  # whether diag=True evaluates pairs of different points
@@ -29,7 +30,9 @@ class FrozenKernel(NamedTuple):
 
 def describe(kernel: nn.Module, dim: int, paired: bool) -> tuple[FrozenKernel, list[Tensor]]:
     """A frozen copy of the kernel, and float64 copies of its tensors that keep their derivatives."""
-    names, per_dimension, tensors = [], [], []
+    names = []
+    per_dimension = []
+    tensors = []
     ard_owners = set()
     for path, module in kernel.named_modules():
         if isinstance(module, gpytorch.priors.Prior):
@@ -51,7 +54,8 @@ def describe(kernel: nn.Module, dim: int, paired: bool) -> tuple[FrozenKernel, l
 
 def evaluate(frozen: FrozenKernel, tensors: Sequence[Tensor], first: Tensor, second: Tensor) -> Tensor:
     """The kernel between ``d x ... x P`` pairs of coordinates, with the dimensions as one more batch."""
-    first, second = first.unsqueeze(-1), second.unsqueeze(-1)
+    first = first.unsqueeze(-1)
+    second = second.unsqueeze(-1)
     if not frozen.paired:  # one 1 x 1 matrix for each pair
         first, second = (x.movedim(-2, 0).unsqueeze(-1) for x in (first, second))
     rank = first.dim() if frozen.paired else first.dim() - 1

@@ -44,7 +44,8 @@ class _OnCoordinates(Kernel):
     ) -> Tensor:
         """From differences. GPyTorch's own puts equal points up to 1e-8 apart, and has no Hessian between them."""
         if last_dim_is_batch:
-            x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
+            x1 = x1.mT.unsqueeze(-1)
+            x2 = x2.mT.unsqueeze(-1)
         differences = x1 - x2 if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)
         if self._keeps_apart:
             squares = differences.square().sum(-1).clamp_min(_LEAST_DISTANCE**2)

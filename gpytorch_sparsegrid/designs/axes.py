@@ -88,11 +88,9 @@ class Unbounded(Axis):
     is_mapped = True
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
-        below, above, (first, last) = (
-            self.distribution.cdf(values),
-            self.distribution.sf(values),
-            self.distribution.support(),
-        )
+        below = self.distribution.cdf(values)
+        above = self.distribution.sf(values)
+        (first, last) = self.distribution.support()
         scores = np.where(below < 0.5, stats.norm.ppf(below), stats.norm.isf(above))
         return np.where((values > first) & (values < last), scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE), np.nan)
 
@@ -129,7 +127,8 @@ class Integers(Axis):
 
     def unused_near(self, wanted: np.ndarray, used: Sequence[float] | np.ndarray) -> np.ndarray:
         """For each wanted value in turn, the nearest allowed one that is not yet taken, while any is left."""
-        taken, chosen = {round((value - self.lower) / self.step) for value in used}, []
+        taken = {round((value - self.lower) / self.step) for value in used}
+        chosen = []
         for place in (wanted[: max(0, self.count - len(taken))] - self.lower) / self.step:
             nearby = range(max(0, int(place) - len(taken) - 1), min(self.count, int(place) + len(taken) + 2))
             chosen.append(min((abs(number - place), number) for number in nearby if number not in taken)[1])
@@ -150,7 +149,7 @@ class Labels(Integers):
         numbers_of = {term: self._number(term, name) for term in set(array.flat)}
         return np.array([numbers_of[term] for term in array.flat], dtype=np.float64).reshape(array.shape)
 
-    def _number(self, term: Any, name: str) -> int:
+    def _number(self, term: object, name: str) -> int:
         """A table may have turned a label into text or a number, or changed its case."""
         for form in (lambda label: label, str, lambda label: str(label).strip().casefold(), _as_number):
             found = [number for number, label in enumerate(self.labels) if form(label) == form(term)]
@@ -163,7 +162,7 @@ class Labels(Integers):
         return np.array(self.labels, dtype=object if is_mixed else None)[super().terms(values)]
 
 
-def _as_number(label: Any) -> float:
+def _as_number(label: object) -> float:
     try:
         return float(label)
     except (TypeError, ValueError):
@@ -180,7 +179,7 @@ def is_scipy(distribution: Any) -> bool:
     return isinstance(getattr(distribution, "dist", None), stats.rv_continuous | stats.rv_discrete)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 

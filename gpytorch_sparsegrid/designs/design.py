@@ -13,6 +13,7 @@ from .._arrays import check_finite, device_of, from_host, to_numpy
 from .._chunks import per_chunk
 from .._compat import change_count
 from .._limits import check_design_size
+from .._types import Numbers
 from .._views import distinct_batches
 from .axes import Integers
 from .bounds import enclosing_bounds
@@ -53,13 +54,17 @@ class Design:
         inputs: Inputs | None = None,
     ) -> None:
         self.nodes = [column[:count] for column, count in zip(nodes, index_set.node_counts, strict=True)]
-        self.bounds, self.index_set, self.order, self.device = bounds, index_set, order, device
-        self.dim, self.inputs = index_set.dim, inputs
+        self.bounds = bounds
+        self.index_set = index_set
+        self.order = order
+        self.device = device
+        self.dim = index_set.dim
+        self.inputs = inputs
         self._points: Tensor | None = None
         self._tables: dict[torch.device, DesignTables] = {}
 
     @classmethod
-    def recognised(cls, x: Any, bounds: Any) -> tuple["Design", np.ndarray]:
+    def recognised(cls, x: Numbers, bounds: Numbers | None) -> tuple["Design", np.ndarray]:
         """The design of rows that may repeat, and each row's number in its index set (-1 off the design).
 
         ``bounds`` may be named inputs.
@@ -85,7 +90,8 @@ class Design:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], device: torch.device) -> "Design":
-        nodes, paths = arrays["nodes"], arrays["paths"]
+        nodes = arrays["nodes"]
+        paths = arrays["paths"]
         check_finite(nodes, "The stored nodes")
         index_set, order = closed_set(len(nodes), paths)
         if index_set.width > nodes.shape[1] or (paths >> NODE_BITS).max(initial=0) >= len(nodes):
@@ -107,7 +113,8 @@ class Design:
         """As the emulator's kernel sees it."""
         if self.inputs is None or not self.inputs.is_mapped or self.original is not None:
             return self
-        nodes, bounds = self.inputs.coordinates(self.node_table.T).T, self.inputs.coordinates(self.bounds)
+        nodes = self.inputs.coordinates(self.node_table.T).T
+        bounds = self.inputs.coordinates(self.bounds)
         design = Design(list(nodes), bounds, self.index_set, self.order, self.device, self.inputs)
         design.original = self
         return design

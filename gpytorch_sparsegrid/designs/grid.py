@@ -10,6 +10,7 @@ from torch import Tensor
 from .._archive import FilePath, read_archive, write_archive
 from .._arrays import device_of, from_host, to_numpy
 from .._limits import check_design_size, check_node_count
+from .._types import Numbers
 from .._warnings import warn
 from .bounds import warn_if_pairs
 from .design import Design, check_distinct, closed_set
@@ -49,8 +50,8 @@ class SparseGrid:
         dim: int | Mapping[str, Any],
         level: int,
         *,
-        bounds: Any = None,
-        weights: Any = None,
+        bounds: Numbers | None = None,
+        weights: Numbers | None = None,
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
     ) -> "SparseGrid":
@@ -79,7 +80,7 @@ class SparseGrid:
         dim: int | Mapping[str, Any],
         level: int,
         *,
-        weights: Any = None,
+        weights: Numbers | None = None,
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
     ) -> int:
@@ -92,8 +93,8 @@ class SparseGrid:
         dim: int | Mapping[str, Any],
         size: int,
         *,
-        bounds: Any = None,
-        weights: Any = None,
+        bounds: Numbers | None = None,
+        weights: Numbers | None = None,
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
     ) -> "SparseGrid":
@@ -103,13 +104,13 @@ class SparseGrid:
         return cls._placed(rules, bounds, *recipe.with_size(checked_count(size, "size", 1)))
 
     @classmethod
-    def lattice(cls, sizes: Sequence[int], *, bounds: Any = None, nodes: Any = "plumlee") -> "SparseGrid":
+    def lattice(cls, sizes: Sequence[int], *, bounds: Numbers | None = None, nodes: Any = "plumlee") -> "SparseGrid":
         """Every combination of the first ``sizes[i]`` nodes of each dimension ``i``."""
         counts = [checked_count(size, "each size", 1) for size in sizes]
         return cls._placed(*_rules_and_bounds(len(counts), bounds, nodes, None), *lattice_set(counts))
 
     @classmethod
-    def from_indices(cls, indices: Any, *, bounds: Any = None, nodes: Any = "plumlee") -> "SparseGrid":
+    def from_indices(cls, indices: Numbers, *, bounds: Numbers | None = None, nodes: Any = "plumlee") -> "SparseGrid":
         """The design of any downward-closed ``N x d`` set of node indices, in the given row order."""
         array = to_numpy(indices, "indices")
         if array.ndim != 2 or not array.size or not (np.isfinite(array) & (array == np.abs(array.round()))).all():
@@ -122,7 +123,7 @@ class SparseGrid:
         return cls._placed(*_rules_and_bounds(dim, bounds, nodes, None), *closed_set(dim, paths))
 
     @classmethod
-    def from_points(cls, x: Any, *, bounds: Any = None) -> "SparseGrid":
+    def from_points(cls, x: Numbers, *, bounds: Numbers | None = None) -> "SparseGrid":
         """Recognise a design from its ``N x d`` points, in any row order and units.
 
         :attr:`points` keeps the order of ``x``. If a few rows are missing or lie off the design, a warning
@@ -219,7 +220,8 @@ def _rules_and_bounds(dim: Any, bounds: Any, nodes: Any, growth: str | Growth | 
     if isinstance(dim, Mapping):
         if bounds is not None:
             raise TypeError("Named inputs have their own bounds. Leave out bounds=.")
-        dim, bounds = len(dim), dim
+        bounds = dim
+        dim = len(bounds)
     inputs = inputs_of(bounds)
     rules = node_rules(checked_dim(dim), nodes, growth)
     return (rules, bounds) if inputs is None else (inputs.rules(rules), inputs)

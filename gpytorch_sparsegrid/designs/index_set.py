@@ -70,7 +70,9 @@ class IndexSet(KeepsTables):
     def from_paths(cls, dim: int, paths: np.ndarray) -> tuple["IndexSet", np.ndarray]:
         """The set of the given paths (padding last) with their ancestors, and each path's number in it."""
         point = np.zeros(len(paths), dtype=np.int64)
-        parents, codes, size = [], [], 1
+        parents = []
+        codes = []
+        size = 1
         for column in paths.T:
             deeper = np.flatnonzero(column)
             keys, inverse = np.unique((point[deeper] << _CODE_BITS) | column[deeper], return_inverse=True)

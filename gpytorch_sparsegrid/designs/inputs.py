@@ -32,7 +32,7 @@ def as_record(row: Any, names: Sequence[str]) -> Any:
     return row.to_dict() if is_series and row.index.isin(names).any() else row
 
 
-def _is_text(term: Any) -> bool:
+def _is_text(term: object) -> bool:
     try:
         float(term)
     except (TypeError, ValueError):
@@ -75,7 +75,8 @@ class Inputs(Mapping[str, Axis]):
     @classmethod
     def of_table(cls, table: Any) -> "Inputs":
         """Labels for the columns of text, and their own ranges for the others."""
-        names, axes = [str(name) for name in column_names(table)], list[Axis]()
+        names = [str(name) for name in column_names(table)]
+        axes = list[Axis]()
         for name, column in zip(names, named_columns(table, names, "input"), strict=True):
             array = np.atleast_1d(to_numpy(column, name) if isinstance(column, Tensor) else np.asarray(column))
             if array.dtype.kind in "OUS" and any(map(_is_text, array)):
@@ -114,7 +115,8 @@ class Inputs(Mapping[str, Axis]):
 
     def bounds_around(self, nodes: Sequence[np.ndarray]) -> np.ndarray:
         """The bounds, widened to hold the nodes where they only cut off a tail or were rounded."""
-        bounds, hull = self.bounds, np.array([[column.min(), column.max()] for column in nodes]).T
+        bounds = self.bounds
+        hull = np.array([[column.min(), column.max()] for column in nodes]).T
         for name, axis, (lowest, highest) in zip(self.names, self.axes, hull.T, strict=True):
             first, last = (axis.lower, axis.upper) if axis.distribution is None else axis.distribution.support()
             if lowest < first - ROUNDING * abs(first) or highest > last + ROUNDING * abs(last):
@@ -164,7 +166,8 @@ class Inputs(Mapping[str, Axis]):
     def check(self, x: Tensor) -> None:
         """Refuse a label's number that names none."""
         for number in np.flatnonzero(self.is_label):
-            column, count = x[..., number].detach(), self.counts[number]
+            column = x[..., number].detach()
+            count = self.counts[number]
             if ((column != column.round()) | (column < 0) | (column >= count)).any():
                 raise ValueError(
                     f"In a tensor or an array of floats, the labels of {self.names[number]!r} are numbered from 0 to "
@@ -223,7 +226,8 @@ def _rule(axis: Axis, rule: NodeRule, name: str) -> NodeRule:
 class _Mapped(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Inputs, x: Tensor) -> Tensor:
-        ctx.inputs, ctx.values = inputs, to_numpy(x, "The points").copy() if ctx.needs_input_grad[1] else None
+        ctx.inputs = inputs
+        ctx.values = to_numpy(x, "The points").copy() if ctx.needs_input_grad[1] else None
         return torch.from_numpy(inputs.coordinates(to_numpy(x, "The points"))).to(x)
 
     @staticmethod

@@ -20,7 +20,8 @@ def count_by_cost(level_sizes: Sequence[Sequence[int]], weights: Sequence[int], 
         counts: np.ndarray = np.zeros(budget + 1, dtype=dtype)
         counts[0] = 1
         for sizes, weight in zip(level_sizes, weights, strict=True):
-            previous, counts = counts, np.zeros_like(counts)
+            previous = counts
+            counts = np.zeros_like(counts)
             for cost, size in zip(range(0, budget + 1, weight), sizes, strict=False):
                 counts[cost:] += size * previous[: budget + 1 - cost]
         return counts
@@ -46,16 +47,23 @@ def bounded_set(costs: Sequence[np.ndarray], budget: int, quota: int) -> tuple[I
     first_cost = np.array([cost[1] if len(cost) > 1 else budget + 1 for cost in costs])
     cheapest_from = np.append(np.minimum.accumulate(first_cost[::-1])[::-1], budget + 1)
 
-    parents, codes, spent = [], [], [np.zeros(1, dtype=np.int64)]
-    last_axis, start, step = np.array([-1]), 0, per_chunk(dim)
+    parents = []
+    codes = []
+    spent = [np.zeros(1, dtype=np.int64)]
+    last_axis = np.array([-1])
+    start = 0
+    step = per_chunk(dim)
     while len(fertile := np.flatnonzero(spent[-1] + cheapest_from[last_axis + 1] <= budget)):
         pieces = []
         for begin in range(0, len(fertile), step):
             chunk = fertile[begin : begin + step]
-            left = budget - (quota == 0) - spent[-1][chunk]
+            allowed = budget if quota else budget - 1
+            left = allowed - spent[-1][chunk]
             row, axis = np.nonzero((first_cost <= left[:, None]) & (np.arange(dim) > last_axis[chunk, None]))
             tail = np.searchsorted(shifted, axis * (budget + 1) + left[row], "right") - offsets[axis] - 1
-            parent, axis, node = np.repeat(chunk[row], tail), np.repeat(axis, tail), ranges(tail) + 1
+            parent = np.repeat(chunk[row], tail)
+            axis = np.repeat(axis, tail)
+            node = ranges(tail) + 1
             cost = spent[-1][parent] + flat_costs[offsets[axis] + node]
             taken = np.cumsum(cost == budget)
             keep = (cost < budget) | (taken <= quota)

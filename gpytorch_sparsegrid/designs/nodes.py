@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import to_numpy
+from .._types import Numbers
 from .bounds import checked_bounds, enclosing_bounds
 
 Growth = Callable[[int], int]
@@ -41,7 +42,8 @@ def _clenshaw_curtis(count: int) -> np.ndarray:
 def _leja(count: int) -> np.ndarray:
     """Each node maximises the product of its distances to the earlier ones, over a fixed fine mesh."""
     mesh = 0.5 + 0.5 * np.sin(np.pi * np.linspace(-0.5, 0.5, 2**16 + 1))
-    nodes, log_product = [0.5], np.zeros_like(mesh)
+    nodes = [0.5]
+    log_product = np.zeros_like(mesh)
     with np.errstate(divide="ignore"):
         while len(nodes) < count:
             log_product += np.log(np.abs(mesh - nodes[-1]))
@@ -137,7 +139,9 @@ def node_rules(dim: int, nodes: Any, growth: str | Growth | None) -> list[NodeRu
     return [_rule(source, growth, axis) for axis, source in enumerate(sources)]
 
 
-def place_nodes(rules: Sequence[NodeRule], counts: Sequence[int], bounds: Any) -> tuple[list[np.ndarray], np.ndarray]:
+def place_nodes(
+    rules: Sequence[NodeRule], counts: Sequence[int], bounds: Numbers | None
+) -> tuple[list[np.ndarray], np.ndarray]:
     """The first ``counts[i]`` nodes of each dimension in the user's units, and the bounds."""
     dim = len(rules)
     box = np.array([[0.0] * dim, [1.0] * dim])
@@ -145,7 +149,8 @@ def place_nodes(rules: Sequence[NodeRule], counts: Sequence[int], bounds: Any) -
         box = checked_bounds(bounds, dim, may_coincide=np.equal(counts, 1))
     names = {rule.source for rule in rules if isinstance(rule.source, str)}
     unit = {name: FAMILIES[name][0](max(counts)) for name in names}
-    nodes, extents = [], []
+    nodes = []
+    extents = []
     for axis, (rule, count, (lower, upper)) in enumerate(zip(rules, counts, box.T, strict=True)):
         if isinstance(rule.source, str):
             fraction = unit[rule.source][:count]

@@ -7,7 +7,7 @@ from scipy import stats
 from .._compat import is_discrete_variable
 
 
-def is_random_variable(value: Any) -> bool:
+def is_random_variable(value: object) -> bool:
     """Judged by its methods, since SciPy makes no base class public."""
     return not isinstance(value, type) and all(hasattr(value, method) for method in ("icdf", "iccdf", "support"))
 

@@ -17,7 +17,7 @@ from .nodes import NodeRule
 _WEIGHT_STEPS = 2520
 
 
-def checked_count(value: Any, name: str, least: int, most: float = math.inf) -> int:
+def checked_count(value: object, name: str, least: int, most: float = math.inf) -> int:
     try:
         count = operator.index(value)
     except TypeError:
@@ -28,7 +28,7 @@ def checked_count(value: Any, name: str, least: int, most: float = math.inf) -> 
     return count
 
 
-def checked_dim(dim: Any) -> int:
+def checked_dim(dim: object) -> int:
     return checked_count(dim, "dim", 1, 2 ** (31 - NODE_BITS) - 1)
 
 
@@ -83,8 +83,10 @@ class Recipe:
             np.repeat(np.arange(len(sizes)) * min(weight, budget + 1), np.minimum(sizes, size))
             for sizes, weight in zip(level_sizes, self.weights, strict=True)
         ]
-        # With a budget of zero the centre, which is always present, counts towards the quota.
-        index_set, cost = bounded_set(costs, budget, size - int(counts[:-1].sum()) - (budget == 0))
+        quota = size - int(counts[:-1].sum())
+        if budget == 0:  # the centre, which is always present, then counts towards it
+            quota -= 1
+        index_set, cost = bounded_set(costs, budget, quota)
         return index_set, np.argsort(cost.astype(np.min_scalar_type(budget)), kind="stable")
 
 

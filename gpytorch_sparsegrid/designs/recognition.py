@@ -69,7 +69,8 @@ def _read(x: np.ndarray, allowed: int) -> tuple[list[np.ndarray], np.ndarray, np
     # the other dimensions, and a row far short of that is off the design.
     counts = np.concatenate([count[order] for (_, count), order in zip(columns, orders, strict=True)])
     offsets = np.cumsum([0, *map(len, nodes)])
-    box, room = np.ones(len(x)), np.full(len(x), np.inf)
+    box = np.ones(len(x))
+    room = np.full(len(x), np.inf)
     for code in paths.T:
         node = code & NODE_MASK
         box *= node + 1

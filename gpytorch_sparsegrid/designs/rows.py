@@ -59,7 +59,8 @@ class Rows(KeepsTables):
 
     def same_places(self, other: "Rows") -> bool:
         """Whether both have their rows in the same slots of equal index sets."""
-        mine, theirs = self.index_set, other.index_set
+        mine = self.index_set
+        theirs = other.index_set
         pairs = [(self.slot, other.slot), (mine.parent, theirs.parent), (mine.code, theirs.code)]
         return mine.dim == theirs.dim and all(a is b or np.array_equal(a, b) for a, b in pairs)
 
@@ -68,7 +69,8 @@ class Rows(KeepsTables):
 
         Without noise a repeat stays merged, since moving it apart would make the covariance singular.
         """
-        size, free = len(self.index_set), np.arange(start, len(self))
+        size = len(self.index_set)
+        free = np.arange(start, len(self))
         alone = self.count[self.slot[free]] == 1
         free = free[(alone & (self.slot[free] < size)) | (~alone & noisy)]
         if not len(free):
@@ -107,7 +109,8 @@ def _too_irregular(design: Design, detail: str) -> ValueError:
 
 def _locate(design: Design, x: np.ndarray) -> np.ndarray:
     """Each row's number in the index set, or -1."""
-    points, off = [], 0
+    points = []
+    off = 0
     for paths, on_nodes in design.finder.chunks(x):
         points.append(np.where(on_nodes, design.index_set.find(paths), -1))
         off += int(np.count_nonzero(points[-1] < 0))
@@ -135,7 +138,8 @@ def _distinct(batches: np.ndarray) -> np.ndarray:
 
 def match_rows(design: Design, x: Tensor) -> Rows:
     """Locate ``... x n x d`` rows. One that is not the same design point in every batch is an extra point."""
-    index_set, limit = design.index_set, settings.max_irregular_rows.value()
+    index_set = design.index_set
+    limit = settings.max_irregular_rows.value()
     x = distinct_batches(x)
     if x.shape[:-2].numel() == 1 and design.is_points(x.reshape(x.shape[-2:])):
         return Rows(index_set, design.order)
@@ -164,7 +168,8 @@ class RowCache:
     """Remembers the last rows matched, because matching costs many training steps."""
 
     def __init__(self, grid: SparseGrid) -> None:
-        self.grid, self.design = grid, design_of(grid)
+        self.grid = grid
+        self.design = design_of(grid)
         self._last: _Matched | None = None
 
     def __reduce__(self) -> tuple:
@@ -181,7 +186,9 @@ class RowCache:
 
     def match(self, x: Tensor, thorough: bool = False) -> Rows:
         """Unless ``thorough``, the very tensor of the last call has only a sample of its rows compared."""
-        design, last, x = self.design, self._last, distinct_batches(x.detach())
+        design = self.design
+        last = self._last
+        x = distinct_batches(x.detach())
         version = -1 if x.is_inference() else change_count(x)
         if last is not None and not thorough and last.version == version >= 0 and same_view(last.x, x):
             # An edit through NumPy or .data leaves the version as it was.

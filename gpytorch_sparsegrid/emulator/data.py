@@ -8,12 +8,14 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from torch import Tensor
 
 from .._arrays import to_tensor
+from .._types import Table
 from .._warnings import warn
 
 
-def checked_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+def checked_data(train_x: Table, train_y: Table) -> tuple[Tensor, Tensor]:
     x = to_tensor(train_x, "train_x")
-    x, y = x.unsqueeze(-1) if x.dim() == 1 else x, to_tensor(train_y, "train_y").to(x.device)
+    x = x.unsqueeze(-1) if x.dim() == 1 else x
+    y = to_tensor(train_y, "train_y").to(x.device)
     if x.dim() != 2 or y.dim() not in (1, 2) or len(y) != len(x) or not y.numel():
         raise ValueError(
             f"train_x must be N x d and train_y N or N x m, but their shapes are {tuple(x.shape)} and {tuple(y.shape)}."
@@ -59,6 +61,6 @@ def fantasy_likelihood(likelihood: Likelihood, **kwargs: Any) -> Likelihood:
         FixedNoiseGaussianLikelihood.get_fantasy_likelihood,
     )
     if is_stock and (unused := set(kwargs) - ({"noise"} if fixed else set())):
-        remedy = " Give the model a FixedNoiseGaussianLikelihood for noise of each row." * ("noise" in unused)
+        remedy = " Give the model a FixedNoiseGaussianLikelihood for noise of each row." if "noise" in unused else ""
         raise TypeError(f"A fantasy with a {type(likelihood).__name__} takes no {min(unused)}.{remedy}")
     return likelihood.get_fantasy_likelihood(**kwargs)

@@ -10,6 +10,7 @@ from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor, nn
 
 from .._compat import before_loading, own_priors
+from .._types import BaseKernels
 from .._warnings import warn
 from ..designs.grid import SparseGrid, design_of
 from ..kernels.sparse_grid import SparseGridKernel
@@ -17,7 +18,9 @@ from .layout import moments
 from .learning.kernel import LearnedKernel
 from .means import BasisMean, PartlyLinearMean
 
-_NOISE_START, _NOISE_FLOOR = 1e-2, 1e-6  # as shares of the targets' variance
+# Both are shares of the targets' variance.
+_NOISE_START = 1e-2
+_NOISE_FLOOR = 1e-6
 
 
 def target_variance(targets: Tensor) -> Tensor:
@@ -27,12 +30,12 @@ def target_variance(targets: Tensor) -> Tensor:
     return torch.where(variance > 0, variance, torch.where(square > 0, square, 1))
 
 
-def own_grid(kernel: Any) -> SparseGrid | None:
+def own_grid(kernel: BaseKernels | None) -> SparseGrid | None:
     modules = kernel.modules() if isinstance(kernel, Kernel) else ()
     return next((module.grid for module in modules if isinstance(module, SparseGridKernel)), None)
 
 
-def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bool) -> Kernel:
+def covariance_module(kernel: BaseKernels | None, grid: SparseGrid, targets: Tensor, shared: bool) -> Kernel:
     batch_shape = targets.shape[:-1]
     if kernel is None:
         kernel = LearnedKernel(nu=2.5, ard_num_dims=grid.dim, batch_shape=torch.Size() if shared else batch_shape)
@@ -52,7 +55,8 @@ def covariance_module(kernel: Any, grid: SparseGrid, targets: Tensor, shared: bo
 
 
 def mean_module(mean: Any, x: Tensor, grid: SparseGrid, targets: Tensor) -> nn.Module:
-    batch_shape, level = targets.shape[:-1], targets.nanmean(-1)
+    batch_shape = targets.shape[:-1]
+    level = targets.nanmean(-1)
     if isinstance(mean, nn.Module):
         return mean
     if callable(mean):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
 from .._archive import FilePath, read_archive, write_archive
@@ -31,7 +32,7 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
     return {**model.state_dict(), **fixed}
 
 
-def save_model(model: Any, path: FilePath) -> None:
+def save_model(model: ExactGP, path: FilePath) -> None:
     parts: dict[str, Any] = {}
     kernel_grid = model.covar_module.base_kernel.grid
     for keyword, attribute in _PARTS.items():
@@ -45,7 +46,8 @@ def save_model(model: Any, path: FilePath) -> None:
         warn(
             f"A file cannot rebuild priors on the model itself. Register {', '.join(model_priors)} again after load().",
         )
-    design, x = design_of(model.grid), model.train_inputs[0]
+    design = design_of(model.grid)
+    x = model.train_inputs[0]
     tensors = {f"state/{name}": tensor for name, tensor in _tensors(model).items()} | {"y": model.train_targets}
     if x.dtype != torch.float64 or not design.is_points(x):
         tensors["x"] = x
@@ -80,7 +82,8 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
             parts[keyword] = specs.build(spec, kernel_grid) if given[keyword] is None else given[keyword]
             if header["version"] == 1 and given[keyword] is None:
                 restore_version_1_ties(parts[keyword], spec["constraints"], _under(f"{attribute}.", state))
-        x, y = torch.from_numpy(arrays["x"]) if "x" in arrays else grid.points, arrays["y"]
+        x = torch.from_numpy(arrays["x"]) if "x" in arrays else grid.points
+        y = arrays["y"]
         model = cls(x, y, grid=grid, mean_uncertainty=header["mean_uncertainty"], **parts)
         model._default_kernel = header["default_kernel"]
         model.named_inputs = Inputs.from_json(header["inputs"]) if header.get("inputs") else None

@@ -16,6 +16,7 @@ from torch import Tensor
 from .._archive import FilePath
 from .._arrays import to_tensor
 from .._tracing import eager
+from .._types import BaseKernels, Table
 from .._views import kept, module_state, sampled_rows
 from .._warnings import warn
 from ..designs.grid import SparseGrid, design_of, grid_of
@@ -88,11 +89,11 @@ class SparseGridGP(ExactGP):
 
     def __init__(
         self,
-        train_x: Any,
-        train_y: Any,
+        train_x: Table,
+        train_y: Table,
         *,
         grid: SparseGrid | None = None,
-        kernel: Any = None,
+        kernel: BaseKernels | None = None,
         mean: Any = "constant",
         likelihood: Likelihood | None = None,
         share_lengthscales: bool = False,
@@ -103,7 +104,8 @@ class SparseGridGP(ExactGP):
     ) -> None:
         check_options(transform, components)
         grid = defaults.own_grid(kernel) if grid is None else grid
-        named, (train_y, output_names) = named_inputs(train_x, inputs, grid), output_columns(train_y)
+        named = named_inputs(train_x, inputs, grid)
+        (train_y, output_names) = output_columns(train_y)
         x, y = self._checked_data(train_x if named is None else named.to_values(train_x), train_y)
         if defaults.own_grid(kernel) is None:
             grid = kernel_grid(x, grid, named, inputs is not None)
@@ -119,11 +121,14 @@ class SparseGridGP(ExactGP):
         failed_points = x.detach()[failed]
         x, y, likelihood = successful_runs(x.detach(), y.detach(), likelihood)
         super().__init__(x, y, likelihood)
-        self._failed_rows, self.named_inputs, self.output_names = failed, named, output_names
+        self._failed_rows = failed
+        self.named_inputs = named
+        self.output_names = output_names
         self.failed_points = failed_points
         if not response.is_identity:
             self.response = response
-        self._outputs, self._default_kernel = OutputLayout(in_columns=y.dim() == 2), kernel is None
+        self._outputs = OutputLayout(in_columns=y.dim() == 2)
+        self._default_kernel = kernel is None
         self.mean_uncertainty = mean_uncertainty
         targets = self._outputs.to_batch(y).double()
         with torch.device(x.device):
@@ -164,8 +169,9 @@ class SparseGridGP(ExactGP):
         return self._outputs.distribution(*self._batch_prior(x))
 
     @eager
-    def __call__(self, x: Any) -> MultivariateNormal:
-        x, train_x = self._as_points(x), self.train_inputs[0]
+    def __call__(self, x: Table) -> MultivariateNormal:
+        x = self._as_points(x)
+        train_x = self.train_inputs[0]
         if gpytorch.settings.prior_mode.on():
             return self.forward(kept(x))
         if self.training:
@@ -182,7 +188,7 @@ class SparseGridGP(ExactGP):
         coordinates = design_of(self.covar_module.base_kernel.grid).coordinates(prior.covariance.x1)
         return self._outputs.distribution(*predict(posterior, coordinates, mean))
 
-    def predict(self, points: Any, *, level: float = 0.95) -> Prediction:
+    def predict(self, points: Table, *, level: float = 0.95) -> Prediction:
         """The mean, the standard deviation and a central interval of the simulator, in the user's own units.
 
         Args:
@@ -200,7 +206,7 @@ class SparseGridGP(ExactGP):
             found = self._response.prediction(posterior.mean, posterior.variance, level)
         return found if is_tensor else Prediction(*(part.cpu().numpy() for part in found))
 
-    def _as_values(self, y: Any) -> Tensor:
+    def _as_values(self, y: Table) -> Tensor:
         """New values of the outputs, in the user's units and the order of the model's own."""
         y, names = output_columns(y, self.output_names, or_by_position=True)
         values = to_tensor(y, "targets").to(self.train_targets.device)
@@ -208,7 +214,7 @@ class SparseGridGP(ExactGP):
             return values.squeeze(-1)
         return values
 
-    def _as_points(self, x: Any) -> Tensor:
+    def _as_points(self, x: Table) -> Tensor:
         if self.named_inputs is not None:
             x = self.named_inputs.to_values(x)
         elif isinstance(x, Mapping):
@@ -257,7 +263,8 @@ class SparseGridGP(ExactGP):
         x, y = self._checked_data(inputs, self.train_targets if values is None else self._response.to_targets(values))
         if y.shape[1:] != self.train_targets.shape[1:]:
             raise ValueError(f"The targets must keep their number of outputs, but their shape is {tuple(y.shape)}.")
-        failed, fixed = failed_rows(y), isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        failed = failed_rows(y)
+        fixed = isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
         if fixed and failed and failed != self._failed_rows and self.likelihood.noise.shape[-1] == len(y) - len(failed):
             raise ValueError(
                 "The fixed noise lacks the rows that failed before, and now others have. First set "
@@ -269,7 +276,9 @@ class SparseGridGP(ExactGP):
         self.failed_points = failed_points
         if values is not None:
             self._response.count_discarded(values, earlier_runs=0)
-        self.likelihood, self._first_fantasy, self._failed_rows = likelihood, None, failed
+        self.likelihood = likelihood
+        self._first_fantasy = None
+        self._failed_rows = failed
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
         """A copy that has also seen ``targets`` at ``inputs``. Either may have batches.
@@ -277,14 +286,17 @@ class SparseGridGP(ExactGP):
         Its predictions have derivatives in both. With fixed noise, pass that of the new rows as ``noise=``.
         """
         x = self._as_points(inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs)
-        old_x, outputs = self.train_inputs[0], self._outputs
+        old_x = self.train_inputs[0]
+        outputs = self._outputs
         values = self._as_values(targets)
         parts = [
             outputs.to_batch(part).unsqueeze(-1) for part in (self.train_targets, self._response.to_targets(values))
         ]
-        x, y = stack_rows(old_x, x), stack_rows(*parts).squeeze(-1)
-        batch = broadcast(x.shape[:-2], y.shape[: -1 - outputs.in_columns])
-        y, likelihood = outputs.from_batch(y), fantasy_likelihood(self.likelihood, **kwargs)
+        x = stack_rows(old_x, x)
+        y = stack_rows(*parts).squeeze(-1)
+        batch = broadcast(x.shape[:-2], y.shape[:-2] if outputs.in_columns else y.shape[:-1])
+        y = outputs.from_batch(y)
+        likelihood = fantasy_likelihood(self.likelihood, **kwargs)
         failed_points = self.failed_points
         if not batch:
             x, y = checked_data(x, y)
@@ -307,7 +319,12 @@ class SparseGridGP(ExactGP):
 
     @classmethod
     def load(
-        cls, path: FilePath, *, kernel: Any = None, mean: Any = None, likelihood: Likelihood | None = None
+        cls,
+        path: FilePath,
+        *,
+        kernel: BaseKernels | None = None,
+        mean: Any = None,
+        likelihood: Likelihood | None = None,
     ) -> Self:
         """Read a model written by :meth:`save`, onto the CPU and ready to predict. Nothing is unpickled.
 

@@ -1,7 +1,7 @@
 """How a user's values, with one output or several, map to the batches that the algebra works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -43,7 +43,9 @@ class OutputLayout:
             covariance = covariance.evaluate_kernel().expand(*mean.shape, mean.shape[-1])
         return ExactMultitaskNormal(mean.mT, IndependentOutputsOperator(covariance))
 
-    def noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Any, *, marginal: bool = False) -> Tensor | None:
+    def noise(
+        self, likelihood: Likelihood, shape: torch.Size, inputs: Sequence[Tensor], *, marginal: bool = False
+    ) -> Tensor | None:
         """``... x n``: the noise variances of training values of the given shape, or ``None``.
 
         Correlated noise is refused, unless only its ``marginal`` variances are wanted.
@@ -56,7 +58,7 @@ class OutputLayout:
             raise ValueError("The likelihood must give independent noise. Give a MultitaskGaussianLikelihood rank=0.")
         return noise.diagonal().unflatten(-1, (shape[-1], -1)).mT if by_task else noise.diagonal()
 
-    def learned_noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Any) -> Tensor | float:
+    def learned_noise(self, likelihood: Likelihood, shape: torch.Size, inputs: Sequence[Tensor]) -> Tensor | float:
         """The part of the marginal :meth:`noise` that is known at new points too."""
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
             return likelihood.second_noise

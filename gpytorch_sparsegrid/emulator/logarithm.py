@@ -13,7 +13,8 @@ from ..kernels.sparse_grid import SparseGridKernel
 from ..solvers.product import ProductSolver
 
 _LEAST_RATIO = 2.0  # of the largest value to the smallest. Below it the logarithm is nearly linear.
-_MANY_DECADES, _SAMPLED = 4, 16  # for a hint, which looks at only so many outputs
+_MANY_DECADES = 4  # that an output must span to get a hint
+_SAMPLED = 16  # outputs that are looked at for it
 _LEAST_GAIN = 1.3  # in the geometric mean of the errors
 _MOST_LOSS = 2.0  # in their root mean square
 
@@ -24,7 +25,8 @@ def suits_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> Tensor:
     known = ~y.isnan().any(1)
     if not y.shape[1] or known.sum() < 3:
         return y.new_zeros(y.shape[1], dtype=torch.bool)
-    x, y = x[known], y[known]
+    x = x[known]
+    y = y[known]
     with torch.device(x.device), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the model itself says what is wrong with the rows
         kernel = SparseGridKernel(MaternKernel(nu=2.5).double(), grid, normalize=True)
@@ -37,7 +39,8 @@ def suits_logarithm(x: Tensor, grid: SparseGrid, y: Tensor) -> Tensor:
         both = torch.cat([y, y.log()], 1)
         plain, logged = solver.leave_one_out(both - both.mean(0))[0].chunk(2, 1)
     errors = torch.stack([plain, y * (-logged).clamp_max(50).expm1()]).abs() + 1e-12 * y
-    typical, rms = errors.log().mean(1).exp(), errors.square().mean(1).sqrt()
+    typical = errors.log().mean(1).exp()
+    rms = errors.square().mean(1).sqrt()
     is_wide = y.amax(0) >= _LEAST_RATIO * y.amin(0)
     return is_wide & (_LEAST_GAIN * typical[1] < typical[0]) & (rms[1] < _MOST_LOSS * rms[0])
 

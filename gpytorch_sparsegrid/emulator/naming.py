@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import to_numpy
+from .._types import Table
 from .._warnings import warn
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, design_of, grid_of
@@ -18,7 +19,7 @@ def _has_names(table: Any) -> bool:
     return len(set(names)) == len(names) and all(map(str.strip, names))
 
 
-def named_inputs(train_x: Any, inputs: Any, grid: Any) -> Inputs | None:
+def named_inputs(train_x: Table, inputs: Any, grid: SparseGrid | None) -> Inputs | None:
     own = design_of(grid).inputs if isinstance(grid, SparseGrid) else None
     if inputs is None:
         return own or (Inputs.of_table(train_x) if _has_names(train_x) else None)
@@ -30,7 +31,7 @@ def named_inputs(train_x: Any, inputs: Any, grid: Any) -> Inputs | None:
     return named
 
 
-def kernel_grid(x: Tensor, grid: Any, named: Inputs | None, is_given: bool) -> SparseGrid:
+def kernel_grid(x: Tensor, grid: SparseGrid | None, named: Inputs | None, is_given: bool) -> SparseGrid:
     """The design of the rows, in coordinates. ``is_given`` says that ``named`` does not merely describe a table."""
     if named is not None and len(named) == x.shape[-1]:
         named.check(x)
@@ -46,7 +47,7 @@ def kernel_grid(x: Tensor, grid: Any, named: Inputs | None, is_given: bool) -> S
 
 
 def output_columns(
-    y: Any, names: list[str] | None = None, *, or_by_position: bool = False
+    y: Table, names: list[str] | None = None, *, or_by_position: bool = False
 ) -> tuple[Any, list[str] | None]:
     """The values, in the order of ``names`` if they have names too, and those names."""
     if not _has_names(y):

@@ -14,7 +14,8 @@ from ..designs.random_variables import ClassicMethods, is_random_variable
 
 _MOST_ATOMS = 4096
 # The normal scores at which a rule ends. Far outside its design a model says little, and may say it loudly.
-_BOUNDED_REACH, _UNBOUNDED_REACH = 7.0, 4.75
+_BOUNDED_REACH = 7.0
+_UNBOUNDED_REACH = 4.75
 
 
 class Atoms(NamedTuple):
@@ -46,12 +47,15 @@ def _density_rule(
         f"values or has a mean, a variance and a density that quadrature can resolve, not {distribution!r}."
     )
     try:
-        mean, deviation, support = distribution.mean, float(distribution.stddev), distribution.support
+        mean = distribution.mean
+        deviation = float(distribution.stddev)
+        support = distribution.support
         if support is None or support.is_discrete or not np.isfinite(deviation):
             raise unusable
     except (AttributeError, NotImplementedError, RuntimeError, ValueError) as error:
         raise unusable from error
-    lower, upper = (float(getattr(support, "lower_bound", -np.inf)), float(getattr(support, "upper_bound", np.inf)))
+    lower = float(getattr(support, "lower_bound", -np.inf))
+    upper = float(getattr(support, "upper_bound", np.inf))
     steps = deviation * np.concatenate([np.arange(0, 6, 0.5), 6 * 2.0 ** np.arange(8)])
     # Panels shrink towards the ends of the support, where a density may be infinite.
     near = deviation * 6.0 ** -np.arange(16)
@@ -84,7 +88,8 @@ def _atoms(distribution: Any) -> Atoms | None:
     if is_classic_discrete or (isinstance(distribution, ClassicMethods) and distribution.is_discrete):
         if hasattr(distribution, "xk"):  # one that lists its values
             return Atoms(distribution.xk, distribution.pk)
-        first, last = distribution.ppf(1e-12), distribution.isf(1e-12)
+        first = distribution.ppf(1e-12)
+        last = distribution.isf(1e-12)
         if last - first < _MOST_ATOMS:
             return Atoms(points := np.arange(first, last + 1), distribution.pmf(points))
     return distribution if isinstance(distribution, Atoms) else None
@@ -101,7 +106,8 @@ def _rule(
     if has_quantiles and np.size(distribution.support()[0]) != 1:
         raise ValueError(f"The distribution of input {axis} must have scalar parameters. Pass one for each input.")
     if (atoms := _atoms(distribution)) is not None:
-        points, weights = atoms.points, np.ones(len(atoms.points)) if atoms.weights is None else atoms.weights
+        points = atoms.points
+        weights = np.ones(len(points)) if atoms.weights is None else atoms.weights
     elif has_quantiles:
         points, weights = _quantile_rule(np.append(nodes, bounds), distribution, order)
     else:

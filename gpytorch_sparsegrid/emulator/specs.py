@@ -228,7 +228,8 @@ def _build(spec: Any, grid: SparseGrid) -> Any:
             transform=_FUNCTIONS[spec.get("transform", "none")],
             validate_args=spec.get("validate_args", False),
         )
-    cls, arguments = (_CLASSES[spec["class"]], {name: _build(value, grid) for name, value in spec["arguments"].items()})
+    cls = _CLASSES[spec["class"]]
+    arguments = {name: _build(value, grid) for name, value in spec["arguments"].items()}
     if "batch_shape" in arguments:
         arguments["batch_shape"] = torch.Size(arguments["batch_shape"])
     if cls is SparseGridKernel:

@@ -86,7 +86,8 @@ def restore_version_1_ties(part: nn.Module, listed: dict[str, Any], state: dict[
     first_uses = {place.split(":")[0] for place in listed}
 
     def summary(path: str) -> tuple:
-        module, prefix = part.get_submodule(path), f"{path}."
+        module = part.get_submodule(path)
+        prefix = f"{path}."
         settings = [
             (type(inner), _settings(inner))
             for _, inner in module.named_modules(remove_duplicate=False)

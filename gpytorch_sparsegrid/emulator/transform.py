@@ -61,9 +61,10 @@ class OutputTransform(nn.Module):
             self.register_buffer(name, None if part is None else torch.as_tensor(part))
 
     @classmethod
-    def of(cls, y: Tensor, transform: str | None, components: Any, suits_log: Callable[[Tensor], Tensor]) -> Self:
+    def of(cls, y: Tensor, transform: str | None, components: object, suits_log: Callable[[Tensor], Tensor]) -> Self:
         """``suits_log`` says which columns of positive values are predicted better as logarithms."""
-        response, columns = cls(), y.double().reshape(len(y), -1)
+        response = cls()
+        columns = y.double().reshape(len(y), -1)
         check_options(transform, components)
         if transform is not None:
             positive, negative = (~(wrong.any(0)) for wrong in (columns <= 0, columns >= 0))
@@ -107,7 +108,7 @@ class OutputTransform(nn.Module):
         """A copy, for values to which :meth:`units` have been applied."""
         return copy.deepcopy(OutputTransform(dict(self.named_buffers())))
 
-    def _find_components(self, logged: Tensor, wanted: Any) -> None:
+    def _find_components(self, logged: Tensor, wanted: float) -> None:
         complete = ~logged.isnan().any(1)
         if (count := int(complete.sum())) < 2:
             raise ValueError("components needs at least two runs that have every output. Drop the outputs that fail.")
@@ -116,7 +117,8 @@ class OutputTransform(nn.Module):
         centred -= self.centre
         is_wide = centred.shape[1] > count
         values, vectors = torch.linalg.eigh(centred @ centred.T if is_wide else centred.T @ centred)
-        values, vectors = values.flip(0), vectors.flip(1)
+        values = values.flip(0)
+        vectors = vectors.flip(1)
         most = max(1, int((values > _NEGLIGIBLE * values[0]).sum()))
         rank = wanted if isinstance(wanted, Integral) else 1 + int((values.cumsum(0) < wanted * values.sum()).sum())
         vectors = vectors[:, : min(int(rank), most)]
@@ -151,7 +153,8 @@ class OutputTransform(nn.Module):
         if (loadings := self.loadings) is None:
             return logged
         centred = (logged - self.centre).flatten(0, -2)
-        scores, gaps = centred @ loadings, centred.isnan()
+        scores = centred @ loadings
+        gaps = centred.isnan()
 
         def for_chunk(rows: Tensor) -> Tensor:
             seen = loadings * ~gaps[rows, :, None]
@@ -203,7 +206,8 @@ class OutputTransform(nn.Module):
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
         centre, spread = self.logged_moments(mean, variance)
         half_width = torch.special.ndtri(mean.new_tensor((1 + level) / 2)) * spread.sqrt()
-        lower, upper = self.unlogged(centre - half_width), self.unlogged(centre + half_width)
+        lower = self.unlogged(centre - half_width)
+        upper = self.unlogged(centre + half_width)
         self._warn_of_wide_logarithms(spread)
         mean, sd = self.moments(mean, variance)
         return Prediction(mean, sd, lower.minimum(upper), lower.maximum(upper))
@@ -271,7 +275,7 @@ class OutcomeTransform(OutputTransform):
         return super().logged_moments(self._untransformed(mean).to(mean.dtype), variance)
 
 
-def check_options(transform: Any, components: Any) -> None:
+def check_options(transform: object, components: object) -> None:
     if transform not in (None, "log", "auto"):
         raise ValueError(f'transform must be "log", "auto" or None, not {transform!r}.')
     is_count = isinstance(components, Integral) and not isinstance(components, bool) and int(components) >= 1

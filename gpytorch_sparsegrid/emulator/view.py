@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._arrays import to_tensor
 from .._compat import add_priors
+from .._types import Table
 from .._views import distinct_batches, same_points
 from ..covariances.training import Training, independent_noise, precision_of
 from ..designs.design import Design
@@ -64,12 +65,13 @@ class ModelView:
         is_plain: Whether the covariance is a SparseGridKernel and nothing else but scales and independent noise.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: ExactGP) -> None:
         if not isinstance(model, ExactGP) or model.train_inputs is None or model.train_targets is None:
             raise TypeError(
                 f"Expected a SparseGridGP or another ExactGP with training data, not {type(model).__name__}."
             )
-        self.model, self.x = model, model.train_inputs[0]
+        self.model = model
+        self.x = model.train_inputs[0]
         self.kernels = [module for module in model.modules() if isinstance(module, SparseGridKernel)]
         if not self.kernels:
             raise TypeError("The model has no SparseGridKernel. Wrap its kernel in one, or use SparseGridGP.")
@@ -96,7 +98,7 @@ class ModelView:
         with nullcontext() if lazily.on() else lazily(True):
             return self.model.forward(*inputs)
 
-    def _as_prior(self, distribution: Any) -> PriorMoments:
+    def _as_prior(self, distribution: MultivariateNormal) -> PriorMoments:
         covariance = distribution.lazy_covariance_matrix
         if isinstance(covariance, BlockInterleavedLinearOperator):
             covariance = covariance.base_linear_op
@@ -117,7 +119,8 @@ class ModelView:
 
     def marginal_likelihood(self) -> Tensor:
         """GPyTorch's own, with a stock composition of kernels put on the fast path, and without the failed runs."""
-        model, prior = self.model, self._forward(*self.model.train_inputs)
+        model = self.model
+        prior = self._forward(*model.train_inputs)
         covariance = composed(prior.lazy_covariance_matrix)
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
         if self.present is not None and isinstance(kernel := covariance.evaluate_kernel(), ComposedOperator):
@@ -205,7 +208,7 @@ class ModelView:
     def input_names(self) -> list[str]:
         return design_of(self.kernels[0].grid).names if self.inputs is None else list(self.inputs)
 
-    def points(self, x: Any, name: str) -> Tensor:
+    def points(self, x: Table, name: str) -> Tensor:
         """From any form in which the user may give them."""
         x = to_tensor(x if self.inputs is None else self.inputs.to_values(x), name).to(self.targets.device)
         if self.inputs is not None and x.shape[-1:] == (len(self.inputs),):

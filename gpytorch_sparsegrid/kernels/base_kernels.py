@@ -20,7 +20,7 @@ class _ShapedKernel(Kernel):
     has_lengthscale = True
     _shape_name = ""
 
-    def _register_shape(self, value: Any, learn: bool, constraint: Interval, prior: Prior | None) -> None:
+    def _register_shape(self, value: Tensor | float, learn: bool, constraint: Interval, prior: Prior | None) -> None:
         name = self._shape_name
         self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros_like(self.raw_lengthscale).double()))
         self.register_constraint(f"raw_{name}", constraint)
@@ -34,9 +34,10 @@ class _ShapedKernel(Kernel):
         raw = f"raw_{self._shape_name}"
         return getattr(self, f"{raw}_constraint").transform(getattr(self, raw))
 
-    def _set_shape(self, value: Any) -> None:
+    def _set_shape(self, value: Tensor | float) -> None:
         raw = f"raw_{self._shape_name}"
-        constraint, parameter = getattr(self, f"{raw}_constraint"), getattr(self, raw)
+        constraint = getattr(self, f"{raw}_constraint")
+        parameter = getattr(self, raw)
         shape = torch.as_tensor(value, dtype=parameter.dtype, device=parameter.device)
         if not (constraint.check(shape) and (shape > 0).all() and shape.isfinite().all()):
             raise ValueError(f"{self._shape_name} must be positive and within {constraint}, not {value}.")
@@ -71,6 +72,11 @@ class GeneralMaternKernel(_ShapedKernel):
         nu_constraint: Default: from 0.25 to 8 if ν is trained and starts inside that range, else positive.
         nu_prior: A prior on ν.
         kwargs: Those of any kernel with a lengthscale.
+
+    Example:
+        >>> base = GeneralMaternKernel(nu=2.0, learn_nu=True, ard_num_dims=3)
+        >>> SparseGridKernel(base, SparseGrid.regular(3, 3)).base_kernel.nu.shape
+        torch.Size([1, 3])
     """
 
     _shape_name = "nu"
@@ -93,14 +99,16 @@ class GeneralMaternKernel(_ShapedKernel):
         # rule in log t is accurate to rounding, and keeps k positive definite and differentiable in ν.
         nu = shape.unsqueeze(-1)
         with torch.no_grad():
-            low, high = -(40 / nu + 9 / nu.sqrt()).clamp_max(90), (40 / nu + 9 / nu.sqrt()).log1p()
+            low = -(40 / nu + 9 / nu.sqrt()).clamp_max(90)
+            high = (40 / nu + 9 / nu.sqrt()).log1p()
             count = math.ceil(((high - low) * (4 + 1.5 * nu.sqrt())).max().item())
             step = (high - low) / count
             log_t = low + step * torch.arange(count + 1, dtype=nu.dtype, device=nu.device)
         weights = (nu * (log_t - log_t.expm1())).exp()
         # For small ν the weights below the range still count. They are geometric, and their kernels are white.
         white = weights[..., 0] / (nu * step)[..., 0].expm1()
-        total, rates = weights.sum(-1) + white, -0.5 * (-log_t).exp()
+        total = weights.sum(-1) + white
+        rates = -0.5 * (-log_t).exp()
 
         def for_chunk(squares: Tensor) -> Tensor:
             # Summing 1 - k keeps the digits that matter at long lengthscales.
@@ -123,6 +131,11 @@ class PowerExponentialKernel(_ShapedKernel):
         power_constraint: Default: from 0 to 2.
         power_prior: A prior on p.
         kwargs: Those of any kernel with a lengthscale.
+
+    Example:
+        >>> kernel = SparseGridKernel(PowerExponentialKernel(power=1.5), SparseGrid.regular(3, 3))
+        >>> round(kernel.base_kernel.power.item(), 6)
+        1.5
     """
 
     _shape_name = "power"

@@ -4,13 +4,15 @@ GPyTorch lets only the outermost kernel choose how to predict, and its sums and 
 they combine them. So a composition needs one of these outermost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -41,7 +43,7 @@ class Composing(Kernel):
 class _LazyKernel(LazyEvaluatedKernelTensor):
     """Combined with another lazy kernel, as in ``data(x).mul(tasks(i))``, it gives one kernel of both inputs."""
 
-    def _joined(self, other: Any, combine: Callable[..., Kernel]) -> LinearOperator | None:
+    def _joined(self, other: Tensor | LinearOperator | float, combine: Callable[..., Kernel]) -> LinearOperator | None:
         if not isinstance(other, LazyEvaluatedKernelTensor) or other.matrix_shape != self.matrix_shape:
             return None
         if any(lazy.params or lazy.last_dim_is_batch or lazy.shape[-2] != lazy.x1.shape[-2] for lazy in (self, other)):
@@ -51,17 +53,18 @@ class _LazyKernel(LazyEvaluatedKernelTensor):
             batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
             return torch.cat([first.expand(*batch, -1, -1), second.to(first).expand(*batch, -1, -1)], -1)
 
-        width, x1 = self.x1.shape[-1], joined(self.x1, other.x1)
+        width = self.x1.shape[-1]
+        x1 = joined(self.x1, other.x1)
         x2 = x1 if self.x1 is self.x2 and other.x1 is other.x2 else joined(self.x2, other.x2)
         kernel = combine(_OnColumns(self.kernel, range(width)), _OnColumns(other.kernel, range(width, x1.shape[-1])))
         kernel.training = self.kernel.training
         return _LazyKernel(x1, x2, kernel)
 
-    def mul(self, other: Any) -> LinearOperator:
+    def mul(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         joined = self._joined(other, _Product)
         return super().mul(other) if joined is None else joined
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         joined = self._joined(other, _Sum)
         return super().__add__(other) if joined is None else joined
 
@@ -80,7 +83,8 @@ class _Composed(Composing, Expanded):
             return self._stock_forward(x1, x2, diag=diag, **params)
         draw_features(self, x1.shape[-1])
         refuse_nan_policy(self)
-        (frozen, tensors), one = describe(self, 1, paired=False), x1.new_ones((), dtype=torch.float64)
+        (frozen, tensors) = describe(self, 1, paired=False)
+        one = x1.new_ones((), dtype=torch.float64)
         count = self.num_outputs_per_input(x1, x2)
         composition = Composition(frozen.kernel, partial(expand, frozen.kernel, frozen.names, x1.shape[-1], one), count)
         first = with_tasks(x1, count)
@@ -89,7 +93,11 @@ class _Composed(Composing, Expanded):
         return operator.diagonal() if diag else operator.with_own_points()
 
     def prediction_strategy(
-        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+        self,
+        train_inputs: Sequence[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
     ) -> Any:
         if train_prior_dist.lazy_covariance_matrix.params:
             return super().prediction_strategy(train_inputs, train_prior_dist, train_labels, likelihood)
@@ -110,7 +118,9 @@ class _OnColumns(_Composed):
 
     def __init__(self, base_kernel: Kernel, columns: range | None = None) -> None:
         super().__init__()
-        self.base_kernel, self.columns, self.training = base_kernel, columns, base_kernel.training
+        self.base_kernel = base_kernel
+        self.columns = columns
+        self.training = base_kernel.training
 
     def _stock_forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor | LinearOperator:
         if self.columns is None:

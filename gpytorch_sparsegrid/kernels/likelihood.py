@@ -17,6 +17,12 @@ class NoiselessLikelihood(GaussianLikelihoodBase):
 
     The distributions it returns keep to the fast path whatever GPyTorch's settings are, and their variances
     are not raised to ``gpytorch.settings.min_variance``.
+
+    Example:
+        >>> x = SparseGrid.regular(2, 3).points
+        >>> model = SparseGridGP(x, x.sum(1).sin(), likelihood=NoiselessLikelihood()).eval()
+        >>> torch.allclose(model.likelihood(model(x[:3])).mean, x[:3].sum(1).sin())
+        True
     """
 
     def __init__(self) -> None:

@@ -44,7 +44,7 @@ class Expanded(Kernel):
 
 
 class _Leaf(NamedTuple):
-    kernel: Any
+    kernel: Kernel
     columns: tuple[int, ...]
 
 
@@ -77,7 +77,8 @@ def _monomials(kernel: Any, columns: tuple[int, ...]) -> list[_Monomial]:
     if _is(kernel, kernels.LCMKernel):
         return [monomial for part in kernel.covar_module_list for monomial in _monomials(part, columns)]
     if _is(kernel, kernels.MultitaskKernel):
-        tasks, data = kernel.task_covar_module, _monomials(kernel.data_covar_module, columns)
+        tasks = kernel.task_covar_module
+        data = _monomials(kernel.data_covar_module, columns)
         if kernel.num_tasks == 1:  # which gets no column
             return [_Monomial((task_covariance(tasks)[..., 0, 0], *scales), leaves) for scales, leaves in data]
         return [_Monomial(scales, (_Leaf(tasks, (TASK_COLUMN,)), *leaves)) for scales, leaves in data]

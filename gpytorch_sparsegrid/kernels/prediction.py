@@ -1,6 +1,6 @@
 """Predicting from a posterior that is kept until anything behind it changes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gpytorch
@@ -43,7 +43,7 @@ class PosteriorCache:
     def __reduce__(self) -> tuple:
         return type(None), ()  # the model makes a new one when it next predicts
 
-    def get(self, state: list[Any], x: Tensor, targets: Tensor, build: Callable[[], Posterior]) -> Posterior:
+    def get(self, state: list[object], x: Tensor, targets: Tensor, build: Callable[[], Posterior]) -> Posterior:
         """``build()``, or its last result if the training data and the rest of the ``state`` are as they were."""
         attached = gpytorch.settings.detach_test_caches.off()
         if torch.is_grad_enabled() and (attached or is_tracked(x, targets)):
@@ -64,7 +64,8 @@ def predict(posterior: Posterior, x: Tensor, prior_mean: Tensor) -> tuple[Tensor
     mean = (prior_mean + posterior.mean(x)).to(x.dtype)
     if gpytorch.settings.skip_posterior_variances.on():
         return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
-    x, scale = own_copy(x), x.new_ones((), dtype=torch.float64)
+    x = own_copy(x)
+    scale = x.new_ones((), dtype=torch.float64)
     modes = {"differentiable": torch.is_grad_enabled(), "fast": gpytorch.settings.fast_pred_var.on()}
     return mean, PosteriorOperator(x, x, scale, posterior=posterior, **modes)
 
@@ -77,7 +78,7 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
 
     def __init__(
         self,
-        train_inputs: Any,
+        train_inputs: Sequence[Tensor],
         train_prior_dist: MultivariateNormal,
         train_labels: Tensor,
         likelihood: Likelihood,
@@ -85,8 +86,10 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
     ) -> None:
         # The base class would add the noise to a lazy kernel, which is of no use here.
         self._train_shape = train_prior_dist.event_shape
-        self.train_inputs, self.train_prior_dist = train_inputs, train_prior_dist
-        self.train_labels, self.likelihood = train_labels, likelihood
+        self.train_inputs = train_inputs
+        self.train_prior_dist = train_prior_dist
+        self.train_labels = train_labels
+        self.likelihood = likelihood
         self._mean = train_prior_dist.loc
         self._to_points = to_points
         self._points = to_points(distinct_batches(train_prior_dist.lazy_covariance_matrix.x1))
@@ -128,9 +131,9 @@ class SparseGridPredictionStrategy(DefaultPredictionStrategy):
 
     def get_fantasy_strategy(
         self,
-        inputs: Any,
+        inputs: Sequence[Tensor],
         targets: Tensor,
-        full_inputs: Any,
+        full_inputs: Sequence[Tensor],
         full_targets: Tensor,
         full_output: MultivariateNormal,
         **kwargs: Any,

@@ -6,7 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, SpectralMixtureKernel
+from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -183,7 +185,11 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         return evaluated
 
     def prediction_strategy(
-        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+        self,
+        train_inputs: Sequence[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
     ) -> Any:
         to_points = design_of(self.grid).coordinates
         return SparseGridPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood, to_points)

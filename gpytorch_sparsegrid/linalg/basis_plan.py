@@ -63,7 +63,9 @@ def basis_plan(index_set: IndexSet, device: torch.device) -> BasisPlan:
 
     by_kind = np.argsort(kind, kind="stable")
     points_by_kind = np.argsort(kind.astype(np.int16)[rank], kind="stable")
-    blocks, matrices, start = [], [], 0
+    blocks = []
+    matrices = []
+    start = 0
     for same_kind in np.split(by_kind, np.flatnonzero(np.diff(kind[by_kind])) + 1):
         for members in np.array_split(same_kind, -(-len(same_kind) // _BLOCK_PARENTS)):
             points = points_by_kind[start : start + children[members].sum()]

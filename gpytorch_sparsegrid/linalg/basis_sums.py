@@ -52,7 +52,8 @@ def _products(
 
 def basis_values(index_set: IndexSet, psi: Tensor, points: Tensor | None = None) -> Tensor:
     """``... x N x P``: every basis function at a few points, or those of the ``... x r`` design ``points``."""
-    (centre, ratios), paths = _ratios(index_set, psi), index_set.cached(factor_paths, psi.device)
+    (centre, ratios) = _ratios(index_set, psi)
+    paths = index_set.cached(factor_paths, psi.device)
     if points is None:
         return _products(centre, ratios, paths)
     shape = (*broadcast(points.shape[:-1], ratios.shape[:-2]), -1, ratios.shape[-1])
@@ -96,7 +97,8 @@ def basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> Tensor:
         if not is_tracked(coefficients, psi) and native.suits_basis_sum(index_set, coefficients, psi):
             return fold_batch(partial(compiled, coefficients), coefficients.shape[:-2], psi.flatten(-3, -2)).mT
         plan = index_set.cached(basis_plan, psi.device)
-        batch, columns = coefficients.shape[:-2], coefficients.shape[-1]
+        batch = coefficients.shape[:-2]
+        columns = coefficients.shape[-1]
         pieces = take_rows(pad(coefficients, (0, 0, 0, 1)), plan.points).split(plan.sizes, -2)
         matrices = [
             piece.mT.reshape(*batch, -1, len(block.grandparents))

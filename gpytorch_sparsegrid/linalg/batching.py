@@ -44,7 +44,8 @@ def fold_batch(function: Callable[[Tensor], Tensor], batch_shape: Sequence[int],
     folded = [axis for axis, size in enumerate(own) if size == 1]
     places = list(range(-len(folded) - 1, -1))
     moved = vectors.expand(*full, *vectors.shape[-2:]).movedim(folded, places)
-    kept, columns = moved.shape[: -len(folded) - 2], moved.shape[-len(folded) - 1 :]
+    kept = moved.shape[: -len(folded) - 2]
+    columns = moved.shape[-len(folded) - 1 :]
     result = function(moved.reshape(*batch_shape, vectors.shape[-2], math.prod(columns)))
     return result.reshape(*kept, result.shape[-2], *columns).movedim(places, folded)
 

@@ -55,11 +55,13 @@ def _padded_tails(tail: np.ndarray) -> np.ndarray:
     """Merge rare lengths into the next longer one while that wastes less than another product would cost."""
     counts = np.bincount(tail)
     padded = np.arange(len(counts))
-    longest, waste = len(counts) - 1, 0
+    longest = len(counts) - 1
+    waste = 0
     for length in np.flatnonzero(counts)[::-1]:
         waste += counts[length] * (longest - length)
         if waste > 4096:
-            longest, waste = length, 0
+            longest = length
+            waste = 0
         padded[length] = longest
     return padded[tail]
 
@@ -74,16 +76,21 @@ def _block_columns(per_axis: np.ndarray, tail: int) -> int:
 
 def stage_fibres(index_set: IndexSet, stage: int) -> tuple[np.ndarray, ...]:
     """For each point from depth ``stage`` on, its fibre and its node in it; for each fibre, its head and axis."""
-    start, size = index_set.starts[stage], len(index_set)
-    first, head = np.zeros(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
-    node, axis = index_set.node, index_set.axis
+    start = index_set.starts[stage]
+    size = len(index_set)
+    first = np.zeros(size, dtype=np.int64)
+    head = np.zeros(size, dtype=np.int64)
+    node = index_set.node
+    axis = index_set.axis
     layer = index_set.layer(stage)
     first[layer] = np.arange(layer.start, layer.stop) - node[layer] + 1
     head[layer] = index_set.parent[layer]
     for depth in range(stage + 1, index_set.max_depth + 1):
         layer = index_set.layer(depth)
-        parent, code = index_set.parent[layer], index_set.code[layer]
-        node[layer], axis[layer] = node[parent], axis[parent]
+        parent = index_set.parent[layer]
+        code = index_set.code[layer]
+        node[layer] = node[parent]
+        axis[layer] = axis[parent]
         opens = node[layer] == 1
         # A fibre's first point is its own `first`, and only it needs the head.
         found = index_set.child(np.where(opens, head[parent], first[parent]), code)
@@ -99,7 +106,9 @@ def _layout(
 ) -> tuple[list[Group], np.ndarray]:
     """Group the fibres, adding to ``entries``. Also gives each one's start in the input and output, and its step."""
     places = np.zeros((3, len(tails)), dtype=np.int32)
-    groups, read, write = [], 0, 0
+    groups = []
+    read = 0
+    write = 0
     for tail in np.flatnonzero(np.bincount(tails)).tolist():
         members = np.flatnonzero(tails == tail)
         members = members[np.argsort(axis[members].astype(np.int16), kind="stable")]
@@ -129,8 +138,10 @@ def _gather_table(positions: np.ndarray, device: torch.device) -> Tensor:
 
 
 def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
-    position, previous_size = np.arange(len(index_set), dtype=np.int32), len(index_set)
-    stages, entries = [], [np.zeros(0, dtype=np.int64)]
+    position = np.arange(len(index_set), dtype=np.int32)
+    previous_size = len(index_set)
+    stages = []
+    entries = [np.zeros(0, dtype=np.int64)]
     for depth in range(index_set.max_depth + 1):
         layer = index_set.layer(depth)
         if depth < index_set.max_depth:
@@ -139,9 +150,12 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
                 _padded_tails(np.bincount(fibre)), head, axis, index_set.width, entries
             )
         else:
-            groups, (fibre, node, head, read, write, step) = [], np.zeros((6, 0), dtype=np.int32)
+            groups = []
+            (fibre, node, head, read, write, step) = np.zeros((6, 0), dtype=np.int32)
         output_size = sum(group.blocks * group.tail * group.columns for group in groups)
-        finished, heads, offset = position[layer].copy(), position[head], node * step[fibre]
+        finished = position[layer].copy()
+        heads = position[head]
+        offset = node * step[fibre]
         # Padding reads any entry: the factors are triangular, so it reaches only outputs that nothing reads.
         source = np.zeros(output_size + sum(group.blocks * group.columns for group in groups), dtype=np.int32)
         source[read] = heads
@@ -161,5 +175,6 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
                 heads=from_host(heads.astype(np.int64), device),
             )
         )
-        position[layer.stop :], previous_size = (write - step)[fibre] + offset, output_size
+        position[layer.stop :] = (write - step)[fibre] + offset
+        previous_size = output_size
     return SweepPlan(stages, from_host(np.concatenate(entries), device), Workspace())

@@ -29,7 +29,10 @@ class Gram(ABC):
     """``weights`` is ``... x N x 1`` and ``columns`` is ``... x r``, both with the whole batch shape."""
 
     def __init__(self, factors: Factors, weights: Tensor, columns: Tensor) -> None:
-        self._factors, self._index_set, self._weights, self._columns = factors, factors.index_set, weights, columns
+        self._factors = factors
+        self._index_set = factors.index_set
+        self._weights = weights
+        self._columns = columns
 
     @abstractmethod
     def lower_triangle(self) -> Tensor:
@@ -47,7 +50,8 @@ class SweptGram(Gram):
         return values.gather(-2, self._columns[..., None].expand(*self._columns.shape, values.shape[-1]))
 
     def _matrix(self) -> Tensor:
-        sweep, weights = self._factors.colour, self._weights
+        sweep = self._factors.colour
+        weights = self._weights
 
         def for_chunk(columns: Tensor) -> Tensor:
             units = weights.new_zeros(*weights.shape[:-1], columns.shape[-1]).scatter_(-2, columns, 1)
@@ -68,7 +72,8 @@ class MomentGram(Gram):
         super().__init__(factors, weights, columns)
         self._paths = self._index_set.cached(_closed_paths, columns.device)[columns.reshape(-1, columns.shape[-1])]
         nodes = 1 + int(((self._paths & NODE_MASK) * (self._paths != PATH_END)).max())
-        lower, first = factors.lower, factors.lower[..., :1]
+        lower = factors.lower
+        first = lower[..., :1]
         self._moments = Sweep(self._index_set, lower * first).transposed(weights).reshape(len(self._paths), -1)
         used = lower[..., :nodes].mT
         pairs = (used / torch.where(factors.used[:, :, None], first, 1).mT).unsqueeze(-2) * used.unsqueeze(-3)
@@ -129,29 +134,36 @@ def _child_tensors(index_set: IndexSet, device: torch.device) -> list[Tensor]:
 
 def _walk(index_set: IndexSet, paths: Tensor, moments: Tensor, products: Tensor, rows: Tensor) -> Tensor:
     """Some rows of the lower triangles. All pairs of paths go down the tree together, one dimension at a step."""
-    (parent_row, children), (_, rank, depth) = index_set.cached(_child_tensors, paths.device), paths.shape
-    codes, total = paths.flatten().long(), moments.new_zeros(len(rows) * rank)
+    (parent_row, children) = index_set.cached(_child_tensors, paths.device)
+    (_, rank, depth) = paths.shape
+    codes = paths.flatten().long()
+    total = moments.new_zeros(len(rows) * rank)
     row, column = (torch.arange(rank, device=rows.device) <= rows[:, None] % rank).nonzero().T
-    entry, one = row * rank + column, rows[row] * depth
-    other, point, weight = (rows[row] // rank * rank + column) * depth, torch.zeros_like(row), total.new_ones(len(row))
+    entry = row * rank + column
+    one = rows[row] * depth
+    other = (rows[row] // rank * rank + column) * depth
+    point = torch.zeros_like(row)
+    weight = total.new_ones(len(row))
     while len(entry):
-        member, axis = one // (rank * depth), torch.minimum(codes[one], codes[other]) >> NODE_BITS
+        member = one // (rank * depth)
+        axis = torch.minimum(codes[one], codes[other]) >> NODE_BITS
         done = axis == PATH_END >> NODE_BITS
         total = total.index_add(0, entry[done], weight[done] * moments[member[done], point[done]])
         a, b = (torch.where(codes[at] >> NODE_BITS == axis, codes[at] & NODE_MASK, 0) for at in (one, other))
-        axis, lowest = axis.clamp_max(index_set.dim - 1), torch.maximum(a, b)
+        axis = axis.clamp_max(index_set.dim - 1)
+        lowest = torch.maximum(a, b)
         start, end = (children[parent_row[point].long(), axis + step] for step in (0, 1))
         shared = (a > 0) & (b > 0)
         count = (end - start - lowest + 1).clamp_min(0)
         count = torch.where(shared, count, count.clamp_max(1)) * ~done
         source = torch.repeat_interleave(count)
         node = torch.arange(len(source), device=rows.device) + (lowest + count - count.cumsum(0))[source]
-        a, b, shared = a[source], b[source], shared[source]
+        a = a[source]
+        b = b[source]
+        shared = shared[source]
         weight = weight[source] * torch.where(shared, products[member[source], axis[source], a, b, node], 1)
-        entry, one, other, point = (
-            entry[source],
-            one[source] + (a > 0),
-            other[source] + (b > 0),
-            start[source] + node - 1,
-        )
+        entry = entry[source]
+        one = one[source] + (a > 0)
+        other = other[source] + (b > 0)
+        point = start[source] + node - 1
     return total.view(len(rows), rank)

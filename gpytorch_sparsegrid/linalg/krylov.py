@@ -69,7 +69,8 @@ def log_quadrature(iteration: Iteration) -> Tensor:
     """``... x C``: ``bᵀ log(A) b / bᵀb`` for each right-hand side, from the Lanczos matrix that CG builds."""
     if not iteration.steps:
         return torch.zeros_like(iteration.squares[..., 0, :])
-    steps, momenta = torch.cat(iteration.steps, -2).mT, torch.cat(iteration.momenta, -2).mT
+    steps = torch.cat(iteration.steps, -2).mT
+    momenta = torch.cat(iteration.momenta, -2).mT
     active = steps != 0
     # The Lanczos matrix is B Bᵀ with B bidiagonal; past convergence it is the identity.
     diagonal = torch.where(active, steps, 1).rsqrt()

@@ -17,14 +17,17 @@ from .workspace import workspace
 
 extension: Any
 try:
-    extension, _absence = importlib.import_module("._compiled", __package__), ""
+    extension = importlib.import_module("._compiled", __package__)
+    _absence = ""
 except ImportError as error:
-    extension, _absence = None, str(error)
+    extension = None
+    _absence = str(error)
 
 _LARGE = 50_000  # points, from which its absence is worth a warning
 _WORK_PER_THREAD = 2**17  # multiplications, below which waking a thread costs more than it saves
 # Matrix products win where each loaded number can be used this many times over.
-_LONGEST_FIBRES, _MOST_BASIS_COLUMNS = 512, 4
+_LONGEST_FIBRES = 512
+_MOST_BASIS_COLUMNS = 4
 
 
 def serves(size: int, *tensors: Tensor) -> bool:
@@ -33,7 +36,8 @@ def serves(size: int, *tensors: Tensor) -> bool:
     if not all(type(t) is Tensor and t.is_cpu and t.dtype == torch.float64 and t.numel() for t in tensors):
         return False
     if _absence and size >= _LARGE:
-        cause, _absence = _absence, ""
+        cause = _absence
+        _absence = ""
         warn(
             f"The compiled back end is missing ({cause}), so CPU work takes the slower PyTorch path. Install a C++ "
             "compiler, and then this package again with pip's --no-cache-dir --force-reinstall --no-deps.",
@@ -70,8 +74,10 @@ class NativeSweeps:
     most_columns = None
 
     def __init__(self, index_set: IndexSet, factors: Tensor) -> None:
-        self._table, self._workspace = index_set.cached(fibre_table), index_set.cached(workspace)
-        self._size, self._factors = len(index_set), _plain(factors)
+        self._table = index_set.cached(fibre_table)
+        self._workspace = index_set.cached(workspace)
+        self._size = len(index_set)
+        self._factors = _plain(factors)
         self._shape = (len(factors), index_set.dim, index_set.width, index_set.width)
 
     @staticmethod
@@ -101,8 +107,12 @@ class NativeSweeps:
         output: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """``mode`` is the ``Mode`` of sweep.h."""
-        table, size, (batch, dim, width, _), columns = self._table, self._size, self._shape, vectors.shape[-1]
-        vectors, entries = _plain(vectors), len(table.positions)
+        table = self._table
+        size = self._size
+        (batch, dim, width, _) = self._shape
+        columns = vectors.shape[-1]
+        vectors = _plain(vectors)
+        entries = len(table.positions)
         output = self._empty(vectors, size) if output is None else output
         if not columns or not entries:
             output.copy_(vectors if scale is None else scale * vectors)
@@ -131,11 +141,16 @@ def suits_basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> b
 
 def basis_sum(index_set: IndexSet, coefficients: Tensor, ratios: Tensor) -> Tensor:
     """``batch x columns x P`` from ``batch x N x columns`` coefficients and ``batch x (d width) x P`` ratios."""
-    tree, size, factors = index_set.cached(tree_table), len(index_set), index_set.dim * index_set.width
-    (batch, _, columns), points = coefficients.shape, ratios.shape[-1]
-    coefficients, ratios = _plain(coefficients), _plain(ratios)
+    tree = index_set.cached(tree_table)
+    size = len(index_set)
+    factors = index_set.dim * index_set.width
+    (batch, _, columns) = coefficients.shape
+    points = ratios.shape[-1]
+    coefficients = _plain(coefficients)
+    ratios = _plain(ratios)
     threads = threads_for(batch * size * columns * -(-points // extension.POINTS))
-    output, scratch = ratios.new_empty(batch, columns, points), ratios.new_empty(threads, factors, extension.POINTS)
+    output = ratios.new_empty(batch, columns, points)
+    scratch = ratios.new_empty(threads, factors, extension.POINTS)
     extension.basis_sum(
         tree.first_child.ctypes.data,
         tree.factor.ctypes.data,
@@ -150,9 +165,11 @@ def basis_sum(index_set: IndexSet, coefficients: Tensor, ratios: Tensor) -> Tens
 
 def column_sums(x: Tensor, y: Tensor, x_factor: Tensor | None = None, y_factor: Tensor | None = None) -> Tensor:
     """``... x 1 x columns``, as columns.h describes. The factors have that shape too."""
-    x, y = _plain(x), _plain(y) if y_factor is None else y
+    x = _plain(x)
+    y = _plain(y) if y_factor is None else y
     *batch, size, columns = y.shape
-    threads, small = threads_for(y.numel()), (*batch, 1, columns)
+    threads = threads_for(y.numel())
+    small = (*batch, 1, columns)
     sums = y.new_zeros(threads, *small)
     pointers = address(x, *y.shape), address(y, *y.shape), address(x_factor, *small), address(y_factor, *small)
     if (x_factor is None) != (y_factor is None):
@@ -163,7 +180,8 @@ def column_sums(x: Tensor, y: Tensor, x_factor: Tensor | None = None, y_factor: 
 
 def reorder(index_set: IndexSet, order: np.ndarray, values: Tensor) -> Tensor:
     """``values[..., order, :]``, for an ``order`` from :func:`checked_table`."""
-    values, (*batch, size, columns) = _plain(values), values.shape
+    values = _plain(values)
+    *batch, size, columns = values.shape
     if order.shape != (size,) or size != len(index_set) or order.dtype != np.int32 or order.flags.writeable:
         raise ValueError("The compiled back end needs a checked table with one entry for each row.")
     output = index_set.cached(workspace).empty(values, values.shape)
@@ -176,7 +194,8 @@ def gram(
     index_set: IndexSet, paths: Tensor, moments: Tensor, products: Tensor, weights: Tensor | None = None
 ) -> tuple[Tensor, ...]:
     """The twin of ``gram._walk``: the lower triangle or, given symmetric ``weights``, the adjoint."""
-    (batch, rank, depth), (_, dim, nodes, _, width) = paths.shape, products.shape
+    (batch, rank, depth) = paths.shape
+    (_, dim, nodes, _, width) = products.shape
     if (dim, width) != (index_set.dim, index_set.width):
         raise ValueError("The products of a Gram matrix do not fit the design.")
     codes = paths[paths != PATH_END]
@@ -184,8 +203,10 @@ def gram(
         (codes < 0) | (codes >> NODE_BITS >= dim) | (codes & NODE_MASK >= nodes)
     ).any():
         raise ValueError("The paths of a Gram matrix point outside its tables.")
-    table, threads = index_set.cached(child_table), threads_for(16 * batch * rank**2)
-    moments, products = _plain(moments), _plain(products)
+    table = index_set.cached(child_table)
+    threads = threads_for(16 * batch * rank**2)
+    moments = _plain(moments)
+    products = _plain(products)
     matrix = index_set.cached(workspace).empty(moments, (batch, rank, rank)) if weights is None else _plain(weights)
     sums = [None if weights is None else part.new_zeros(threads, *part.shape) for part in (moments, products)]
     extension.gram(

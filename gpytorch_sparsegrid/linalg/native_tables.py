@@ -43,9 +43,11 @@ def fibre_table(index_set: IndexSet) -> FibreTable:
     starts = np.empty_like(lengths)
     starts[order] = np.cumsum(lengths[order]) - lengths[order]
 
-    positions, first = np.full(lengths.sum(), -1, dtype=np.int32), 0
+    positions = np.full(lengths.sum(), -1, dtype=np.int32)
+    first = 0
     for stage, (fibre, node, head, _) in enumerate(stages, 1):
-        own, first = starts[first : first + len(head)], first + len(head)
+        own = starts[first : first + len(head)]
+        first = first + len(head)
         positions[own] = head
         positions[own[fibre] + node] = np.arange(index_set.starts[stage], len(index_set))
     edges = np.flatnonzero(np.diff(kinds[order], prepend=-1))
@@ -81,9 +83,11 @@ class ChildTable(NamedTuple):
 
 
 def child_table(index_set: IndexSet) -> ChildTable:
-    size, first_child = len(index_set), index_set.cached(tree_table).first_child
+    size = len(index_set)
+    first_child = index_set.cached(tree_table).first_child
     is_parent = np.diff(first_child) > 0
-    parent_row, columns = np.cumsum(is_parent) * is_parent, index_set.dim + 1
+    parent_row = np.cumsum(is_parent) * is_parent
+    columns = index_set.dim + 1
     places = parent_row[index_set.parent[1:]] * columns + index_set.axis[1:] + 1
     counts = np.bincount(places, minlength=(1 + is_parent.sum()) * columns).reshape(-1, columns)
     checked_table(counts, index_set.width)

@@ -21,7 +21,8 @@ class Sweep:
     """
 
     def __init__(self, index_set: IndexSet, factors: Tensor) -> None:
-        self._index_set, self._batch_shape = index_set, factors.shape[:-3]
+        self._index_set = index_set
+        self._batch_shape = factors.shape[:-3]
         self._factors = factors.reshape(-1, *factors.shape[-3:])
         constant = self._factors.detach()
         self._backend = (NativeSweeps if NativeSweeps.suits(index_set, constant) else TorchSweeps)(index_set, constant)
@@ -39,7 +40,8 @@ class Sweep:
         return self._backend.normal(*members).view(vectors.shape)
 
     def _apply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        members, most = vectors.reshape(len(self._factors), *vectors.shape[-2:]), self._backend.most_columns
+        members = vectors.reshape(len(self._factors), *vectors.shape[-2:])
+        most = self._backend.most_columns
         arguments = (self._index_set, self._backend, transposed, self._factors)
         if not is_tracked(self._factors, vectors) and (most is None or members.shape[-1] <= most):
             return (self._backend.transposed if transposed else self._backend.forward)(members)[0].view(vectors.shape)
@@ -55,7 +57,9 @@ class _Pass(torch.autograd.Function):
     def forward(
         ctx: Any, index_set: IndexSet, backend: Any, transposed: bool, factors: Tensor, vectors: Tensor
     ) -> Tensor:
-        ctx.index_set, ctx.backend, ctx.transposed = index_set, backend, transposed
+        ctx.index_set = index_set
+        ctx.backend = backend
+        ctx.transposed = transposed
         recorded: Sequence[Tensor] = ()
         if transposed:
             result, _ = backend.transposed(vectors)
@@ -66,7 +70,9 @@ class _Pass(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, None, Tensor | None, Tensor]:
-        index_set, backend, (factors, vectors, *recorded) = ctx.index_set, ctx.backend, ctx.saved_tensors
+        index_set = ctx.index_set
+        backend = ctx.backend
+        (factors, vectors, *recorded) = ctx.saved_tensors
         by_factors = None
         if not ctx.needs_input_grad[3] or not index_set.max_depth or torch.is_grad_enabled():
             by_vectors = _Pass.apply(index_set, backend, not ctx.transposed, factors, gradient)

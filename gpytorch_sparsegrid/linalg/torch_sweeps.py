@@ -17,7 +17,8 @@ class TorchSweeps:
     """Sweeps with ``batch x d x width x width`` factors, in buffers of their own and unseen by autograd."""
 
     def __init__(self, index_set: IndexSet, factors: Tensor) -> None:
-        self._plan, self._shape = index_set.cached(sweep_plan, factors.device), factors.shape
+        self._plan = index_set.cached(sweep_plan, factors.device)
+        self._shape = factors.shape
         self._entries = take_rows(factors.reshape(len(factors), -1, 1), self._plan.entries)
         # Few enough columns for a pass's buffers to stay in the cache, and with the allocator between passes.
         self.most_columns = max(8, per_chunk(len(factors) * len(index_set), 2 * IN_CACHE)) if factors.is_cpu else None
@@ -28,11 +29,13 @@ class TorchSweeps:
     def forward(self, vectors: Tensor, record: bool = False) -> tuple[Tensor, Sequence[Tensor]]:
         """The product and, if ``record``, the fibres that each stage read. One allocation serves all stages."""
         stages = self._plan.stages
-        sizes, longest = [len(stage.source) for stage in stages], max(stage.output_size for stage in stages)
+        sizes = [len(stage.source) for stage in stages]
+        longest = max(stage.output_size for stage in stages)
         workspace = self._empty(vectors, longest + (sum(sizes) if record else max(sizes)))
         starts = accumulate([longest, *(size * record for size in sizes)])
         gathered = [workspace[:, start : start + size] for start, size in zip(starts, sizes, strict=False)]
-        result, state = self._empty(vectors, vectors.shape[1]), vectors.contiguous()
+        result = self._empty(vectors, vectors.shape[1])
+        state = vectors.contiguous()
         for stage, inputs in zip(stages, gathered, strict=True):
             _gather(state, stage.finished, result[:, stage.layer])
             _gather(state, stage.source, inputs)
@@ -73,7 +76,9 @@ class TorchSweeps:
 def traced_sweep(index_set: IndexSet, factors: Tensor, vectors: Tensor) -> Tensor:
     """The product in operations that autograd can follow, for higher derivatives."""
     plan = index_set.cached(sweep_plan, factors.device)
-    entries, state, finished = take_rows(factors.tril().reshape(len(factors), -1, 1), plan.entries), vectors, []
+    entries = take_rows(factors.tril().reshape(len(factors), -1, 1), plan.entries)
+    state = vectors
+    finished = []
     for stage in plan.stages:
         finished.append(state[:, stage.finished])
         unused = state.new_empty(len(state), stage.output_size, state.shape[-1])
@@ -96,7 +101,8 @@ def _groups(stage: Stage, entries: Tensor, inputs: Tensor, outputs: Tensor) -> I
 
 
 def _view(buffer: Tensor, start: int, blocks: int, rows: int, columns: int) -> Tensor:
-    shape, strides = (len(buffer), blocks, rows, columns), (buffer.stride(0), rows * columns, columns, 1)
+    shape = (len(buffer), blocks, rows, columns)
+    strides = (buffer.stride(0), rows * columns, columns, 1)
     lone = len(buffer) == 1
     return buffer.as_strided(shape[lone:], strides[lone:], buffer.storage_offset() + start)
 
@@ -118,9 +124,11 @@ def _gather(values: Tensor, index: Tensor, out: Tensor) -> None:
     if len(values) > 1:
         out.copy_(values.index_select(1, index))
         return
-    values, out = _packed(values), _packed(out)
+    values = _packed(values)
+    out = _packed(out)
     if index.dtype == torch.int64 and values.dim() == 1 and (rows := torch.get_num_threads()) > 1:
         dealt = len(index) - len(index) % rows
         torch.gather(values.expand(rows, -1), 1, index[:dealt].view(rows, -1), out=out[:dealt].view(rows, -1))
-        index, out = index[dealt:], out[dealt:]
+        index = index[dealt:]
+        out = out[dealt:]
     torch.index_select(values, 0, index, out=out)

@@ -60,7 +60,8 @@ class _Reorder(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rows: Rows, values: Tensor, to_slots: bool) -> Tensor:
-        ctx.rows, ctx.to_slots = rows, to_slots
+        ctx.rows = rows
+        ctx.to_slots = to_slots
         return _reordered(rows, values, to_slots)
 
     @staticmethod

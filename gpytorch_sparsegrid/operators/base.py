@@ -28,7 +28,7 @@ class StructuredOperator(LinearOperator):
         check_matmul_shapes(self.shape, other.shape)
         return self._matmul(other)
 
-    def mul(self, other: Any) -> LinearOperator:
+    def mul(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         # The base class multiplies densely if the constant has batches that the operator lacks.
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
             return self._mul_constant(other[..., 0, 0])

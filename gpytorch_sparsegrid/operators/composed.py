@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -26,7 +26,7 @@ from .sums import SolvedSum, is_summand
 class Composition:
     """A tree of kernels, frozen. Derivatives flow through the tensors that ``expand`` is given."""
 
-    kernel: Any
+    kernel: Kernel
     expand: Callable[[Sequence[Tensor]], list[Term]]
     num_tasks: int
 
@@ -63,7 +63,8 @@ class ComposedOperator(SelfSolving, PointwiseOperator):
         return prior_pairs(self._unscaled_terms(), self.x1, self.x2)
 
     def _product(self, rhs: Tensor) -> Tensor:
-        vectors, terms = as_columns(self, rhs), self.terms()
+        vectors = as_columns(self, rhs)
+        terms = self.terms()
         if any(term.others for term in terms):
             check_dense(self.shape, self._dense_remedy)
         product = total(self._term_product(term, vectors) for term in terms)
@@ -83,7 +84,7 @@ class ComposedOperator(SelfSolving, PointwiseOperator):
         product = ProductOperator.of(term.function, first, second, term.scale) @ weighted
         return (left.unsqueeze(-1) * product.unflatten(-1, (left.shape[-1], -1))).sum(-2)
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if is_summand(other) and self.is_square and same_points(self.x1.detach(), self.x2.detach()):
             return _WithNoise(self) + other
         return super().__add__(other)

@@ -30,7 +30,8 @@ def log_density(operator: LinearOperator, deviations: Tensor, present: Tensor | 
         if isinstance(operator, IndependentOutputsOperator) and deviations.isnan().any():
             present = ~deviations.isnan()
         return log_density(operator.base_linear_op, deviations, present).sum(-1)
-    operator, columns = operator.evaluate_kernel(), deviations.unsqueeze(-1)
+    operator = operator.evaluate_kernel()
+    columns = deviations.unsqueeze(-1)
     if isinstance(operator, ProductOperator):
         operator = operator._factorable()
     if isinstance(operator, SelfSolving):
@@ -38,7 +39,8 @@ def log_density(operator: LinearOperator, deviations: Tensor, present: Tensor | 
         quadratic, logdet = operator._inv_quad_logdet(solver, columns, logdet=True, reduce=True)
         count = solver.rank
     else:
-        count, batch = operator.shape[-1], broadcast(operator.batch_shape, columns.shape[:-2])
+        count = operator.shape[-1]
+        batch = broadcast(operator.batch_shape, columns.shape[:-2])
         operator = operator if operator.batch_shape == batch else operator.expand(*batch, count, count)
         quadratic, logdet = operator.inv_quad_logdet(columns.expand(*batch, count, 1), logdet=True)
     return -0.5 * (quadratic + logdet + count * math.log(2 * math.pi)).to(quadratic.dtype)
@@ -57,7 +59,7 @@ class IndependentOutputsOperator(BlockInterleavedLinearOperator):
     def _diagonal(self) -> Tensor:
         return self.base_linear_op._diagonal().mT.flatten(-2)  # the base class fails on an empty batch
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator):
             return super().__add__(other)
         noise = other.diagonal().unflatten(-1, (-1, self.num_blocks)).mT

@@ -29,7 +29,10 @@ class PointwiseOperator(StructuredOperator):
 
     def __init__(self, x1: Tensor, x2: Tensor, scale: Tensor, *tensors: Tensor, **options: Any) -> None:
         super().__init__(x1, x2, scale, *tensors, **options)
-        self.x1, self.x2, self.scale, self.tensors = x1, x2, scale, tensors
+        self.x1 = x1
+        self.x2 = x2
+        self.scale = scale
+        self.tensors = tensors
 
     @abstractmethod
     def _function_batch(self) -> torch.Size:
@@ -59,7 +62,7 @@ class PointwiseOperator(StructuredOperator):
         """The same with copies of the points, so that it is still right after the caller has edited them."""
         return self._map_points(kept)
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         # The base class would update a root of this matrix, which nothing may ever ask for.
         is_root = isinstance(other, RootLinearOperator) and not isinstance(other, DiagLinearOperator)
         return SumLinearOperator(self, other) if is_root else super().__add__(other)

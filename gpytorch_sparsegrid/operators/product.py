@@ -89,7 +89,7 @@ class ProductOperator(PointwiseOperator):
         rows = self._symmetric_rows()
         return self if rows is None else self.on_rows(rows)
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         noisy = isinstance(other, DiagLinearOperator) and self._is_symmetric()
         return self._factorable() + other if noisy else super().__add__(other)
 

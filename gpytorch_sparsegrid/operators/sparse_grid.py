@@ -34,6 +34,14 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
     or with missing, extra or repeated rows they are dense. Adding a diagonal gives another such operator, whose
     solves are iterative and whose determinant is estimated once it is too large for dense Cholesky. All arithmetic
     is in float64. Get one from a kernel: the constructor is not public.
+
+    Example:
+        >>> from gpytorch.kernels import MaternKernel
+        >>> grid = SparseGrid.regular(5, 3)
+        >>> operator = SparseGridKernel(MaternKernel(), grid)(grid.points).evaluate_kernel()
+        >>> y = grid.points.sum(1)
+        >>> torch.allclose(operator @ operator.solve(y), y)
+        True
     """
 
     def _solver(self, for_likelihood: bool = False, present: Tensor | None = None) -> Solver:
@@ -46,10 +54,11 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
         return self
 
     def _mul_constant(self, other: Tensor) -> Self:
-        factor, noise = other.double(), self._noise
+        factor = other.double()
+        noise = self._noise
         return self._with(self._matrices.scale * factor, None if noise is None else noise * factor[..., None])
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator):
             return DesignSum(self) + other if is_summand(other) else super().__add__(other)
         if other.shape[-1] != self.shape[-1]:

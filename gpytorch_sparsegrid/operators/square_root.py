@@ -15,8 +15,10 @@ class SweepOperator(DesignOperator):
     """``L`` or, with ``inverse=True``, ``L⁻¹``; with ``transposed=True`` their transposes. In row order."""
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        solver, options = self._product_solver(), self._kwargs
-        factors, deviation = solver.kernel.factors, solver.centre_variance.sqrt()
+        solver = self._product_solver()
+        options = self._kwargs
+        factors = solver.kernel.factors
+        deviation = solver.centre_variance.sqrt()
         sweep, scale = (factors.whiten, 1 / deviation) if options["inverse"] else (factors.colour, deviation)
         vectors = solver.sum_into_slots(as_columns(self, rhs))
         product = sweep.transposed(vectors) if options["transposed"] else sweep(vectors)

@@ -25,14 +25,15 @@ from .design import DesignOperator, evaluated_training
 from .fallbacks import COMPOSE, announce_dense
 
 
-def is_summand(other: Any) -> bool:
+def is_summand(other: Tensor | LinearOperator | float) -> bool:
     return isinstance(other, Tensor | LinearOperator) and not isinstance(other, ZeroLinearOperator) and other.dim() > 1
 
 
 def _low_rank_root(operator: Any) -> Tensor | None:
     """``U`` with ``operator = U Uᵀ``, if its structure shows one with fewer columns than rows."""
     if isinstance(operator, ConstantMulLinearOperator):
-        root, constant = _low_rank_root(operator.base_linear_op), operator.expanded_constant
+        root = _low_rank_root(operator.base_linear_op)
+        constant = operator.expanded_constant
         return None if root is None or (constant <= 0).any() else root * constant.sqrt()
     if isinstance(operator, RootLinearOperator) and operator.root.shape[-1] < operator.shape[-1]:
         return operator.root.to_dense()
@@ -54,7 +55,7 @@ class SolvedSum(SelfSolving, SumLinearOperator):
     def _product(self, rhs: Tensor) -> Tensor:
         return total(part.matmul(rhs) for part in self.linear_ops)
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if not is_summand(other):
             return self if isinstance(other, ZeroLinearOperator) else LinearOperator.__add__(self, other)
         if (root := _low_rank_root(other)) is not None:

@@ -86,7 +86,9 @@ class LowRankSolution(Solution):
     """``inner`` has solved for the ``rank`` columns of the root, and then for the vectors."""
 
     def __init__(self, inner: Solution, rank: int) -> None:
-        self.inner, self._rank, self.differentiable = inner, rank, torch.is_grad_enabled()
+        self.inner = inner
+        self._rank = rank
+        self.differentiable = torch.is_grad_enabled()
 
     @cached_part
     def _gram(self) -> Tensor:

@@ -116,7 +116,9 @@ class MultitaskSolver(Solver["MultitaskSolution"]):
 
 class MultitaskSolution(Solution):
     def __init__(self, solver: MultitaskSolver, mixed: Tensor, inner: Solution) -> None:
-        self._solver, self._mixed, self.inner = solver, mixed, inner
+        self._solver = solver
+        self._mixed = mixed
+        self.inner = inner
 
     def weights(self) -> Tensor:
         return torch.einsum("...snc,ts->...ntc", self.inner.weights(), self._solver.mixing).flatten(-3, -2)
@@ -128,7 +130,8 @@ class MultitaskSolution(Solution):
         # The derivative is -αᵀ dA α, of which the batch has the part within each task.
         tasks, noise = self._solver.mixed
         with torch.no_grad():
-            weights, scales = self.inner.weights(), tasks.diagonal()
+            weights = self.inner.weights()
+            scales = tasks.diagonal()
             smooth = (self._mixed - weights) / scales[:, None, None]  # Σα
         # Of each pair the task with the larger eigenvalue, which is the later one, gives Σα with more digits.
         across = torch.einsum("st,...sna,...tnb->...ab", tasks.triu(1), weights, smooth)

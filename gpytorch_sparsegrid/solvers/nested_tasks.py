@@ -71,7 +71,8 @@ class NestedTaskSolver(Solver["NestedTaskSolution"]):
         return (inverses[..., number, :, :, None] * coefficients.unsqueeze(-3)).sum(-2)
 
     def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> "NestedTaskSolution":
-        size, factors = checked_size(vectors), self._product.kernel.factors
+        size = checked_size(vectors)
+        factors = self._product.kernel.factors
         values = add_rows(vectors, self._places, self._runs.numel()).unflatten(-2, self._runs.shape)
         whitened = factors.whiten(values.flatten(-2)).unflatten(-1, values.shape[-2:]) * self._runs[..., None]
         if are_data:
@@ -84,7 +85,8 @@ class NestedTaskSolver(Solver["NestedTaskSolution"]):
         return take_rows(weights, self._places) * self._product.centre_variance.rsqrt()
 
     def logdet(self) -> Tensor:
-        (number, _, logdets), kernel = self._sets, self._product.kernel
+        (number, _, logdets) = self._sets
+        kernel = self._product.kernel
         pivots = basis_values(kernel.index_set, kernel.factors.lower.diagonal(dim1=-2, dim2=-1)[..., None])[..., 0]
         points = 2 * (pivots.log() * self._runs.sum(-1)).sum(-1) + (logdets * number.bincount()).sum(-1)
         return points + self.rank * self._product.centre_variance[..., 0, 0].log()
@@ -130,7 +132,9 @@ class NestedTaskSolver(Solver["NestedTaskSolution"]):
 
 class NestedTaskSolution(Solution):
     def __init__(self, solver: NestedTaskSolver, whitened: Tensor) -> None:
-        self._solver, self._whitened, self.decorrelated = solver, whitened, solver.decorrelated(whitened)
+        self._solver = solver
+        self._whitened = whitened
+        self.decorrelated = solver.decorrelated(whitened)
 
     def weights(self) -> Tensor:
         return self._solver.row_weights(self.decorrelated)

@@ -154,7 +154,8 @@ class ProductSolver(ProductMatrix, Solver["ProductSolution"]):
         if self.noise is None:
             whitened = solution.design_whitened()
             return None if whitened is None else (whitened / self.centre_variance.sqrt(), whitened.new_zeros(()))
-        kernel, (mean, extra) = self.kernel, solution.coefficients()
+        kernel = self.kernel
+        (mean, extra) = solution.coefficients()
         if self.rows.num_extra:
             mean = mean + basis_spread(kernel.index_set, extra, kernel.extra_psi)
         prominence = ResidualCovariance(kernel, self._observed, self._slot_noise / self.centre_variance).prominence
@@ -267,11 +268,14 @@ class ProductSolution(BackendSolution):
     """A backend's solution for the slots, restated for the rows and in the units of the values."""
 
     def __init__(self, solver: ProductSolver, slots: BackendSolution, scatter: Tensor | None) -> None:
-        self._solver, self._slots, self._scatter = solver, slots, scatter
+        self._solver = solver
+        self._slots = slots
+        self._scatter = scatter
         self.differentiable = torch.is_grad_enabled()
 
     def weights(self) -> Tensor:
-        solver, weights = self._solver, self._slots.weights()
+        solver = self._solver
+        weights = self._slots.weights()
         if not solver.rows.has_repeats:
             return solver.to_rows(weights) / solver.centre_variance
         shared = solver.to_rows(weights * solver._slot_noise) / solver.centre_variance

@@ -37,7 +37,8 @@ from .iteration import (
 _LENGTH_PROBES = 8
 _LIKELIHOOD_TOLERANCE = 1e-2
 # How many of a Cholesky factorisation's r³, and of a solve's r², take as long as one row of a product.
-_CHOLESKY_SPEED, _SOLVE_SPEED = 2500, 125
+_CHOLESKY_SPEED = 2500
+_SOLVE_SPEED = 125
 _FAST_TOLERANCE = 0.1  # of a variance under fast_pred_var, so 5% of the deviation
 _LONG = 1e10  # entries of all products, in a job that takes about a minute
 
@@ -76,10 +77,13 @@ class _ColumnPreconditioner:
         self._chosen = sorted(((r, c) for r, c in zip(roots, columns, strict=True) if len(c)), key=lambda p: len(p[1]))
         self._counts = [len(chosen) for _, chosen in self._chosen]
         self.rank = sum(self._counts)
-        self._like, step = like, 8 * per_chunk(8 * size * like.numel())
-        gram, start = like.new_zeros(*like.shape, self.rank, self.rank), 0
+        self._like = like
+        step = 8 * per_chunk(8 * size * like.numel())
+        gram = like.new_zeros(*like.shape, self.rank, self.rank)
+        start = 0
         for number, (root, chosen) in enumerate(self._chosen):
-            end, own = start + len(chosen), root.gram(chosen)
+            end = start + len(chosen)
+            own = root.gram(chosen)
             if own is not None:
                 gram[..., start:end, start:end] = own
             if own is None or end < self.rank:
@@ -118,7 +122,10 @@ class SumBackend:
     """
 
     def __init__(self, roots: Sequence[Root], size: int, like: Tensor) -> None:
-        self._roots, self._size, self._like, self._is_tracked = roots, size, like.detach(), is_tracked(like)
+        self._roots = roots
+        self._size = size
+        self._like = like.detach()
+        self._is_tracked = is_tracked(like)
         self.differentiable = torch.is_grad_enabled()
         self._is_small = size <= settings.max_dense_noisy_size.value()
         self._num_probes = 8 * min(16, per_chunk(8 * size, ORDINARY // 4))  # more where they are cheap
@@ -178,7 +185,9 @@ class SumBackend:
         rank = self._plan(columns, tolerance)[0]
         rank = min((known for known in list(self._preconditioners) if known >= rank), default=rank)
         if rank not in self._preconditioners:
-            chosen, start, by_root = self._longest.numbers[:rank].sort().values, 0, []
+            chosen = self._longest.numbers[:rank].sort().values
+            start = 0
+            by_root = []
             for root in self._roots:
                 by_root.append(chosen[(chosen >= start) & (chosen < start + root.width)] - start)
                 start += root.width
@@ -284,11 +293,13 @@ class SumBackend:
         def for_columns(stacked: Tensor) -> Tensor:
             parts = stacked.split(widths, -2)
             vectors = self.product(parts)
-            solution, iterations = preconditioner.solve(vectors), 0
+            solution = preconditioner.solve(vectors)
+            iterations = 0
             value = self._objective(parts, solution)[..., None, :]
             for _ in range(4):
                 iteration = self._iterate(preconditioner, vectors - self.matmul(solution), tolerance / 4 * value)
-                solution, iterations = solution + iteration.solution, iterations + len(iteration.steps)
+                solution = solution + iteration.solution
+                iterations = iterations + len(iteration.steps)
                 value = self._objective(parts, solution)[..., None, :]
                 if (iteration.squares <= tolerance * value).all() or iterations >= settings.max_cg_iterations.value():
                     break

@@ -52,7 +52,8 @@ class Summand(NamedTuple):
         return max(index_set.dim * index_set.width, self.solver.rows.num_extra)
 
     def root(self, row_factors: Tensor) -> Root:
-        solver, slots = self.solver, self.solver.rows.num_slots
+        solver = self.solver
+        slots = solver.rows.num_slots
         factors = row_factors * solver.centre_variance.sqrt()
         factors = (factors if self.weights is None else factors * self.weights).unsqueeze(-1)
         count = factors.shape[-2]
@@ -71,7 +72,8 @@ class Summand(NamedTuple):
 
     def _gram(self, factors: Tensor, columns: Tensor) -> Tensor | None:
         """From moments, with the products of two rows of ``factors`` in place of the precisions."""
-        kernel, count = self.solver.kernel, factors.shape[-1]
+        kernel = self.solver.kernel
+        count = factors.shape[-1]
         points, place = (columns // count).unique(return_inverse=True)
         if factors.dim() > 2 or kernel.rows.num_extra or not moments_fit(kernel.index_set, len(points)):
             return None

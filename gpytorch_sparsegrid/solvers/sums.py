@@ -154,7 +154,9 @@ class SumSolver(Solver["SumSolution"]):
 
 class SumSolution(Solution):
     def __init__(self, solver: SumSolver, whitened: Tensor, for_likelihood: bool) -> None:
-        self._solver, self._whitened, self._for_likelihood = solver, whitened, for_likelihood
+        self._solver = solver
+        self._whitened = whitened
+        self._for_likelihood = for_likelihood
         self.differentiable = torch.is_grad_enabled()
 
     @cached_part

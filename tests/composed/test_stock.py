@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKernel
 from linear_operator import to_linear_operator
 from linear_operator.utils.warnings import PerformanceWarning
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, fit, settings
 
@@ -112,8 +113,15 @@ def test_a_stock_kernel_in_front_is_announced():
 @pytest.mark.parametrize("others", OTHERS.values(), ids=OTHERS)
 def test_a_composed_kernel_on_a_hundred_thousand_rows(others, no_dense):
     model, _ = composed(SparseGrid.regular(10, 6), others(), None)
-    log_likelihood(model).backward()
-    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
+    slopes = gradient(log_likelihood(model), model)
+    # Dense algebra is out of reach, so the gradient is held to a central difference along itself.
+    start = parameters_to_vector(model.parameters()).detach()
+    step = 1e-3 * slopes / slopes.norm()
+    values = []
+    for sign in (1, -1):
+        vector_to_parameters(start + sign * step, model.parameters())
+        values.append(log_likelihood(model).item())
+    assert (values[0] - values[1]) / 2e-3 == pytest.approx(slopes.norm().item(), rel=1e-3)
 
 
 def test_the_fit_of_a_low_rank_sum_is_deterministic():

@@ -11,7 +11,8 @@ from ...emulator.campaign.campaign import RUN
 from .command import OWN_FIELDS, Command, checked_arguments, fields_in
 from .identity import Identity
 
-_MOST_BYTES, _MOST_OUTPUTS = 2**20, 10**6
+_MOST_BYTES = 2**20
+_MOST_OUTPUTS = 10**6
 _NUMBER = (int, float)
 # The keys of each table, with their types and how a message describes those.
 _KEYS: dict[str, dict[str, tuple[Any, str]]] = {
@@ -90,7 +91,8 @@ class Problem:
         outputs, campaign, simulator = (_checked_table(document, table, path) for table in _KEYS)
         if not isinstance(document.get("inputs"), dict):
             raise ValueError(f"{path} needs an [inputs] table, with a line such as load = {{ range = [1, 5] }}.")
-        inputs, names = Inputs(document["inputs"]), _output_names(outputs, path)
+        inputs = Inputs(document["inputs"])
+        names = _output_names(outputs, path)
         if RUN in (*inputs, *names):
             raise ValueError(f"In {path}, nothing may be named {RUN!r}, the column that numbers the runs. Rename it.")
         transform = outputs.get("transform", "auto")
@@ -117,7 +119,8 @@ class Problem:
         return Identity.of(self._written_command(), self.path.parent, template)
 
     def command(self) -> Command:
-        simulator, home = self.simulator, self.path.parent
+        simulator = self.simulator
+        home = self.path.parent
         if "command" not in simulator:
             raise ValueError(f"{self.path} has no command under [simulator]. Add one, or use ask and tell.")
         if clashes := [name for name in self.inputs.names if name in OWN_FIELDS]:

@@ -39,7 +39,9 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
     if not transform.is_linear:
         mean, sd = (part.view(transform.signs.shape) for part in Sampler(tabulated, posterior_mean=True).integral())
         return Normal(mean, sd)
-    points, weights, function = tabulated.points, tabulated.weights, tabulated.solver.function
+    points = tabulated.points
+    weights = tabulated.weights
+    function = tabulated.solver.function
     psi, extra = map(tabulated.average, tabulated.tables(points))
     mean = tabulated.centre_value + tabulated.kernel_part(psi, extra)[..., 0]
 
@@ -74,9 +76,18 @@ class MainEffects(_Effects):
 
 @torch.no_grad()
 def main_effects(model: ExactGP, distributions: Distributions = None, *, count: int = 101) -> MainEffects:
-    """The curves ``E[f | x_i] - E[f]`` of the posterior mean. The arguments are those of :func:`integrate`."""
+    """The curves ``E[f | x_i] - E[f]`` of the posterior mean, at ``count`` values of each input.
+
+    The other arguments are those of :func:`integrate`.
+
+    Example:
+        >>> x = SparseGrid.regular(3, 3).points
+        >>> main_effects(SparseGridGP(x, x.sum(1).sin()), count=11).effects.shape
+        torch.Size([3, 11])
+    """
     tabulated = TabulatedMean(model, distributions)
-    design, transform = tabulated.design, tabulated.view.transform
+    design = tabulated.design
+    transform = tabulated.view.transform
     values = from_host(design.across(checked_count(count, "count", 2)), tabulated.points.device)
     if not transform.is_linear:
         effects = Sampler(tabulated, posterior_mean=True).effects(values).view(*transform.signs.shape, *values.shape)
@@ -91,7 +102,8 @@ def main_effects(model: ExactGP, distributions: Distributions = None, *, count: 
 
 def _closed_effects(tabulated: TabulatedMean, values: Tensor) -> Tensor:
     inputs = tabulated.design.coordinates(values.T).T
-    averages, tables = (list(map(tabulated.average, tabulated.tables(tabulated.points))), tabulated.tables(inputs))
+    averages = list(map(tabulated.average, tabulated.tables(tabulated.points)))
+    tables = tabulated.tables(inputs)
     axes = torch.arange(len(inputs), device=inputs.device)[:, None, None]
     curves = [
         tabulated.kernel_part(

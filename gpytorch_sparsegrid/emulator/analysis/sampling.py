@@ -18,7 +18,8 @@ from .tabulated import TabulatedMean
 
 _REPLICATES = 8  # independent scramblings of a Sobol sequence, whose scatter gives the error
 _WORK = 2e9  # basis functions and outputs to evaluate, which takes a few seconds
-_FEWEST, _MOST = 2**5, 2**14  # points in a replicate
+_FEWEST = 2**5  # points in a replicate
+_MOST = 2**14
 _PATH_COST = 4000  # of the sampled terms, for each input
 _VARIANCE_COST = 4  # of a mean and a variance, over that of the mean alone
 _NEGLIGIBLE_EXCESS = 1e-4  # of an output's standard deviation
@@ -35,9 +36,12 @@ class Sampler:
     """
 
     def __init__(self, tabulated: TabulatedMean, paths: Paths | None = None, posterior_mean: bool = False) -> None:
-        self._tabulated, self._transform, self._paths = tabulated, tabulated.view.transform, paths
+        self._tabulated = tabulated
+        self._transform = tabulated.view.transform
+        self._paths = paths
         self._is_linear = self._transform.is_linear and paths is None
-        self._dim, targets = tabulated.design.dim, tabulated.view.targets.shape[:-1].numel()
+        self._dim = tabulated.design.dim
+        targets = tabulated.view.targets.shape[:-1].numel()
         loadings = self._transform.loadings
         self._width = targets if loadings is None or self._is_linear else len(loadings)
         self._atoms = tabulated.points
@@ -78,7 +82,8 @@ class Sampler:
 
     def _values(self, atoms: Tensor) -> Tensor:
         """``n x width``: the outputs, or the scores where the outputs are linear in those."""
-        tabulated, x = self._tabulated, self._atoms.gather(1, atoms.T).T
+        tabulated = self._tabulated
+        x = self._atoms.gather(1, atoms.T).T
         prior = tabulated.prior_mean(self._atom_values.gather(1, atoms.T))
         targets = by_output(prior + map_chunks(self._kernel_part, atoms.T, per_chunk(self._entries), -1, -1), 1).T
         if self._paths is not None:
@@ -109,7 +114,8 @@ class Sampler:
         self._atoms = torch.cat([self._atoms, self._tabulated.design.coordinates(values.T).T], 1)
         self._atom_values = torch.cat([self._atom_values, values], 1)
         self._tables = self._tabulated.tables(self._atoms)
-        axes, size = torch.arange(self._dim, device=x.device), per_chunk(self._width * len(x), WIDE)
+        axes = torch.arange(self._dim, device=x.device)
+        size = per_chunk(self._width * len(x), WIDE)
 
         def held(axis: int, values: Tensor) -> Tensor:
             points = torch.where(axes == axis, values[:, None, None], x)
@@ -126,11 +132,13 @@ class Sampler:
 
         The estimators are those of Saltelli and of Jansen, from two samples and their mixtures.
         """
-        replicates, centre = [], self._average(next(self._draws(1, len(members) + 2))[0])
+        replicates = []
+        centre = self._average(next(self._draws(1, len(members) + 2))[0])
         for draws in self._draws(2, len(members) + 2):
             sums = []
             for one, other in draws.split(per_chunk(self._width, WIDE // 4), 1):
-                at_one, at_other = self._values(one) - centre, self._values(other) - centre
+                at_one = self._values(one) - centre
+                at_other = self._values(other) - centre
                 whole = (self._products(at_one, at_one) + self._products(at_other, at_other)) / 2
                 changes = (self._values(torch.where(group, other, one)) - centre - at_one for group in members)
                 pairs = [(self._products(at_other, step), self._products(step, step) / 2) for step in changes]

@@ -101,14 +101,17 @@ class _MeanSquares:
             mean = tabulated.average(values).expand_as(values)
             return torch.stack([values, values - mean, mean], -4) * tabulated.weights.sqrt()[:, None]
 
-        psi, terms = treated(psi), treated(terms)
+        psi = treated(psi)
+        terms = treated(terms)
         # The Gram matrices are often singular to rounding, so their roots come from a QR.
         self._roots = torch.linalg.qr(psi.mT, mode="r").R.mT
-        self._cross, self._among = psi @ terms.mT, terms @ terms.mT
+        self._cross = psi @ terms.mT
+        self._among = terms @ terms.mT
         self.rounding = psi.new_zeros(())
 
     def __call__(self, treatments: Tensor) -> Tensor:
-        index_set, z = self._index_set, self._coefficients
+        index_set = self._index_set
+        z = self._coefficients
         roots, cross, among = (
             part[..., treatments, self._axes, :, :] for part in (self._roots, self._cross, self._among)
         )
@@ -125,10 +128,8 @@ class _MeanSquares:
 
 def _closed_forms(tabulated: TabulatedMean, members: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """As :meth:`Sampler.variances`, with totals only for the first ``count`` groups."""
-    mean_square, axes = (
-        _MeanSquares(tabulated, with_extras=True),
-        torch.arange(tabulated.design.dim, device=members.device),
-    )
+    mean_square = _MeanSquares(tabulated, with_extras=True)
+    axes = torch.arange(tabulated.design.dim, device=members.device)
 
     def due_to(group: Tensor, others: int) -> Tensor:
         """What a group changes telescopes into an orthogonal term for each of its members."""
@@ -182,11 +183,14 @@ def sobol_indices(
     if draws:
         draws = checked_count(draws, "draws", _FEWEST_DRAWS)
     tabulated = TabulatedMean(model, distributions)
-    view, (names, mask) = tabulated.view, input_groups(groups, tabulated.view.input_names)
-    members, count = from_host(mask, tabulated.points.device), len(names)
+    view = tabulated.view
+    names, mask = input_groups(groups, view.input_names)
+    members = from_host(mask, tabulated.points.device)
+    count = len(names)
     paired = count if pairs else 0
     one, other = torch.triu_indices(paired, paired, 1, device=members.device)
-    asked, size = torch.cat([members, members[one] | members[other]]), magnitude(view.targets)
+    asked = torch.cat([members, members[one] | members[other]])
+    size = magnitude(view.targets)
     if view.transform.is_identity:
         first, total, variance = _closed_forms(tabulated, asked, count)
     else:

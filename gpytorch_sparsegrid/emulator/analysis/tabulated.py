@@ -46,7 +46,8 @@ class TabulatedMean(SeparableMean):
         outside = (self.weights * ((self.points < lower) | (self.points > upper))).sum(-1)
         if (outside > _NEGLIGIBLE_MASS).any():
             axis = int(outside.argmax())
-            name, bounds = self.design.mention(axis), (self.design.original or self.design).bounds[:, axis].tolist()
+            name = self.design.mention(axis)
+            bounds = (self.design.original or self.design).bounds[:, axis].tolist()
             warn(
                 f"{outside[axis]:.0%} of the distribution of input {name} lies outside the design's bounds {bounds}, "
                 "where the model only extrapolates. Run a wider design, or narrow the distribution.",

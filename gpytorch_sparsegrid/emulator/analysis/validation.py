@@ -23,6 +23,12 @@ def leave_one_out(model: ExactGP) -> Normal:
     The parameters stay as fitted. With noise the variance includes it, and past the size of a dense matrix
     the result is an estimate, as a warning says. Without noise a row's repeats are left out with it. An output's
     failed runs are predicted too. With a transform or components it concerns what is modelled.
+
+    Example:
+        >>> x = SparseGrid.regular(2, 5).points
+        >>> y = x.sum(1).sin()
+        >>> bool((leave_one_out(SparseGridGP(x, y)).mean - y).abs().median() < 0.01)
+        True
     """
     view = ModelView(model)
     shift, scale = view.transform.units(view.targets)
@@ -30,10 +36,12 @@ def leave_one_out(model: ExactGP) -> Normal:
     errors, variance = (
         part[..., 0] for part in torch.broadcast_tensors(*posterior.solver.leave_one_out(posterior.residuals))
     )
-    mean, variance = view.targets - errors, variance.clone()
+    mean = view.targets - errors
+    variance = variance.clone()
     if view.present is not None:  # where an output has no value, there is nothing to leave out
         rows = ~by_output(view.present, 1).all(0)
-        x, present = view.product().x1[..., rows, :], view.present[..., rows]
+        x = view.product().x1[..., rows, :]
+        present = view.present[..., rows]
         all_noise = view.noise()
         noise = 0 if all_noise is None else all_noise[..., rows]
         mean[..., rows] = torch.where(present, mean[..., rows], view.prior().mean[..., rows] + posterior.mean(x))

@@ -59,7 +59,8 @@ class Campaign:
         if not isinstance(inputs, Mapping) or RUN in inputs or RUN in list(outputs or ()):
             raise ValueError(f"A campaign needs a mapping of named inputs, and no input or output named {RUN!r}.")
         self._lock = threading.RLock()
-        self._inputs, self._path = Inputs(inputs), checkpoint
+        self._inputs = Inputs(inputs)
+        self._path = checkpoint
         self._engine = Engine(self._inputs, budget, checkpoint, CampaignOptions(outputs=outputs, **options))
         self._outputs = self._engine.record.outputs or ["y"]
         values = (run.value for run in self._engine.record.runs.values() if run.value is not None)
@@ -121,7 +122,8 @@ class Campaign:
             encoding: A file's encoding, if it is not UTF-8 or UTF-16.
         """
         if isinstance(table, str | os.PathLike):
-            keys, reading = [RUN, *self._inputs], {"decimal": decimal, "encoding": encoding}
+            keys = [RUN, *self._inputs]
+            reading = {"decimal": decimal, "encoding": encoding}
             parts = read_table(table, keys, self._outputs, labels=self._inputs.labelled, spare=keys, **reading)
             table = self._pandas.concat(parts, axis=1)
         elif not has_columns(table) or decimal or encoding:
@@ -139,7 +141,8 @@ class Campaign:
 
     def _rows(self, table: Any) -> list[int]:
         """Each line's row of the plan, by its number or its point. If it has both, they must agree."""
-        inputs, present = self._inputs, set(map(str, column_names(table)))
+        inputs = self._inputs
+        present = set(map(str, column_names(table)))
         given = [number for number, name in enumerate(inputs) if name in present]
         if RUN not in present and len(given) < len(inputs):
             raise ValueError(f"The table needs the column {RUN!r}, or one for each of the inputs {inputs.names}.")
@@ -172,7 +175,8 @@ class Campaign:
     def _new_runs(self, rows: list[int], values: np.ndarray) -> list[RunResult]:
         if len(rows) != len(values):
             raise ValueError(f"The table has {len(rows):,} points but {len(values):,} results.")
-        known, new = self._engine.record.runs, dict[int, RunResult]()
+        known = self._engine.record.runs
+        new = dict[int, RunResult]()
         for row, value in zip(rows, values, strict=True):
             earlier = new.get(row) or known.get(row)
             old = np.full_like(value, np.nan) if earlier is None or earlier.value is None else earlier.value.ravel()

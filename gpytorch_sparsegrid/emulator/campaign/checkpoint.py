@@ -93,7 +93,8 @@ class Checkpoint:
     def _read(self, database: sqlite3.Connection, path: FilePath, first: Design) -> None:
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
             self.plan = Plan.from_arrays(arrays, first.device)
-            stored, given = _problem(design_of(self.plan.grid)), _problem(first)
+            stored = _problem(design_of(self.plan.grid))
+            given = _problem(first)
             if stored != given:
                 raise ValueError(
                     f"The checkpoint {path} belongs to the {stored}, not the {given}. Pass those, or start another "

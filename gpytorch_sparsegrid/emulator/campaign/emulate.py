@@ -146,8 +146,10 @@ def emulate(
 
 
 def _failure_report(campaign: Engine) -> str:
-    runs, values = campaign.record.runs, campaign.data()[1]
-    missing, sentences = values.isnan().reshape(len(values), -1), []
+    runs = campaign.record.runs
+    values = campaign.data()[1]
+    missing = values.isnan().reshape(len(values), -1)
+    sentences = []
     if missing.any():
         sentences.append(
             f"{int(missing.any(1).sum()):,} of {len(runs):,} runs were not finite in some of the outputs "

@@ -107,7 +107,8 @@ class Engine:
         return Batch(rows, self.plan.points()[rows])
 
     def _larger_plan(self, model: SparseGridGP, left: int) -> Plan:
-        plan, design = self.plan, design_of(self.plan.grid)
+        plan = self.plan
+        design = design_of(plan.grid)
         on_grid, off_grid = split(design, len(plan.extra_rows), left, self._evidence)
         return plan.extended(propose(model, on_grid) if on_grid else plan.grid, self._scattered(off_grid))
 
@@ -123,7 +124,8 @@ class Engine:
         self._model = None
         self._note_shapes(runs)
         if self._shape is None and not self._pending():
-            self._misfits, self._shape_seen = self._settle_shape(), True
+            self._misfits = self._settle_shape()
+            self._shape_seen = True
         if self._misfits:
             self._judge_misfits()
         trials = min(_TRIAL_RUNS, len(self.plan), self.budget)
@@ -162,7 +164,8 @@ class Engine:
                 model.failed_points = self.plan.points()[failed]
                 evidence = fit_with_evidence(model, progress=False)[1]
                 self._evidence = evidence if self._most_points == np.inf else None
-            self._model, self.model_warnings = model, [warning.message for warning in caught]
+            self._model = model
+            self.model_warnings = [warning.message for warning in caught]
         return self._model
 
     def warn_about_model(self) -> None:
@@ -221,7 +224,8 @@ class Engine:
     def _judge_misfits(self) -> None:
         """They are failed runs if the function is right elsewhere. The wrong function must not spend the budget."""
         assert self._shape is not None
-        size, runs = math.prod(self._shape), self.record.runs.values()
+        size = math.prod(self._shape)
+        runs = self.record.runs.values()
         problems = {
             row: f"The function returned {value.size} outputs, but {_OTHER_RUNS} {size}. They were {value.tolist()}."
             for row, value in self._misfits.items()

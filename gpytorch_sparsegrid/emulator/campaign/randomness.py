@@ -14,7 +14,6 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
 
 import numpy as np
 import torch
@@ -38,16 +37,16 @@ _UNREACHABLE = (
 )
 
 
-def _shared_generators() -> list[Any]:
+def _shared_generators() -> list[object]:
     """Those of random, NumPy and torch."""
     return [random.random.__self__, np.random.random.__self__, torch.default_generator]  # type: ignore[attr-defined]
 
 
-def _is_shared(generator: Any) -> bool:
+def _is_shared(generator: object) -> bool:
     return any(generator is each for each in _shared_generators())
 
 
-def _generators(function: Any) -> list[Any]:
+def _generators(function: object) -> list[object]:
     """The shared generators, and then those that the function holds, in an order that a copy of it repeats.
 
     A shared one that it holds, as SciPy's distributions do, is listed again, since pickling makes a second of it.
@@ -69,7 +68,7 @@ def _generators(function: Any) -> list[Any]:
     return found
 
 
-def _members(holder: Any) -> list[Any]:
+def _members(holder: object) -> list[object]:
     """The objects that ``holder`` refers to. Of a module, only those that some code names are of interest."""
     kind = type(holder)  # isinstance would run the code of a proxy
     if issubclass(kind, np.random.Generator):
@@ -88,15 +87,15 @@ def _members(holder: Any) -> list[Any]:
     return [*_attributes(holder), *gc.get_referents(holder)]
 
 
-def _attributes(holder: Any) -> list[Any]:
+def _attributes(holder: object) -> list[object]:
     try:
         return list(object.__getattribute__(holder, "__dict__").values())
     except AttributeError:
         return []
 
 
-def _used_by(function: FunctionType) -> list[Any]:
-    members: list[Any] = [function.__defaults__, function.__kwdefaults__, function.__dict__]
+def _used_by(function: FunctionType) -> list[object]:
+    members: list[object] = [function.__defaults__, function.__kwdefaults__, function.__dict__]
     members += gc.get_referents(*function.__closure__ or ())
     if _is_library(function.__globals__.get("__name__")):
         return members
@@ -126,7 +125,7 @@ def _digest(content: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
 
 
-def _fingerprint(generator: Any) -> int:
+def _fingerprint(generator: object) -> int:
     """A number that changes whenever the generator is drawn from."""
     if isinstance(generator, torch.Generator):
         return _digest(generator.get_state().numpy().tobytes())
@@ -137,7 +136,7 @@ def _fingerprint(generator: Any) -> int:
     return _digest(pickle.dumps(generator.state))
 
 
-def _reseed(generator: Any, seed: int) -> bool:
+def _reseed(generator: object, seed: int) -> bool:
     """Seed the generator in place, and return whether that is possible."""
     if isinstance(generator, torch.Generator):
         generator.manual_seed(seed)
@@ -171,7 +170,7 @@ class Seeds:
     stochastic: bool
 
     @classmethod
-    def of(cls, function: Any, stochastic: bool) -> "Seeds":
+    def of(cls, function: object, stochastic: bool) -> "Seeds":
         generators = _generators(function)
         shared = frozenset(place for place, generator in enumerate(generators) if _is_shared(generator))
         return cls(tuple(map(_fingerprint, generators)), shared, stochastic)
@@ -183,7 +182,7 @@ class Draws:
     ``owns_process`` is false where other threads may be using the shared generators, which are then left alone.
     """
 
-    def __init__(self, function: Any, seeds: Seeds, row: int, owns_process: bool) -> None:
+    def __init__(self, function: object, seeds: Seeds, row: int, owns_process: bool) -> None:
         self._function = function
         self._seeds = seeds
         self._generators = _generators(function)[: len(seeds.fingerprints)]
@@ -208,7 +207,7 @@ class Draws:
         return fresh, [_UNREACHABLE] if made_one or used & self._stale else []
 
 
-def advance(function: Any, places: set[int]) -> None:
+def advance(function: object, places: set[int]) -> None:
     """Move on the originals of generators that a copy has used, so that the next campaign draws other numbers."""
     for place, generator in enumerate(_generators(function)):
         if place in places:

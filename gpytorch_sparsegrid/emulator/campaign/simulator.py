@@ -24,7 +24,8 @@ from .results import CannotRun, RunResult, failed_run
 from .worker import Call, Function, Outcome, call, call_in_child, can_fork
 
 # A vectorised call that raises takes all its points with it, so a batch is cut into this many calls.
-_LOCAL_CALLS, _EXECUTOR_CALLS = 16, 256
+_LOCAL_CALLS = 16
+_EXECUTOR_CALLS = 256
 _LOSSES_BEFORE_CHILD = 2
 _FATAL_ATTEMPTS = 2
 _FATAL = "The process running this point died each time, as from a segmentation fault, os._exit or lack of memory."
@@ -50,7 +51,8 @@ class Simulator:
 
     def run(self, rows: list[int], points: Tensor) -> None:
         """Run one suspect, or all the rows that are not suspects. The caller then asks for what is left."""
-        attempts, array = self.record.attempts, to_numpy(points, "points")
+        attempts = self.record.attempts
+        array = to_numpy(points, "points")
         position = {row: index for index, row in enumerate(rows)}
 
         def task(chunk: list[int]) -> Call:
@@ -118,7 +120,8 @@ class Simulator:
         counted: list[int] = []
         # A dying pool fails its queue too. With no more calls than workers, no queued point becomes a suspect.
         limit = count_workers(self.executor) or len(tasks)
-        waiting, errors = deque(tasks), list[BaseException]()
+        waiting = deque(tasks)
+        errors = list[BaseException]()
         running: dict[Future, list[int]] = {}
         finished: SimpleQueue[Future] = SimpleQueue()  # as_completed would wait for ever on a cancelled future
         try:

@@ -17,11 +17,13 @@ from ..proposals.exploration import unscreened
 
 _GROWTH = 0.4  # of the runs so far in each batch
 _FULL_BATCH = 32  # early batches are no larger, so that with many inputs each can use what the last has shown
-_FIRST_CHECKED, _MOST_CHECKS = 40, 100  # the size from which a campaign has checks, and how many it ever needs
+_FIRST_CHECKED = 40  # the size from which a campaign has runs off the grid
+_MOST_CHECKS = 100
 # The grid gets this share of the budget in any case, since it can go from useless to exact within one batch.
 _PATIENCE = 0.3
 _TRIAL = 0.15  # of the budget
-_BAD_ERROR, _LARGE_TRIAL = 0.05, 60  # a share of the spread, and a number of runs
+_BAD_ERROR = 0.05  # of the output's standard deviation
+_LARGE_TRIAL = 60  # runs
 _MOST_SCATTERED = 1500  # each fit takes time cubic in them
 _NEIGHBOURS = 3  # a point off the grid is passed over if most of so many runs next to it have failed
 
@@ -39,14 +41,17 @@ def checks_wanted(runs: int) -> int:
 def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -> Split:
     """The next batch, after the runs of the design and so many off it. Only a learned kernel has evidence."""
     runs = len(design) + off_grid
-    size, budget = max(round(_GROWTH * runs), min(4 * design.dim, _FULL_BATCH)), runs + left
+    size = max(round(_GROWTH * runs), min(4 * design.dim, _FULL_BATCH))
+    budget = runs + left
     size = left if left < 1.3 * size else size
     room = min(_MOST_SCATTERED, settings.max_irregular_rows.value() // 2) - off_grid
     if evidence is None or design.dim > qmc.Sobol.MAXDIM:
         return Split(size, 0)
     if evidence.is_checked and runs >= _PATIENCE * budget and left <= room and not evidence.is_sparse:
         worst = np.minimum(evidence.on_grid, evidence.stationary).argmax()
-        alone, on_grid, stationary = evidence.grid_alone[worst], evidence.on_grid[worst], evidence.stationary[worst]
+        alone = evidence.grid_alone[worst]
+        on_grid = evidence.on_grid[worst]
+        stationary = evidence.stationary[worst]
         if evidence.held_out > checks_wanted(budget):
             # The trial must have gained more than the grid would have, were its error inverse to its size.
             if alone > POOR_ERROR and min(on_grid, stationary) < alone * len(design) / runs:
@@ -54,7 +59,8 @@ def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -
         elif not 0 < unscreened(design) < left:
             # Scattered runs get a trial if the grid has found no structure that a stationary kernel lacks, or if
             # it does badly and the trial is large enough to speak for itself.
-            trial, best = min(left, round(_TRIAL * budget)), min(alone, on_grid)
+            trial = min(left, round(_TRIAL * budget))
+            best = min(alone, on_grid)
             if POOR_ERROR < stationary < best or (best > _BAD_ERROR and _LARGE_TRIAL <= trial < left):
                 return Split(0, trial)
     checks = max(0, min(checks_wanted(runs + size) - evidence.held_out, size // 2, room))

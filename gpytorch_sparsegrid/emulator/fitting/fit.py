@@ -98,7 +98,8 @@ def fit_with_evidence(
         raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
     if predictive is None:
         predictive = given.has_default_kernel and isinstance(model.likelihood, NoiselessLikelihood)
-    view, precision = ModelView(light_copy(model).train().double()), model.train_targets.dtype
+    view = ModelView(light_copy(model).train().double())
+    precision = model.train_targets.dtype
     # The view has read the policy, and GPyTorch's own likelihood must not apply it again.
     with torch.enable_grad(), gpytorch.settings.observation_nan_policy("ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # trial points may be absurd; the result is checked below
@@ -184,5 +185,6 @@ def _maximise(
     objective.store_profiled()
     if predictive and isinstance(objective, ProfileLikelihood) and objective.scale is not None:
         calibrate_scale(view, objective.scale)
-    at_bound, jitter = space.at_bound(search.best), view.kernels[0].jitter
+    at_bound = space.at_bound(search.best)
+    jitter = view.kernels[0].jitter
     return FitResult(converged, search.evaluations, objective.log_likelihood(), at_bound, jitter)

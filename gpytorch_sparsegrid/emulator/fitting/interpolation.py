@@ -10,7 +10,8 @@ from ...solvers.posterior import Posterior
 from ..layout import by_output, magnitude, moments
 from ..view import ModelView
 
-_SPREAD_ROWS, _SMALLEST_ROWS = 256, 32
+_SPREAD_ROWS = 256
+_SMALLEST_ROWS = 32
 _RELATIVE_MISS = 0.1  # of a run's own value
 _ZERO = 1e-13  # of an output's largest value: anything less may be the simulator's own rounding of zero
 _CHANCE = 0.05  # where an output changes sign, this share of its runs may lie near zero by chance

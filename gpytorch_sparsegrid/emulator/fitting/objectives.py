@@ -28,7 +28,8 @@ class MarginalLikelihood:
     """GPyTorch's own, for models whose structure allows no profiling."""
 
     def __init__(self, view: ModelView) -> None:
-        self._view, self._model = view, view.model
+        self._view = view
+        self._model = view.model
         self.profiled: list[nn.Parameter] = []
         self.estimated = not isinstance(view.model.likelihood, NoiselessLikelihood)
 
@@ -63,7 +64,8 @@ class ProfileLikelihood:
     """
 
     def __init__(self, view: ModelView, reml: bool) -> None:
-        self._view, self._reml = view, reml
+        self._view = view
+        self._reml = reml
         self.estimated = False
         self._targets = view.targets.double()
         self._count = int((~self._targets.isnan()).sum())
@@ -119,7 +121,8 @@ class ProfileLikelihood:
                 logdet = logdet + gram[..., :-1, :-1].logdet() - 2 * self._change.slogdet()[1]
 
         solution = solver.solve(residual, are_data=False, for_likelihood=True)
-        quadratic, barrier = solution.quadratic()[..., 0], floor.new_zeros(())
+        quadratic = solution.quadratic()[..., 0]
+        barrier = floor.new_zeros(())
         if (misfit := backend.misfit(solution)) is not None:
             barrier = 2 * (misfit.square().sum((-2, -1)) / (_MISFIT_BARRIER**2 * self._spread)).log1p().mean()
         rounding = floor * (residual.square().mean((-2, -1)) + self._size)
@@ -129,7 +132,8 @@ class ProfileLikelihood:
         """What the output scale should be multiplied by."""
         if self.scale is None:
             return torch.ones_like(terms.quadratic)
-        quadratic, shape = terms.quadratic + terms.rounding, self.scale.raw_outputscale.shape
+        quadratic = terms.quadratic + terms.rounding
+        shape = self.scale.raw_outputscale.shape
         return quadratic.sum_to_size(shape) / (torch.ones_like(quadratic) * terms.rows).sum_to_size(shape).clamp_min(1)
 
     def __call__(self) -> Tensor:

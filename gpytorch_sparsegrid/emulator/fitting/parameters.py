@@ -83,7 +83,8 @@ class SearchSpace:
     """The trainable parameters of a model, but for ``profiled``, as one NumPy vector."""
 
     def __init__(self, view: ModelView, profiled: Collection[nn.Parameter]) -> None:
-        ranges, skipped = _extents(view), set(map(id, profiled))
+        ranges = _extents(view)
+        skipped = set(map(id, profiled))
         self._coordinates = []
         for path, module in view.model.named_modules():
             for name, parameter in module.named_parameters(recurse=False):
@@ -112,7 +113,8 @@ class SearchSpace:
 
     def shared_lengthscales(self) -> np.ndarray:
         """A number for each coordinate that is the same for all the ARD lengthscales of one kernel and batch."""
-        groups, start = np.arange(len(self.lower)), 0
+        groups = np.arange(len(self.lower))
+        start = 0
         for coordinate in self._coordinates:
             members = groups[start : start + coordinate.parameter.numel()]
             if coordinate.extent is not None and coordinate.logarithmic and coordinate.extent[1].unique().numel() == 1:
@@ -121,7 +123,8 @@ class SearchSpace:
         return groups
 
     def assign(self, point: np.ndarray) -> None:
-        self._traced, start = [], 0
+        self._traced = []
+        start = 0
         for coordinate in self._coordinates:
             parameter = coordinate.parameter
             value = parameter.new_tensor(point[start : start + parameter.numel()]).view_as(parameter).requires_grad_()

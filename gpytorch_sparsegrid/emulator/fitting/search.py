@@ -34,15 +34,21 @@ class Search:
     def __init__(
         self, objective: MarginalLikelihood | ProfileLikelihood, space: SearchSpace, limit: int, bar: tqdm
     ) -> None:
-        self._objective, self._space, self._limit, self._bar = objective, space, limit, bar
-        self.evaluations, self.best = 0, space.current()
+        self._objective = objective
+        self._space = space
+        self._limit = limit
+        self._bar = bar
+        self.evaluations = 0
+        self.best = space.current()
         self._best_loss = math.inf
         self._failure: Exception | None = None
 
     def run(self, floor_lengthscales: bool) -> bool:
         """Returns whether it converged."""
-        space, start = self._space, self.best
-        free, tied = np.arange(len(start)), space.shared_lengthscales()
+        space = self._space
+        start = self.best
+        free = np.arange(len(start))
+        tied = space.shared_lengthscales()
         try:
             starts = [space.with_lengthscales(factor) for factor in _START_LENGTHSCALES]
             if floor_lengthscales and (tied != free).any():
@@ -73,7 +79,8 @@ class Search:
 
     def _descend(self, groups: np.ndarray, box: list[np.ndarray]) -> float:
         """One run of L-BFGS. Returns what it gained, or 0 if it ended at a stationary point."""
-        start_loss, estimated = self._best_loss, self._objective.estimated
+        start_loss = self._best_loss
+        estimated = self._objective.estimated
 
         def shifted(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, slope = self._evaluate(point[groups])
@@ -99,12 +106,16 @@ class Search:
         try:
             with torch.set_grad_enabled(gradient):
                 loss = self._objective()
-            value, slope = loss.item(), self._space.gradient(loss) if gradient else np.zeros_like(point)
+            value = loss.item()
+            slope = self._space.gradient(loss) if gradient else np.zeros_like(point)
         except (NotPSDError, torch.linalg.LinAlgError) as error:
-            self._failure, value, slope = error, math.nan, point
+            self._failure = error
+            value = math.nan
+            slope = point
         if not (math.isfinite(value) and np.isfinite(slope).all()):
             return self._best_loss + 1, np.zeros_like(point)  # sends the line search back
         if value < self._best_loss:
-            self._best_loss, self.best = value, point.copy()
+            self._best_loss = value
+            self.best = point.copy()
             self._bar.set_postfix(loss=f"{value:.6f}", refresh=False)
         return value, slope

@@ -20,7 +20,8 @@ def absent_share(index_set: IndexSet, logs: np.ndarray) -> np.ndarray:
     later = np.exp(np.cumsum(np.log(from_node[:, ::-1, 0]), 1)[:, ::-1].clip(max=300)) / from_node[..., 0]
     exits = from_node * later[..., None]
     from_axis = np.pad(np.cumsum(exits[:, ::-1, 1], 1)[:, ::-1], ((0, 0), (0, 1)))
-    weights, childless = np.exp(totals(index_set, logs)), np.bincount(parents, minlength=len(index_set)) == 0
+    weights = np.exp(totals(index_set, logs))
+    childless = np.bincount(parents, minlength=len(index_set)) == 0
     total = (weights * childless * from_axis[:, _first_free_axes(index_set)]).sum(1)
     return total + (weights[:, parents] * exits[:, axes, nodes]).sum(1)
 
@@ -41,8 +42,11 @@ def with_absent_share(index_set: IndexSet, logs: np.ndarray, goal: np.ndarray) -
     """``logs`` with one amount added at all nodes but the first, so that the absent share comes near ``goal``."""
     if len(index_set) == math.prod(index_set.node_counts.tolist()):
         return logs
-    later, log_goal = np.arange(index_set.width) > 0, np.log(goal + 1e-200)
-    shift, slope, last = np.zeros(len(logs)), np.full(len(logs), 1.0 + index_set.max_depth), None
+    later = np.arange(index_set.width) > 0
+    log_goal = np.log(goal + 1e-200)
+    shift = np.zeros(len(logs))
+    slope = np.full(len(logs), 1.0 + index_set.max_depth)
+    last = None
     for _ in range(_SECANT_STEPS):
         excess = np.log(absent_share(index_set, logs + shift[:, None, None] * later) + 1e-200) - log_goal
         if (np.abs(excess) < 0.1).all():
@@ -50,5 +54,6 @@ def with_absent_share(index_set: IndexSet, logs: np.ndarray, goal: np.ndarray) -
         if last is not None:  # every absent term has from 2 to d non-zero indices
             slope = ((excess - last[1]) / np.where(shift == last[0], 1, shift - last[0])).clip(2, index_set.dim)
         step = np.where(np.abs(excess) < 0.1, 0, excess / slope)  # no output's result depends on the others
-        last, shift = (shift, excess), (shift - step).clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
+        last = (shift, excess)
+        shift = (shift - step).clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
     return logs + shift[:, None, None] * later

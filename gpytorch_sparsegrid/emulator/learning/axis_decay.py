@@ -68,10 +68,13 @@ class AxisDecay:
 
 def _unresolved(surpluses: Surpluses) -> np.ndarray:
     """``outputs x d x 1``: the energy at the worst place of a rough input, which the last nodes may have passed by."""
-    nodes, used, orders = to_host(surpluses.nodes), to_host(surpluses.used), to_host(surpluses.kinds)[..., :1]
+    nodes = to_host(surpluses.nodes)
+    used = to_host(surpluses.used)
+    orders = to_host(surpluses.kinds)[..., :1]
     rising = np.argsort(np.where(used, nodes, np.inf), 1)
     places = np.take_along_axis(np.where(used, nodes, np.nan), rising, 1)
-    before, after = np.diff(places, prepend=np.nan), np.diff(places, append=np.nan)
+    before = np.diff(places, prepend=np.nan)
+    after = np.diff(places, append=np.nan)
     at_kinks = _KINK_SHARE * np.nan_to_num(before + after) / 2
     # A broken line stays level past its outermost node, whose own error tells the slope that it leaves out.
     margins = np.where(np.isnan(before), places, 1 - places) * (np.isnan(before) != np.isnan(after))

@@ -9,13 +9,21 @@ from .axis_decay import AxisDecay
 from .mixing import Mixed, negligible
 from .surpluses import Surpluses
 
-_MOST_ROWS, _MOST_TERMS = 12_000, 1200  # of the regression
+_MOST_ROWS = 12_000  # of the regression
+_MOST_TERMS = 1200
 _OWN_TERMS = 12  # later nodes share the last one's term
 _DEPTHS = 16  # likewise for the number of inputs that move
 _NEAR = 2  # inputs listed at most this far apart get a term for their distance, since models often chain them
 # Prior deviations in log energy: of a point from the regression, and of each kind of term.
 _SCATTER = 2.0
-_CONSTANT, _PER_ORDER, _SLOPE, _DEPTH, _INPUT, _INPUT_SLOPE, _NODE, _PAIR = 2.0, 10.0, 3.0, 2.0, 2.0, 1.0, 1.5, 2.5
+_CONSTANT = 2.0
+_PER_ORDER = 10.0
+_SLOPE = 3.0
+_DEPTH = 2.0
+_INPUT = 2.0
+_INPUT_SLOPE = 1.0
+_NODE = 1.5
+_PAIR = 2.5
 _LOWEST_RESIDUAL = -4.0  # a coefficient that vanishes pulls no harder than this
 _LEAST_LOG_SHAPE = -45.0  # keeps products of variances inside the range of float64
 _BELOW_TAILS = 1e-4  # of the energy past the last nodes
@@ -40,20 +48,25 @@ class Decay:
     def __init__(
         self, surpluses: Surpluses, expansion: Mixed, known: np.ndarray, joint: bool = False, width: int = 0
     ) -> None:
-        index_set, self._joint, self._used = surpluses.index_set, joint, surpluses.index_set.occurrences > 0
+        index_set = surpluses.index_set
+        self._joint = joint
+        self._used = index_set.occurrences > 0
         width = max(width, index_set.width)
         self.axes = AxisDecay(surpluses, expansion)
-        self.profile, floor = self.axes.profile(width), negligible(expansion.energies, surpluses.rounding)
+        self.profile = self.axes.profile(width)
+        floor = negligible(expansion.energies, surpluses.rounding)
         if not joint:  # a kernel's shape should not hang on rounding errors that lie far below its own error
             least = _BELOW_TAILS * np.exp(self.axes.beyond()).sum(1)
-            self.profile, floor = np.maximum(self.profile, np.log(least)[:, None, None]), np.maximum(floor, least)
+            self.profile = np.maximum(self.profile, np.log(least)[:, None, None])
+            floor = np.maximum(floor, least)
         self._top = np.logaddexp.reduce(self.profile[..., min(1, width - 1)], 1)[:, None]
         shares = self.profile - self._top[..., None]
         self._shares = shares + (np.log(_LEAST_SHARE) - shares[..., 1:2]).clip(0) if width > 1 else shares
         self._shares[..., 0] = 0
         self.log_energies = np.log(expansion.energies + floor[:, None])
 
-        self._paths, first = index_set.paths(), index_set.interactions.start
+        self._paths = index_set.paths()
+        first = index_set.interactions.start
         rows = first + np.flatnonzero(known[:, first:].any(0))
         if len(rows) > _MOST_ROWS:
             rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
@@ -68,7 +81,8 @@ class Decay:
         x = self._matrix(self._columns(keys), values)
         offsets = self.log_energies[:, rows] - self._start(self._paths[rows])
         precision = (x.T @ x).toarray() / _SCATTER**2 + np.eye(x.shape[1])
-        factor, self._precisions = scipy.linalg.cho_factor(precision, check_finite=False), precision.diagonal()
+        factor = scipy.linalg.cho_factor(precision, check_finite=False)
+        self._precisions = precision.diagonal()
         # One regression matrix serves all outputs. Where one has no value, its own last fit stands in.
         targets = np.where(self._known, offsets, 0).T
         for _ in range(_PASSES):
@@ -78,8 +92,11 @@ class Decay:
 
     def _terms(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each point, numbers that name its terms, and their values in units of their prior deviations."""
-        axis, node, moves = (paths >> NODE_BITS).astype(np.int64), paths & NODE_MASK, paths > 0
-        depth, logs = moves.sum(1, keepdims=True), np.log(node.clip(1))
+        axis = (paths >> NODE_BITS).astype(np.int64)
+        node = paths & NODE_MASK
+        moves = paths > 0
+        depth = moves.sum(1, keepdims=True)
+        logs = np.log(node.clip(1))
         terms = [
             (0 * depth, _CONSTANT + 0 * depth),
             (0 * depth, _PER_ORDER * (depth - 1)),
@@ -122,13 +139,15 @@ class Decay:
     def shape(self) -> np.ndarray:
         """``outputs x d x width``: the log energy of each node relative to node 0, and -inf past the last."""
         axis, node = np.nonzero(self._used)
-        logs, found = np.full_like(self.profile, -np.inf), self.predict((encode(axis, node) * (node > 0))[:, None])[0]
+        logs = np.full_like(self.profile, -np.inf)
+        found = self.predict((encode(axis, node) * (node > 0))[:, None])[0]
         logs[:, axis, node] = (found - found[:, :1]).clip(_LEAST_LOG_SHAPE, 0)
         return logs
 
     def residuals(self) -> np.ndarray:
         """``outputs x N``: how far each point lies above the regression. Zero for those that it was not fitted to."""
-        residuals, rows = np.zeros_like(self.log_energies), self._rows
+        residuals = np.zeros_like(self.log_energies)
+        rows = self._rows
         residuals[:, rows] = (self.log_energies[:, rows] - self.predict(self._paths[rows])[0]).clip(_LOWEST_RESIDUAL)
         residuals[:, rows] *= self._known
         return residuals

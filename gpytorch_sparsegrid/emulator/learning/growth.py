@@ -37,7 +37,9 @@ class GrowingSet:
     def __init__(
         self, index_set: IndexSet, node_counts: np.ndarray, importance: np.ndarray, seeds: np.ndarray | None = None
     ) -> None:
-        self._old, self._node_counts, self._old_importance = index_set, node_counts, importance
+        self._old = index_set
+        self._node_counts = node_counts
+        self._old_importance = importance
         self.added = Frontier(np.zeros((0, 0), dtype=np.int32), importance[:0])
         self._index_added()
         if seeds is None:  # raising only the last axis or a later one reaches each admissible point once
@@ -63,7 +65,8 @@ class GrowingSet:
         return found
 
     def _successors(self, paths: np.ndarray, first_axis: np.ndarray) -> Frontier:
-        dim, parts = self._old.dim, []
+        dim = self._old.dim
+        parts = []
         importance = np.concatenate([self._old_importance, self.added.importance])
         for start in range(0, len(paths), step := per_chunk(dim)):
             row, axis = np.nonzero(np.arange(dim) >= first_axis[start : start + step, None])
@@ -82,20 +85,23 @@ class GrowingSet:
                 total[real] += importance[found]
                 keep = np.ones(len(raised), dtype=bool)
                 keep[real[found < 0]] = False
-                raised, total = raised[keep], total[keep]
+                raised = raised[keep]
+                total = total[keep]
             depth = np.count_nonzero(raised, axis=1)
             parts.append(Frontier(raised[:, : depth.max(initial=0)], total / depth[:, None]))
         return _joined(parts)
 
     def grow(self, count: int, score: Callable[[Frontier], np.ndarray], slack: Callable[[float], float]) -> None:
         """Add up to ``count`` points. Each round takes all within ``slack(best)`` of the best score."""
-        scores, goal = score(self.frontier), len(self.added.paths) + count
+        scores = score(self.frontier)
+        goal = len(self.added.paths) + count
         set_aside = []
         while (left := goal - len(self.added.paths)) and len(scores):
             if len(scores) > 4 * left + 1000:  # the others cannot be reached in this call
                 keep, rest = np.split(np.argsort(-scores, kind="stable"), [left])
                 set_aside.append(self.frontier.select(rest))
-                self.frontier, scores = self.frontier.select(keep), scores[keep]
+                self.frontier = self.frontier.select(keep)
+                scores = scores[keep]
             order = np.argsort(-scores, kind="stable")
             taken = max(1, min(left, int((scores >= scores.max() - slack(scores.max())).sum())))
             chosen = self.frontier.select(order[:taken])

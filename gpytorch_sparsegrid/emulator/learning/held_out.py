@@ -41,14 +41,19 @@ class Checked(NamedTuple):
 
 def checked(runs: TrainingTable, surpluses: Surpluses, prior: KernelFit) -> Checked:
     """Predict each run off the design from all the other runs."""
-    index_set, axes, x = surpluses.index_set, prior.tables.axes(surpluses.nodes), runs.extra.T[:, None]
-    lower, psi = axes.lower(), axes.psi(x)
-    pivots, level = lower.diagonal(dim1=-2, dim2=-1), from_host(prior.level[:, None], runs.device)
+    index_set = surpluses.index_set
+    axes = prior.tables.axes(surpluses.nodes)
+    x = runs.extra.T[:, None]
+    lower = axes.lower()
+    psi = axes.psi(x)
+    pivots = lower.diagonal(dim1=-2, dim2=-1)
+    level = from_host(prior.level[:, None], runs.device)
     coefficients = surpluses.solve(lower / pivots[..., None, :], (surpluses.values - level).unsqueeze(-1))
     mean = level + basis_sum(index_set, coefficients.unsqueeze(-1), psi / pivots[..., None])[..., 0]
 
     covariance = axes.product(runs.extra, runs.extra)
-    variances, present = covariance.diagonal(dim1=-2, dim2=-1), ~runs.extra_values.isnan()
+    variances = covariance.diagonal(dim1=-2, dim2=-1)
+    present = ~runs.extra_values.isnan()
     nugget = extra_nugget(default_jitter(index_set), index_set.dim, len(runs.extra)) * variances
     covariance = covariance - basis_gram(index_set, psi, psi) + torch.diag_embed(nugget)
     root, failed = torch.linalg.cholesky_ex(restricted(covariance, present.unsqueeze(-1)))
@@ -60,7 +65,8 @@ def checked(runs: TrainingTable, surpluses: Surpluses, prior: KernelFit) -> Chec
     claimed = torch.maximum(claimed - 1.01 * nugget, _EPSILON * variances).masked_fill(~present, torch.nan)
 
     scale = np.maximum(to_host(_scale(squares, claimed)), runs.rounding / _EPSILON)
-    scale, unusable = np.maximum(scale, prior.least_scale), to_host(failed > 0) | ~runs.is_measured
+    scale = np.maximum(scale, prior.least_scale)
+    unusable = to_host(failed > 0) | ~runs.is_measured
     error = np.where(unusable, np.inf, to_host(squares.nanmean(-1).nan_to_num(torch.inf, torch.inf)))
     return Checked(prior._replace(scale=np.where(np.isfinite(error), scale, prior.scale)), error)
 

@@ -46,7 +46,9 @@ class Evidence(NamedTuple):
 
 def learnable_kernel(view: ModelView) -> LearnedKernel | None:
     """The base kernel, if the model is the default one and its user has tied down none of its parameters."""
-    model, base, scale = view.model, view.kernels[0].base_kernel, view.kernel
+    model = view.model
+    base = view.kernels[0].base_kernel
+    scale = view.kernel
     if not (view.is_plain and isinstance(base, LearnedKernel) and isinstance(scale, ScaleKernel)):
         return None
     constraints = [constraint for _, constraint in model.named_constraints()]
@@ -67,16 +69,17 @@ def learnable_kernel(view: ModelView) -> LearnedKernel | None:
 def best_expansion(runs: TrainingTable, surpluses: Surpluses) -> tuple[Mixed, np.ndarray]:
     """With the mixing that best predicts the runs off the design, and its :func:`squared_miss`."""
     if len(runs.extra) < FEWEST_HELD_OUT:  # higher ranks gain more, but can also fail unnoticed
-        return (only := mixed(surpluses, 1)), squared_miss(runs, surpluses, only)
+        only = mixed(surpluses, 1)
+        return only, squared_miss(runs, surpluses, only)
     best = mixed(surpluses, MOST_RANK)
     least = squared_miss(runs, surpluses, best)
     for rank in (1, 0) if best.mixing.any() else ():
         other = mixed(surpluses, rank)
         error = squared_miss(runs, surpluses, other)
-        best, least = (
-            other.where(((error < least) & runs.is_measured) | (~runs.is_measured & (rank == 1)), best),
-            np.where(runs.is_measured, np.fmin(error, least), np.fmax(error, least)),
-        )
+        # An output with enough runs off the design takes the rank with the least error. Any other takes rank 1.
+        takes_other = np.where(runs.is_measured, error < least, rank == 1)
+        best = other.where(takes_other, best)
+        least = np.where(runs.is_measured, np.fmin(error, least), np.fmax(error, least))
     return best, least
 
 
@@ -135,7 +138,8 @@ def learn(
     is_poor = (on_grid > POOR_ERROR**2).any() and not runs.design.is_label.any()  # it would give labels an order
     if is_poor and max_evaluations >= evaluations + MOST_EVALUATIONS:
         other, count = stationary_prior(surpluses, *runs.sample(_DENSE_RUNS))
-        (other, stationary), evaluations = checked(runs, surpluses, other), evaluations + count
+        (other, stationary) = checked(runs, surpluses, other)
+        evaluations = evaluations + count
         prior = other.where(stationary < on_grid, prior)
     assign(prior)
     errors = np.sqrt([np.where(runs.is_measured, seen, np.nan), on_grid, stationary])

@@ -46,16 +46,23 @@ def negligible(energies: np.ndarray, rounding: np.ndarray) -> np.ndarray:
 
 def mixed(surpluses: Surpluses, rank: int) -> Mixed:
     """Mix later functions into the first ``rank`` of each input, where leave-one-out over its fibres favours that."""
-    index_set, norms, device = surpluses.index_set, surpluses.norms, surpluses.device
-    coefficients, sizes = surpluses.coefficients, np.exp(totals(index_set, np.log(norms)))
-    mixing, energies = np.zeros((*norms.shape, MOST_RANK)), np.square(coefficients) * sizes
+    index_set = surpluses.index_set
+    norms = surpluses.norms
+    device = surpluses.device
+    coefficients = surpluses.coefficients
+    sizes = np.exp(totals(index_set, np.log(norms)))
+    mixing = np.zeros((*norms.shape, MOST_RANK))
+    energies = np.square(coefficients) * sizes
     if not rank or index_set.max_depth < 2:
         return Mixed(surpluses.centre_values, mixing, coefficients, norms, energies)
 
-    rank, present, roots = min(rank, index_set.width - 1), surpluses.fibres >= 0, np.sqrt(norms)
+    rank = min(rank, index_set.width - 1)
+    present = surpluses.fibres >= 0
+    roots = np.sqrt(norms)
     coefficients = np.column_stack([_centre_coefficients(surpluses, sizes), coefficients[:, 1:]])
     fibres = surpluses.along_fibres(coefficients, norms) * roots[:, :, None]
-    floor, step = negligible(energies, surpluses.rounding), per_chunk(len(_SLOPE_VARIANCES) * present.size)
+    floor = negligible(energies, surpluses.rounding)
+    step = per_chunk(len(_SLOPE_VARIANCES) * present.size)
     chunks = (slice(start, start + step) for start in range(0, len(fibres), step))
     found = (_best_regression(fibres[outputs], present, rank, floor[outputs]) for outputs in chunks)
     slopes, leverages = map(np.concatenate, zip(*found, strict=True))
@@ -75,7 +82,8 @@ def _centre_coefficients(surpluses: Surpluses, sizes: np.ndarray) -> np.ndarray:
 
     In a product, a pair's surplus is that of its two points on the axes, multiplied and divided by the centre's.
     """
-    index_set, values = surpluses.index_set, surpluses.coefficients
+    index_set = surpluses.index_set
+    values = surpluses.coefficients
     pairs = index_set.layer(2)
     others = surpluses.fibres[index_set.axis[pairs], 0, index_set.node[pairs]]
     products = values[:, index_set.parent[pairs]] * values[:, others]
@@ -103,7 +111,8 @@ def _best_regression(
     losses = (np.log(ratios) * present)[..., 1:, 1:].sum((-2, -1)) + _MIXING_COST
     losses += 1e-3 * np.log(_SLOPE_VARIANCES)[:, None, None]  # ties go to the firmest prior
     losses[~(np.square(slopes).sum(-2).max(-1) < _LARGEST_NORM**2)] = np.inf
-    best, gains = losses.argmin(0)[None, ..., None, None], losses.min(0)[..., None, None] < 0
+    best = losses.argmin(0)[None, ..., None, None]
+    gains = losses.min(0)[..., None, None] < 0
     slopes, leverages = (np.where(gains, np.take_along_axis(part, best, 0)[0], 0) for part in (slopes, leverages))
     return slopes, leverages
 
@@ -111,21 +120,25 @@ def _best_regression(
 def _regression(fibres: np.ndarray, weights: np.ndarray, rank: int, floor: np.ndarray) -> tuple[np.ndarray, ...]:
     """Ridge regressions of each node on the residuals of the first nodes before it, for all priors at once."""
     counts = (weights > 0).sum(-2, keepdims=True).clip(1)
-    residuals, leverages = fibres + np.zeros_like(weights), np.zeros_like(weights)
+    residuals = fibres + np.zeros_like(weights)
+    leverages = np.zeros_like(weights)
     slopes = np.zeros((*weights.shape[:-2], weights.shape[-1], rank))
     variances = ((np.square(fibres) + floor) * weights).sum(-2, keepdims=True) / counts + 1e-200
     least = _LEAST_REGRESSOR * np.maximum.accumulate(variances[..., ::-1], -1)[..., ::-1]
     for known in range(1, rank + 1):
         nodes = slice(known, known + 1 if known < rank else None)
-        units, weight = np.sqrt(variances + least)[..., :known], weights[..., nodes]
-        x, y = residuals[..., :known] / units, fibres[..., nodes]
+        units = np.sqrt(variances + least)[..., :known]
+        weight = weights[..., nodes]
+        x = residuals[..., :known] / units
+        y = fibres[..., nodes]
         outer = (x[..., None] * x[..., None, :]).reshape(*x.shape[:-1], -1)
         gram = (weight.swapaxes(-1, -2) @ outer).reshape(*x.shape[:-2], -1, known, known)
         inverse = np.linalg.inv(gram + np.eye(known) / _SLOPE_VARIANCES.reshape(-1, 1, 1, 1, 1, 1))
         found = (inverse @ ((weight * y).swapaxes(-1, -2) @ x)[..., None])[..., 0]
         residual = residuals[..., nodes] = (y - x @ found.swapaxes(-1, -2)) * (weight > 0)
         leverage = (outer @ inverse.reshape(*inverse.shape[:-2], -1).swapaxes(-1, -2) * weight).clip(0, 1 - 1e-9)
-        leverages[..., nodes], slopes[..., nodes, :known] = leverage, found / units
+        leverages[..., nodes] = leverage
+        slopes[..., nodes, :known] = found / units
         squares = (np.square(residual) / (1 - leverage) + floor) * weight
         variances[..., nodes] = squares.sum(-2, keepdims=True) / counts[..., nodes] + 1e-200
     return slopes, residuals, leverages, variances

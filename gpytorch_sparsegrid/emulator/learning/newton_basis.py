@@ -63,13 +63,17 @@ class NewtonBases:
 
     def __init__(self, nodes: Tensor, used: Tensor, kinds: Tensor) -> None:
         order, lengthscale, self._warp, stationary = kinds[..., None, None].unbind(-3)
-        self._is_polynomial, self._is_stationary, self._used = order == POLYNOMIAL, stationary > 0, used[:, :, None]
-        self._has_kink, self._rate = order == 1, torch.where(order > 0, 2 * order - 1, 5).sqrt() / lengthscale
+        self._is_polynomial = order == POLYNOMIAL
+        self._is_stationary = stationary > 0
+        self._used = used[:, :, None]
+        self._has_kink = order == 1
+        self._rate = torch.where(order > 0, 2 * order - 1, 5).sqrt() / lengthscale
         self._terms = kinds.new_tensor(MATERN_TERMS)[order.long()].unbind(-1)
         self._nodes = warped(nodes[:, :, None], self._warp)
 
         identity = torch.eye(nodes.shape[-1], dtype=nodes.dtype, device=nodes.device)
-        raw, known = self._raw(self._nodes.mT)[0], self._used & self._used.mT
+        raw = self._raw(self._nodes.mT)[0]
+        known = self._used & self._used.mT
         anchor = (identity[0] + identity[:, :1] > 0) & ~self._is_stationary
         parent = torch.where(known & ~self._is_polynomial & ~anchor, raw, identity)
         root, info = torch.linalg.cholesky_ex(parent + STATIONARY_JITTER * self._is_stationary * identity.double())
@@ -89,13 +93,16 @@ class NewtonBases:
         if differences.requires_grad:  # abs() has slope 0 at 0, which suits a kink but would zero a true Hessian
             one_sided = differences * torch.ones_like(differences).copysign_(differences.detach())
             distances = torch.where(self._has_kink, distances, one_sided)
-        r, (first, second, third, fourth) = self._rate * distances, self._terms
-        fall, terms = (-r).expm1(), first.addcmul(r, second.addcmul(r, third.addcmul(r, fourth)))
+        r = self._rate * distances
+        (first, second, third, fourth) = self._terms
+        fall = (-r).expm1()
+        terms = first.addcmul(r, second.addcmul(r, third.addcmul(r, fourth)))
         return -fall.addcmul(r * terms, 1 + fall)
 
     def _parent(self, first: Tensor, second: Tensor) -> Tensor:
         """Between warped coordinates. For polynomials, the kernel that modulates the remainder."""
-        free, centre = self._is_polynomial | self._is_stationary, self._nodes[..., :1, :]
+        free = self._is_polynomial | self._is_stationary
+        centre = self._nodes[..., :1, :]
         one, other = (torch.where(free, 0.5, self._variogram(x - centre)) for x in (first, second))
         return one + other - self._variogram(first - second)
 
@@ -120,13 +127,15 @@ class NewtonBases:
         The remainder vanishes at the nodes. It is what the nodes leave unknown of the parent or, for polynomials,
         the next Newton polynomial times a Matérn process, which is the form of an interpolation error.
         """
-        first, second = warped(first, self._warp), warped(second, self._warp)
+        first = warped(first, self._warp)
+        second = warped(second, self._warp)
         is_outer = first.shape[-1] == second.shape[-2] == 1
         if not is_outer:
             first, second = torch.broadcast_tensors(first, second)
         counted = torch.arange(root.shape[-1], device=root.device)[:, None] > 0
         explained = self.deviations * (counted | self._is_stationary) * ~self._is_polynomial
-        features, amplitudes = [], []
+        features = []
+        amplitudes = []
         for x, sign in ((first, -tails), (second, 1)):
             raw, amplitude = self._raw(x.flatten(-2).unsqueeze(-2))
             basis = self._to_basis @ raw

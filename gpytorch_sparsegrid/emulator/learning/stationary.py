@@ -16,11 +16,14 @@ from .surpluses import Surpluses
 from .variances import LONGEST_LENGTHSCALE, KernelFit, stored_nodes
 
 _ORDERS = (3, 2, 5)  # each search starts where the first ended
-_EVALUATIONS, _LINE_STEPS = 20, 5  # for each order, and for each line search
+_EVALUATIONS = 20  # for each order
+_LINE_STEPS = 5
 MOST_EVALUATIONS = (len(_ORDERS) + 1) * (_EVALUATIONS + 2 * _LINE_STEPS + 1)
 _NUGGET = 1e-9
-_LARGEST_MISS, _SMOOTHING_COST = 1e-2, 1e6  # in units of the spread, and of the loss
-_SHORTEST_LENGTHSCALE, _SHORT_START = 0.02, 0.15
+_LARGEST_MISS = 1e-2  # of the output's standard deviation
+_SMOOTHING_COST = 1e6  # added to the loss
+_SHORTEST_LENGTHSCALE = 0.02
+_SHORT_START = 0.15
 _PRIOR_DEVIATION = 2.0  # of a log lengthscale about 0, which keeps a few runs from declaring an input inert
 
 
@@ -39,12 +42,14 @@ class _Likelihood:
         self.evaluations += 1
         r = math.sqrt(2 * order - 1) * (-logs).exp().unsqueeze(-1) * self._distances
         terms = [1, *MATERN_TERMS[order]][:order]
-        polynomial, slope = torch.full_like(r, terms[-1]), torch.zeros_like(r)
+        polynomial = torch.full_like(r, terms[-1])
+        slope = torch.zeros_like(r)
         for term in terms[-2::-1]:
             slope.mul_(r).add_(polynomial)
             polynomial.mul_(r).add_(term)
         correlations = (polynomial * (-r).exp()).prod(-2)
-        count, (rows, columns) = self._present.sum((-2, -1)), self._pairs
+        count = self._present.sum((-2, -1))
+        (rows, columns) = self._pairs
         matrix = torch.diag_embed(torch.full_like(self._vectors[..., 0], 1 + _NUGGET))
         matrix[:, rows, columns] = matrix[:, columns, rows] = correlations
         lower = torch.linalg.cholesky(restricted(matrix, self._present))
@@ -77,7 +82,9 @@ def stationary_prior(surpluses: Surpluses, x: Tensor, values: Tensor) -> tuple[K
 
     Its scale is left at 1. The evaluations of the likelihood are returned with it.
     """
-    likelihood, start, results = _Likelihood(x, values), x.new_zeros(len(values), x.shape[-1]), []
+    likelihood = _Likelihood(x, values)
+    start = x.new_zeros(len(values), x.shape[-1])
+    results = []
     for order in _ORDERS:
         # A smoother kernel matches the same data with a shorter lengthscale.
         logs = _search(likelihood, start + math.log(_ORDERS[0] / order), order, len(x))
@@ -86,7 +93,8 @@ def stationary_prior(surpluses: Surpluses, x: Tensor, values: Tensor) -> tuple[K
         if order == min(_ORDERS) and (smooths := miss[:, None] > _LARGEST_MISS).any():
             logs = _search(likelihood, logs.masked_fill(smooths, math.log(_SHORT_START)), order, len(x))
             value, _, level, miss = likelihood(logs, order)
-        value = value + _SMOOTHING_COST * (miss > _LARGEST_MISS)
+        if miss > _LARGEST_MISS:
+            value = value + _SMOOTHING_COST
         kinds = torch.stack([torch.full_like(logs, order), logs.exp(), 0 * logs, 1 + 0 * logs], -1)
         results.append((value, level, kinds))
         start = logs if order == _ORDERS[0] else start

@@ -20,19 +20,23 @@ from ..quadrature import Atoms, quadrature
 from .neighbours import longest_fibres
 from .newton_basis import POLYNOMIAL, Kind, NewtonBases
 
-_PLAIN, _CUBIC, _BROKEN_LINE = Kind(POLYNOMIAL, 0.09), Kind(2, 2.0), Kind(1, 1e6)
+_PLAIN = Kind(POLYNOMIAL, 0.09)
+_CUBIC = Kind(2, 2.0)
+_BROKEN_LINE = Kind(1, 1e6)
 KINDS = (
     _PLAIN,
     *(_PLAIN._replace(warp=sign * warp) for warp in (1.0, 2.5, 5.0) for sign in (1, -1)),
     *(Kind(5, 1.0), Kind(5, 0.25), Kind(3, 2.0), Kind(3, 0.3), _CUBIC, Kind(2, 0.2), _BROKEN_LINE, Kind(1, 0.3)),
 )
 # What a basis must gain over plain polynomials in log energy, and further for each unit of warp.
-_KIND_COST, _WARP_COST = 1.5, 0.3
+_KIND_COST = 1.5
+_WARP_COST = 0.3
 _LABELS = Kind(1, 1e-5)  # white noise, under which no label is nearer to one than to another
 _RECENCY = 3  # a node counts as this power of its place
 _TRIAL_POINTS = 32
 _TYPICAL_ROUNDING = 0.05  # the mean square of rounding errors, as a share of their bound
-_VANISHING, _NEAR_ROUNDING = 1e-10, 1e3  # in squares: of the largest surplus, and of rounding errors
+_VANISHING = 1e-10  # of the largest squared surplus
+_NEAR_ROUNDING = 1e3  # times the squared rounding error
 _FEWEST_VANISHING = 3
 _FIBRES = 96  # of each input are enough to judge it
 
@@ -54,10 +58,13 @@ class Surpluses:
     """
 
     def __init__(self, design: Design, values: Tensor, rounding: np.ndarray, kinds: Tensor | None = None) -> None:
-        self.index_set, self.rounding, self.device = design.index_set, rounding, values.device
+        self.index_set = design.index_set
+        self.rounding = rounding
+        self.device = values.device
         lower, upper = design.frame
         nodes = (design.node_table - lower[:, None]) / (upper - lower)[:, None]
-        self.nodes, self.used = from_host(nodes, self.device), from_host(self.index_set.occurrences > 0, self.device)
+        self.nodes = from_host(nodes, self.device)
+        self.used = from_host(self.index_set.occurrences > 0, self.device)
         columns = [column[:count] for column, count in zip(nodes, self.index_set.node_counts, strict=True)]
         bounds = (design.bounds - lower) / (upper - lower)
         # Only its labels count of such an input, and nothing between them.
@@ -68,7 +75,8 @@ class Surpluses:
         self.points, self.weights = quadrature(columns, bounds, weights, self.device, order=3)
         count = min(_FIBRES, max(8, per_chunk(design.dim * self.index_set.width)))
         self.fibres = self.index_set.cached(longest_fibres, count)
-        self.values, self.centre_values = values, to_host(values[:, 0])
+        self.values = values
+        self.centre_values = to_host(values[:, 0])
         self._values = (values - values[:, :1]).unsqueeze(-1)
 
         if kinds is None:
@@ -116,7 +124,8 @@ class Surpluses:
 
     def is_sparse(self) -> bool:
         """Whether, for every output, most pairs or most triples of the inputs that matter show no interaction."""
-        paths, squares = self.index_set.paths(), np.square(self.coefficients)
+        paths = self.index_set.paths()
+        squares = np.square(self.coefficients)
         least = _VANISHING * squares.max(1, keepdims=True) + _NEAR_ROUNDING * self.rounding[:, None]
         matters = self.node_energies[..., 1:].max(-1, initial=0) > least
         found = np.zeros(len(squares), dtype=bool)
@@ -151,11 +160,13 @@ class Surpluses:
         lower = torch.where(usable[..., None], neutral.lower[0], neutral.lower[1])
         neutral_norms = torch.where(usable, norms[0], norms[1])
         fibres = self.along_fibres(to_host(self.solve(lower, self._values)), to_host(neutral_norms)[None])
-        values, present = from_host(fibres, self.device) @ lower.mT, from_host(self.fibres >= 0, self.device)
+        values = from_host(fibres, self.device) @ lower.mT
+        present = from_host(self.fibres >= 0, self.device)
         # The last nodes say most about the next. Nodes 0 and 1 are not predicted, but only define a slope.
         number = torch.arange(self.index_set.width, device=self.device)
         weights = ((number + 1).double() / self.used.sum(-1, keepdim=True)) ** _RECENCY * (self.used & (number > 1))
-        rounding, scores = from_host(self.rounding, self.device)[:, None, None], []
+        rounding = from_host(self.rounding, self.device)[:, None, None]
+        scores = []
         step = per_chunk(max(values.numel(), points.numel() * self.index_set.width), IN_CACHE)
         for start in range(0, len(KINDS), step):
             bases, norms = bases_of(*KINDS[start : start + step])
@@ -167,7 +178,9 @@ class Surpluses:
             energies[..., 3:] += 0.002 * own[..., 2:-1]
             score = (energies.log() * weights).sum(-1).nan_to_num(torch.inf, torch.inf)
             scores.append(score.masked_fill(~bases.is_usable[:, None], torch.inf))
-        costs = self.nodes.new_tensor([_KIND_COST * (kind != _PLAIN) + _WARP_COST * abs(kind.warp) for kind in KINDS])
+        costs = self.nodes.new_tensor(
+            [(0 if kind == _PLAIN else _KIND_COST) + _WARP_COST * abs(kind.warp) for kind in KINDS]
+        )
         return self.nodes.new_tensor(KINDS)[(torch.cat(scores) + costs[:, None, None]).argmin(0)]
 
 

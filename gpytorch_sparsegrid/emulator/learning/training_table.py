@@ -74,7 +74,8 @@ class TrainingTable:
         if not self.known.all():
             x = self._points(gaps := np.flatnonzero(~self.known.all(0)))
             means = by_output(self._view.prior(x).mean + self._view.posterior().mean(x), 1)
-            values, columns = values.clone(), from_host(gaps, self.device)
+            values = values.clone()
+            columns = from_host(gaps, self.device)
             given = values[:, columns]
             values[:, columns] = torch.where(given.isnan(), (means - self.shift[:, None]) / self.spread[:, None], given)
         return Surpluses(self.design, values, self.rounding, kinds)

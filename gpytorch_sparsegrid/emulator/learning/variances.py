@@ -17,7 +17,8 @@ from .training_table import TrainingTable
 LONGEST_LENGTHSCALE = 100.0
 # The prior variance is that of the values, but within these multiples of the squared error. Posterior variances are
 # differences, and would be lost in the rounding of a larger one.
-_LEAST_PRIOR, _MOST_PRIOR = 10.0, 1e10
+_LEAST_PRIOR = 10.0
+_MOST_PRIOR = 1e10
 _LEAST_LOG_VARIANCE = -45.0  # relative to function 0
 # Imputing solves a system whose conditioning is the range of the variances, which this limits in logarithms.
 _RANGE_WITH_GAPS = 28.0
@@ -26,7 +27,8 @@ _LARGEST_ABSENT = 3.0  # that is foretold, in units of the values' variance
 # This share of the error is spread over all remainders. No shape is sure enough to promise that any region is safe,
 # or to let a run off the design correct the mean far from itself.
 _SHAPELESS = 0.5
-_REFUTING, _SLIGHT_MISS = 1e4, 1e-4  # a multiple of the foretold squared error, and a share of the spread
+_REFUTING = 1e4  # times the predicted squared error
+_SLIGHT_MISS = 1e-4  # of the output's standard deviation
 _LEAST_ABSENT = 0.1  # of the error
 
 
@@ -66,10 +68,15 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: TrainingTab
         seen: ``outputs``: the mean squared error at the runs off the design, or NaN if there are none.
     """
     known = runs.known
-    index_set, norms, decay = surpluses.index_set, expansion.norms, Decay(surpluses, expansion, known)
-    logs, used, remainders = decay.shape(), index_set.occurrences > 0, _remainder_norms(surpluses)
+    index_set = surpluses.index_set
+    norms = expansion.norms
+    decay = Decay(surpluses, expansion, known)
+    logs = decay.shape()
+    used = index_set.occurrences > 0
+    remainders = _remainder_norms(surpluses)
     # The error has two parts: what lies past each input's last node, and the absent combinations of the nodes.
-    tails, error = decay.axes.tails(remainders), seen + surpluses.rounding
+    tails = decay.axes.tails(remainders)
+    error = seen + surpluses.rounding
     is_refuted = np.zeros(len(error), dtype=bool)
     if not runs.is_measured.all():
         absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
@@ -109,6 +116,7 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: TrainingTab
 
 def _remainder_norms(surpluses: Surpluses) -> np.ndarray:
     """``outputs x d``: the mean variance of each remainder at unit weight."""
-    points, nothing = surpluses.points[:, None], surpluses.bases.lower * 0
+    points = surpluses.points[:, None]
+    nothing = surpluses.bases.lower * 0
     variances = surpluses.bases.kernel(points, points, nothing, nothing[..., :1, :1] + 1).abs()
     return to_host((variances @ surpluses.weights[:, :, None])[..., 0, 0])

@@ -14,12 +14,15 @@ from .scorer import Scorer
 
 _INHERITED = 0.6  # the share of their predecessors' departure from the regression that points are expected to keep
 # The bonuses for not knowing, in log energy: so many standard errors, and a fixed one for a new node on an axis.
-_STANDARD_ERRORS, _NEW_NODE = 1.0, 1.5
+_STANDARD_ERRORS = 1.0
+_NEW_NODE = 1.5
 # A new node whose energy is within this factor of rounding errors loses so much, since nodes cost time.
-_NEAR_ROUNDING, _AT_ROUNDING = 1e4, 15.0
+_NEAR_ROUNDING = 1e4
+_AT_ROUNDING = 15.0
 _SMOOTH_ORDER = 3  # from this order on, a Matérn basis is a step on the way to polynomials, and gets their nodes
 # Each fit takes time cubic in the nodes. Past this multiple of the root of the runs, they must promise ever more.
-_AMPLE_NODES, _CROWDING = 3.5, 20.0
+_AMPLE_NODES = 3.5
+_CROWDING = 20.0
 _SLACK = 0.7  # in log energy. The regression is far less sure than this.
 _SPREAD_NODES = 7  # so many nodes suit polynomials whatever the basis is, since it is too early to rule them out
 
@@ -40,9 +43,11 @@ class EnergyScorer(Scorer):
         in_own_units = len(runs.spread) == 1 or runs.share_units
         self._log_units = 2 * np.log(to_host(runs.spread)) if in_own_units else np.zeros(len(runs.spread))
         # Each input's nodes suit the output that has most left to learn of it.
-        outputs, axes = self._decay.axes.beyond().argmax(0), np.arange(len(counts))
+        outputs = self._decay.axes.beyond().argmax(0)
+        axes = np.arange(len(counts))
         squares, precisions = surpluses.axis_errors
-        kinds, roughness = to_host(surpluses.kinds)[outputs, axes], (squares * precisions)[outputs, axes]
+        kinds = to_host(surpluses.kinds)[outputs, axes]
+        roughness = (squares * precisions)[outputs, axes]
         placed = []
         for axis, nodes in enumerate(design.nodes):
             order, _, warp, _ = kinds[axis]

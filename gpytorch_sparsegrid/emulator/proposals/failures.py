@@ -22,10 +22,13 @@ class Failures:
     """
 
     def __init__(self, design: Design, failed: np.ndarray) -> None:
-        index_set, self.failed, self.reach = design.index_set, failed, design.bounds.copy()
+        index_set = design.index_set
+        self.failed = failed
+        self.reach = design.bounds.copy()
         if not failed.any():
             return
-        codes, counts = index_set.paths()[failed].ravel(), np.zeros_like(index_set.occurrences)
+        codes = index_set.paths()[failed].ravel()
+        counts = np.zeros_like(index_set.occurrences)
         np.add.at(counts, (codes >> NODE_BITS, codes & NODE_MASK), codes > 0)
         self._node_rates = _rate(counts, index_set.occurrences)
         below, above = index_set.cached(steps)

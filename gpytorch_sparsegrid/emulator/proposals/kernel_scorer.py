@@ -124,9 +124,11 @@ class KernelScorer(Scorer):
 
         Otherwise a weak node would block a strong successor.
         """
-        table, importance = self._tables[self._criterion], 0.0
+        table = self._tables[self._criterion]
+        importance = 0.0
         if self._criterion == "variance":
-            table, importance = table + np.log(self._local), np.log(frontier.importance.T + _TINY)
+            table = table + np.log(self._local)
+            importance = np.log(frontier.importance.T + _TINY)
         envelope = np.maximum.accumulate(table[..., ::-1], -1)[..., ::-1]
         return self._combined(self._log_terms(envelope, frontier.paths) + importance)
 
@@ -151,13 +153,15 @@ def _definite_factors(axes: IndexSet, matrices: Tensor, jitter: float) -> Factor
 
 def _predecessor_means(index_set: IndexSet) -> csr_array:
     """The matrix that averages over the points just below each point."""
-    (below, above), size = index_set.cached(steps), len(index_set)
+    (below, above) = index_set.cached(steps)
+    size = len(index_set)
     return csr_array((1 / np.bincount(above)[above], (above, below)), (size, size))
 
 
 def _importance(index_set: IndexSet, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Each point's squared coefficient, blended with those of the points just below it."""
-    average, squares = _predecessor_means(index_set), np.square(means)
+    average = _predecessor_means(index_set)
+    squares = np.square(means)
     # As far as the noise hides a coefficient, it is taken to be like its predecessors. Each pass looks one further.
     if variances.any():
         for _ in range(_INHERITING_PASSES):

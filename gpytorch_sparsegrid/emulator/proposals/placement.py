@@ -14,7 +14,8 @@ from ..learning.newton_basis import warped
 _ERROR_POWER = 6
 # A gap between the outermost node and a bound is an extrapolation: it counts as this much wider, and its new
 # node goes this far towards the bound.
-_EDGE_WIDTH, _EDGE_REACH = 3.0, 0.8
+_EDGE_WIDTH = 3.0
+_EDGE_REACH = 0.8
 # Gaps narrower than this share of the range are split last, so that rounded coordinates still match.
 _NARROWEST = 4e-4
 # Nodes go where the function is rough, but no place counts as smoother than this share of the average.
@@ -24,7 +25,8 @@ _LEJA_WEIGHT = 0.3  # keeps Leja nodes off the bounds, which suits the mean squa
 
 def room_for_nodes(design: Design, count: int, add_nodes: bool) -> np.ndarray:
     """How many nodes each dimension may gain with ``count`` more points."""
-    counts, size = design.index_set.node_counts, len(design) + count
+    counts = design.index_set.node_counts
+    size = len(design) + count
     # A level-sum design of this many levels would already hold all the points.
     levels = next(j for j in range(size) if math.comb(j + design.dim, j) >= size)
     extra = np.minimum(count, np.maximum(counts, 2 * levels))
@@ -72,7 +74,8 @@ def next_nodes(
     roughness = (roughness + 1e-300) / (roughness.mean() + 1e-300) + _LEAST_ROUGHNESS
     order = np.argsort(nodes)
     order = order[(nodes[order] >= lower) & (nodes[order] <= upper)] if lower < nodes[0] < upper else order
-    ends, values = np.concatenate([[lower], nodes[order], [upper]]), roughness[order]
+    ends = np.concatenate([[lower], nodes[order], [upper]])
+    values = roughness[order]
     gaps: list[tuple[bool, float, float, float, float, int]] = []
 
     def add(left: float, right: float, weight: float, edge: int) -> None:
@@ -83,7 +86,8 @@ def next_nodes(
 
     padded = np.concatenate([values[:1], values, values[-1:]])
     for gap, weight in enumerate((padded[:-1] + padded[1:]) / 2):
-        add(ends[gap], ends[gap + 1], weight, (gap == len(order)) - (gap == 0))
+        edge = {0: -1, len(order): 1}.get(gap, 0)  # which bound the gap reaches, if any
+        add(ends[gap], ends[gap + 1], weight, edge)
     added = np.zeros((2, count))
     for number in range(count):
         _, _, left, right, weight, edge = heapq.heappop(gaps)

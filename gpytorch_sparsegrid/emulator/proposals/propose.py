@@ -89,10 +89,12 @@ class _Ranking:
 
     def seeds(self, count: int) -> np.ndarray | None:
         """Of a large design, the points above which its best and its coarsest successors probably lie."""
-        index_set, count = self.design.index_set, max(count, _SEARCHED // self.design.dim // 8)
+        index_set = self.design.index_set
+        count = max(count, _SEARCHED // self.design.dim // 8)
         if len(index_set) <= 8 * count or (promise := self.scorer.promise()) is None:
             return None
-        successors, paths = index_set.cached(successor_counts), index_set.paths()
+        successors = index_set.cached(successor_counts)
+        paths = index_set.paths()
         unfinished = np.flatnonzero(successors < index_set.dim)
         leaves = np.flatnonzero(successors == 0)
         choices = [(leaves, -promise), (unfinished, -promise), (unfinished, fineness(paths))]
@@ -121,13 +123,23 @@ class _Ranking:
 def candidates(
     model: ExactGP, *, criterion: Criterion = "variance", use_data: bool = True, add_nodes: bool = True
 ) -> Candidates:
-    """Every point that could be added to the model's design next. The arguments are those of :func:`propose`."""
+    """Every point that could be added to the model's design next, the best first.
+
+    The arguments are those of :func:`propose`.
+
+    Example:
+        >>> x = SparseGrid.regular(3, 2).points
+        >>> candidates(SparseGridGP(x, x.sum(1).sin())).points[0].shape
+        torch.Size([3])
+    """
     ranking = _Ranking(model, criterion, 1, add_nodes, use_data)
-    frontier, scorer = ranking.growing().frontier, ranking.scorer
+    frontier = ranking.growing().frontier
+    scorer = ranking.scorer
     frontier = frontier.select(np.flatnonzero(~ranking.was_run(frontier.paths)))
     scores = ranking.score(frontier)
     order = np.argsort(-scores, kind="stable")
-    frontier, scores = frontier.select(order), scores[order]
+    frontier = frontier.select(order)
+    scores = scores[order]
     gains = scores if callable(criterion) else ranking.by_kernel(scorer.nodes).gain(frontier)
     values = [np.exp(column) if criterion == "variance" else column for column in (gains, scores)]
     arrays = (expand_indices(frontier.paths, ranking.design.dim), *values)

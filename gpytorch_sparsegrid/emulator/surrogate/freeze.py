@@ -26,7 +26,8 @@ from .products import Products
 _CHECKED = 512  # points at which functions are measured and the surrogate is compared with its model
 _CHECKED_DEVIATIONS = 32
 _TABLE_ERROR = 1e-11  # of an output's spread, from any one function
-_QUIET_ERROR, _QUIET_SHARE = 1e-7, 0.01  # of the spread, and of the model's own deviation
+_QUIET_ERROR = 1e-7  # of an output's standard deviation
+_QUIET_SHARE = 0.01  # of the model's posterior standard deviation
 
 
 def _as_batch(values: Tensor, rank: int, shape: torch.Size) -> Tensor:
@@ -101,7 +102,8 @@ class _Terms(SeparableMean):
         sizes = self.sizes(norms)
         sizes, order = (sizes.norm(dim=0) if together else sizes.amax(0)).sort()
         kept = order[min(int((sizes.cumsum(0) <= tolerance).sum()), len(order) - 1) :].sort().values
-        self.choices, self.coefficients = self.choices[kept.cpu().numpy()], self.coefficients[:, kept]
+        self.choices = self.choices[kept.cpu().numpy()]
+        self.coefficients = self.coefficients[:, kept]
 
     def influences(self, largest: Tensor) -> Tensor:
         """``outputs x d x functions``: the largest sum of the terms that have each function."""
@@ -186,7 +188,9 @@ def _variance(terms: _Terms) -> Variance:
 
 
 def _measure(surrogate: Surrogate, terms: _Terms, view: ModelView, spread: Tensor, tolerance: float) -> None:
-    x, posterior, products = terms.points, terms.posterior, surrogate.products
+    x = terms.points
+    posterior = terms.posterior
+    products = surrogate.products
     coordinates = terms.design.coordinates(x)
     mean = by_output(view.prior_at_values(x.to(view.x.dtype)).mean + posterior.mean(coordinates), 1)
     mean = (mean * terms.scale + terms.shift).T

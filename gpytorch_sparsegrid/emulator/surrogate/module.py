@@ -31,8 +31,10 @@ class Variance(nn.Module):
             self.register_buffer(name, part.contiguous())
 
     def forward(self, values: Tensor) -> Tensor:
-        slots, values = self.explained.shape[-2], values.permute(1, 2, 0)
-        features, prior = values[..., :slots], values[..., slots]
+        slots = self.explained.shape[-2]
+        values = values.permute(1, 2, 0)
+        features = values[..., :slots]
+        prior = values[..., slots]
         variance = prior - features[..., : self._size].square().sum(-1)
         for sign, forms in ((-1, self.explained), (1, self.unknown)):
             variance = variance + sign * (features @ forms).square().sum(-1) if forms.shape[-1] else variance
@@ -59,9 +61,14 @@ class Surrogate(nn.Module):
         is_single: bool,
     ) -> None:
         super().__init__()
-        self.products, self.variance, self.response = products, variance, response
-        self.error, self.size = 0.0, len(products.terms)
-        self._inputs, self._is_single, self._dim = inputs, is_single, len(products.edges)
+        self.products = products
+        self.variance = variance
+        self.response = response
+        self.error = 0.0
+        self.size = len(products.terms)
+        self._inputs = inputs
+        self._is_single = is_single
+        self._dim = len(products.edges)
         self._is_plain = variance is None and response.is_identity
         self._has_labels = bool(inputs is not None and inputs.labelled)
 
@@ -92,7 +99,8 @@ class Surrogate(nn.Module):
         return [part.cpu().numpy() for part in self._for_tensor(points)]
 
     def _for_tensor(self, x: Tensor) -> list[Any]:
-        dtype, x = x.dtype if x.is_floating_point() else torch.float64, x.to(self.products.edges.dtype)
+        dtype = x.dtype if x.is_floating_point() else torch.float64
+        x = x.to(self.products.edges.dtype)
         if is_traced() or type(x) is not Tensor:
             return [part.to(dtype) for part in self._by_torch(x)]
         is_simple = self.variance is None and x.is_cpu and not is_tracked(x)

@@ -16,8 +16,11 @@ _POINTS = np.cos(np.pi * (np.arange(ORDER + 2) + 0.5) / (ORDER + 2))  # two more
 _POWERS = np.vander(_POINTS, ORDER)
 _SLOPES = np.pad(_POWERS[:, 1:] * np.arange(ORDER - 1, 0, -1), ((0, 0), (0, 1)))
 LABEL_WIDTH = 2.0**-10  # a number this near to a label's is that label
-_FIRST_PANELS, _OUTER_PANELS, _MOST_KINKS = 16, 6, 160
-_ROUNDS, _MOST_ENTRIES = 14, 2**24
+_FIRST_PANELS = 16
+_OUTER_PANELS = 6
+_MOST_KINKS = 160
+_ROUNDS = 14
+_MOST_ENTRIES = 2**24
 _ROUNDING = 4e-15  # of a function's size
 _NOISE = 1e-7  # the most that rounding leaves in the basis of an ill-conditioned kernel
 
@@ -35,9 +38,11 @@ class Panels(NamedTuple):
 
 def first_edges(design: Design, extra: np.ndarray) -> list[np.ndarray]:
     """In the user's values, from one range below the bounds to one above. Rough kernels have kinks at the runs."""
-    edges, outer = [], np.linspace(0, 1, _OUTER_PANELS + 1) ** 2
+    edges = []
+    outer = np.linspace(0, 1, _OUTER_PANELS + 1) ** 2
     for axis, (lower, upper) in enumerate(design.frame.T):
-        width, kinks = upper - lower, np.unique(extra[:, axis])
+        width = upper - lower
+        kinks = np.unique(extra[:, axis])
         parts = [np.linspace(lower, upper, _FIRST_PANELS + 1), lower - width * outer, upper + width * outer]
         found = np.concatenate([*parts, design.nodes[axis], kinks[:: 1 + len(kinks) // _MOST_KINKS]])
         if design.original is not None and design.inputs is not None:
@@ -55,9 +60,11 @@ def _fitted(functions: Functions, panels: Sequence[np.ndarray], like: Tensor, ea
     """For each input's ``2 x panels`` ends: coefficients, errors and sizes, all ``groups x functions x panels``."""
     count = max(ends.shape[1] for ends in panels)
     low, high = np.stack([np.pad(ends, ((0, 0), (0, count - ends.shape[1])), "edge") for ends in panels], 1)[..., None]
-    x, powers = low + (high - low) * (1 + _POINTS) / 2, like.new_tensor(_POWERS)
+    x = low + (high - low) * (1 + _POINTS) / 2
+    powers = like.new_tensor(_POWERS)
     shifts = ((x - low) - (high - x)) / (high - low) - _POINTS  # by rounding, where an input is far from zero
-    parts, to_slopes = [], like.new_tensor(_SLOPES @ np.linalg.pinv(_POWERS)).T
+    parts = []
+    to_slopes = like.new_tensor(_SLOPES @ np.linalg.pinv(_POWERS)).T
     for chunk, shift in zip(
         *(like.new_tensor(part).split(per_chunk(each * len(_POINTS)), 1) for part in (x, shifts)), strict=True
     ):
@@ -81,16 +88,19 @@ def tabulate(functions: Functions, edges: Sequence[np.ndarray], sizes: Tensor, t
     """
     each = sizes[:, 0].numel()
     check_dense((ORDER, sum(map(len, edges)), each), "Freeze a model with fewer outputs or fewer runs off the design.")
-    pending, previous = [np.stack([row[:-1], row[1:]]) for row in edges], [sizes.new_tensor(torch.inf)] * len(edges)
+    pending = [np.stack([row[:-1], row[1:]]) for row in edges]
+    previous = [sizes.new_tensor(torch.inf)] * len(edges)
     done: list[list[tuple[np.ndarray, Tensor]]] = [[] for _ in edges]
-    finished, allowed = np.zeros(len(edges), dtype=bool), torch.maximum(tolerances, _ROUNDING * sizes)
+    finished = np.zeros(len(edges), dtype=bool)
+    allowed = torch.maximum(tolerances, _ROUNDING * sizes)
     for rounds_left in reversed(range(_ROUNDS)):
         count = sum(ends.shape[1] for ends in pending) * 2 + sum(ends.shape[1] for part in done for ends, _ in part)
         may_split = rounds_left and count * ORDER * each <= _MOST_ENTRIES
         for axis, (coefficients, errors, local) in enumerate(_fitted(functions, pending, sizes, sizes.numel())):
             if finished[axis]:
                 continue
-            size, ends = sizes[:, axis, :, None].clamp_min(1e-300), pending[axis]
+            size = sizes[:, axis, :, None].clamp_min(1e-300)
+            ends = pending[axis]
             errors = errors / (local / size).clamp_min(1)
             # The error of a smooth function falls 256-fold with each halving, and rounding noise not at all.
             falls = (errors < previous[axis] / 16) | (errors > _NOISE * size.clamp_min(1))
@@ -98,16 +108,19 @@ def tabulate(functions: Functions, edges: Sequence[np.ndarray], sizes: Tensor, t
             split = errors.amax((0, 1)) > (0 if may_split else torch.inf)
             on_host = split.cpu().numpy()
             done[axis].append((ends[:, ~on_host], coefficients[:, :, ~split]))
-            (low, high), finished[axis] = ends[:, on_host], not on_host.any()
+            (low, high) = ends[:, on_host]
+            finished[axis] = not on_host.any()
             halves = np.concatenate([[low, (low + high) / 2], [(low + high) / 2, high]], 1)
-            pending[axis], previous[axis] = ends[:, :1] if finished[axis] else halves, errors[..., split].tile(2)
+            pending[axis] = ends[:, :1] if finished[axis] else halves
+            previous[axis] = errors[..., split].tile(2)
         if finished.all():
             break
     return _joined(done, sizes)
 
 
 def _joined(done: list[list[tuple[np.ndarray, Tensor]]], like: Tensor) -> Panels:
-    edges, polynomials = [], []
+    edges = []
+    polynomials = []
     for parts in done:
         ends = np.concatenate([ends for ends, _ in parts], 1)
         order = np.argsort(ends[0])

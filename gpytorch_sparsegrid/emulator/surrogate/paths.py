@@ -39,7 +39,8 @@ class Paths:
     def __init__(self, model: ExactGP, count: int, terms: int) -> None:
         ModelView(model).refuse_mean_uncertainty()
         copied = light_copy(model).eval().requires_grad_(False)
-        self.count, self._view = count, ModelView(copied)
+        self.count = count
+        self._view = ModelView(copied)
         solver, residuals = self._view.solver_and_residuals()
         self._solver = solver
         batch_shape = residuals.shape[:-2]
@@ -79,7 +80,8 @@ class Paths:
         x = design.coordinates(
             from_host((design.original or design).at(unit.double().numpy()), self._design_weights.device)
         )
-        features, sampled = solver.features(x), self._remainder(x)
+        features = solver.features(x)
+        sampled = self._remainder(x)
         prior = prior_pairs(solver.terms, x, x) / solver.centre_variance[..., 0]
         exact = prior - basis_total(solver.index_set, features.psi.square())
         if solver.rows.num_extra:
@@ -131,7 +133,8 @@ def sample_paths(model: ExactGP, count: int, *, terms: int = 4096) -> Paths:
         >>> paths(torch.rand(7, 2)).shape
         torch.Size([100, 7])
     """
-    count, terms = checked_count(count, "count", 1), checked_count(terms, "terms", 1, 2**20)
+    count = checked_count(count, "count", 1)
+    terms = checked_count(terms, "terms", 1, 2**20)
     with torch.inference_mode(False), torch.no_grad():
         paths = Paths(model, count, 2 ** (terms - 1).bit_length())
     if not paths.error <= _QUIET_ERROR:

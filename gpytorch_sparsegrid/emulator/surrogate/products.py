@@ -21,9 +21,12 @@ def _tree(choices: np.ndarray, functions: int) -> tuple[np.ndarray, np.ndarray, 
     Returns the pairs to multiply, each term's value, and how many pairs each round has.
     """
     parts = [column.astype(np.int64) + axis * functions for axis, column in enumerate(choices.T)]
-    count, pairs, rounds = len(parts) * functions, [np.zeros((2, 0), dtype=np.int64)], []
+    count = len(parts) * functions
+    pairs = [np.zeros((2, 0), dtype=np.int64)]
+    rounds = []
     while len(parts) > 1:
-        start, joined = count, []
+        start = count
+        joined = []
         for left, right in zip(parts[::2], parts[1::2], strict=False):
             keys, inverse = np.unique(left * start + right, return_inverse=True)
             pairs.append(np.stack(np.divmod(keys, start)))
@@ -62,13 +65,17 @@ class Products(nn.Module):
 
     def values(self, x: Tensor) -> Tensor:
         """``terms x groups x n`` for ``n x d`` points."""
-        (dim, slots), edges, x = self._edges_shape, self.edges.flatten(), x.T
+        (dim, slots) = self._edges_shape
+        edges = self.edges.flatten()
+        x = x.T
         row = slots * torch.arange(dim, device=x.device)[:, None]
-        panel, step = torch.zeros_like(x, dtype=torch.int64), slots
+        panel = torch.zeros_like(x, dtype=torch.int64)
+        step = slots
         while step := step // 2:
             panel = panel + step * (x >= edges[row + panel + step]).long()
         panel = torch.minimum(panel, (self.first_panel[1:] - self.first_panel[:-1] - 1)[:, None])
-        low, high = edges[row + panel], edges[row + panel + 1]
+        low = edges[row + panel]
+        high = edges[row + panel + 1]
         t = torch.where((x >= low) & (x <= high), ((x - low) - (high - x)) / (high - low), torch.nan)[..., None, None]
         panel = panel + self.first_panel[:-1, None]
         values = self.polynomials[0][panel]
@@ -89,9 +96,13 @@ class Products(nn.Module):
         key = [(part.data_ptr(), change_count(part)) for part in tables]
         if key == self._checked[0]:
             return self._checked[1]
-        arguments, (dim, slots), (_, panels, groups, functions) = None, self.edges.shape, self.polynomials.shape
+        arguments = None
+        (dim, slots) = self.edges.shape
+        (_, panels, groups, functions) = self.polynomials.shape
         if native.serves(0, self.edges, self.polynomials, self.coefficients):
-            nodes, (_, count, columns), widths = self.pairs.shape[1], self.coefficients.shape, self.first_panel.diff()
+            nodes = self.pairs.shape[1]
+            (_, count, columns) = self.coefficients.shape
+            widths = self.first_panel.diff()
             own = dim * functions + torch.arange(nodes + 1, device="cpu")
             in_range = (
                 self.first_panel[[0, -1]].tolist() == [0, panels] and ((widths > 0) & (widths < slots)).all(),

@@ -16,7 +16,9 @@ from ..._limits import check_dense
 from ...designs.index_set import IndexSet, expand_indices
 from ...solvers.product import ProductSolver
 
-_LEAST_MESH, _MESH_PER_NODE, _MOST_MESH = 128, 8, 1024
+_LEAST_MESH = 128
+_MESH_PER_NODE = 8
+_MOST_MESH = 1024
 _MARGIN = 0.15  # of an input's range, by which the mesh passes its bounds
 _LEAST_EIGENVALUE = 1e-15  # for each point of the mesh. Any less is rounding.
 _TEMPER = 0.75  # small terms are drawn more often than they weigh, since runs off the design explain the large ones
@@ -28,19 +30,23 @@ def _sampled_indices(index_set: IndexSet, energies: np.ndarray, count: int, seed
     Such a vector agrees with a member up to some axis, on which it passes that member's last child, and is free on
     the later axes. So the members and axes divide all of them into boxes, whose total energies are products.
     """
-    (dim, width), size = energies.shape, len(index_set)
+    (dim, width) = energies.shape
+    size = len(index_set)
     shares = (energies / energies[:, :1].clip(1e-300)) ** _TEMPER
     shares[:, 0] = 1
     tails = np.pad(np.cumsum(shares[:, ::-1], 1)[:, ::-1], ((0, 0), (0, 1)))
     children = np.bincount(index_set.parent[1:] * dim + index_set.axis[1:], minlength=size * dim).reshape(size, dim)
-    axes, last = np.arange(dim), np.append(-1, index_set.axis[1:])
+    axes = np.arange(dim)
+    last = np.append(-1, index_set.axis[1:])
     with np.errstate(divide="ignore"):
-        logs, later = np.log(shares), np.cumsum(np.log(tails[::-1, 0]))[::-1] - np.log(tails[:, 0])
+        logs = np.log(shares)
+        later = np.cumsum(np.log(tails[::-1, 0]))[::-1] - np.log(tails[:, 0])
         boxes = index_set.total(logs[:, : index_set.width])[:, None] + np.log(tails[axes, children + 1]) + later
     boxes[axes <= last[:, None]] = -np.inf
     if (top := boxes.max()) == -np.inf:
         return np.zeros((count, dim), dtype=np.int64), np.zeros(count)
-    totals, unit = np.exp(boxes - top).cumsum(), qmc.Sobol(dim + 1, seed=seed).random(count)
+    totals = np.exp(boxes - top).cumsum()
+    unit = qmc.Sobol(dim + 1, seed=seed).random(count)
     member, axis = np.divmod(np.searchsorted(totals, unit[:, 0] * totals[-1], "right"), dim)
     indices = expand_indices(index_set.paths()[member], dim).astype(np.int64)
     for own in axes:
@@ -54,19 +60,25 @@ class Remainder:
     """``count`` features for each of the kernel's batch, in the units of its basis functions."""
 
     def __init__(self, solver: ProductSolver, count: int) -> None:
-        self._function, self._factors = solver.function, solver.kernel.factors
-        design, index_set, first = self._function.design, solver.index_set, self._factors.first
+        self._function = solver.function
+        self._factors = solver.kernel.factors
+        design = self._function.design
+        index_set = solver.index_set
+        first = self._factors.first
         size = min(_MOST_MESH, max(_LEAST_MESH, _MESH_PER_NODE * index_set.width))
         check_dense((4, first.numel(), size, size), "Draw paths for fewer outputs at a time.")
         check_dense((len(index_set), design.dim), "Sample the model's prediction at a few points instead.")
-        fractions, (lower, upper) = np.linspace(-_MARGIN, 1 + _MARGIN, size), design.bounds[..., None]
+        fractions = np.linspace(-_MARGIN, 1 + _MARGIN, size)
+        (lower, upper) = design.bounds[..., None]
         mesh = lower + (upper - lower) * fractions
         self._mesh = from_host(np.where(design.is_label[:, None], np.arange(size) % (upper + 1), mesh), first.device)
         self._mesh_psi = self._psi(self._mesh.T)
-        leftover, along = self._leftover(self._mesh.T, self._mesh_psi), self._mesh[:, None]
+        leftover = self._leftover(self._mesh.T, self._mesh_psi)
+        along = self._mesh[:, None]
         scales = (self._function.axes.covariance(along, along) / first).clamp_min(1e-300).rsqrt()
         values, vectors = torch.linalg.eigh(leftover * scales * scales.mT)
-        values, vectors = values.flip(-1).unsqueeze(-2), vectors.flip(-1)
+        values = values.flip(-1).unsqueeze(-2)
+        vectors = vectors.flip(-1)
         self._to_functions = (
             vectors * scales.mT * torch.where(values > _LEAST_EIGENVALUE * size, values.rsqrt(), 0)
         ).mT
@@ -97,7 +109,8 @@ class Remainder:
         """``... x P x count``, or that times ``... x count x paths`` amplitudes."""
         parts = []
         for functions in self._functions(x).flatten(0, -2).split(per_chunk(self._weights.numel(), 2 * IN_CACHE), -1):
-            features, functions = self._weights, functions.contiguous()
+            features = self._weights
+            functions = functions.contiguous()
             for rows in self._rows:
                 features = features * functions.index_select(0, rows).view(*features.shape[:-1], functions.shape[-1])
             parts.append(features.mT if amplitudes is None else features.mT @ amplitudes)

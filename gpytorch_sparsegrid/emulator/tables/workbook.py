@@ -17,7 +17,7 @@ from .cells import HEADER_LINES, Cells, Lacks, check_bytes, check_cells, padded
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell  # type: ignore[import-untyped, unused-ignore]
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet  # type: ignore[import-untyped, unused-ignore]
+    from openpyxl.worksheet.worksheet import Worksheet  # type: ignore[import-untyped, unused-ignore]
 
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula without a result, and reads like a spreadsheet's own errors
 
@@ -46,13 +46,13 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is not a readable xlsx workbook. Save it again as xlsx or CSV.") from error
 
 
-def _rows(sheet: "ReadOnlyWorksheet", path: Path) -> Iterator[_Row]:
+def _rows(sheet: "Worksheet", path: Path) -> Iterator[_Row]:
     sheet.reset_dimensions()  # or else each row is padded to the furthest column of any
     with _reading(path):
         yield from sheet.iter_rows()
 
 
-def _formula_cells(sheet: "ReadOnlyWorksheet", path: Path) -> set[tuple[int, int]]:
+def _formula_cells(sheet: "Worksheet", path: Path) -> set[tuple[int, int]]:
     """The row and column of each cell that a formula fills. An array formula is stored in its first cell only."""
     places: set[tuple[int, int]] = set()
     visited = 0
@@ -74,7 +74,7 @@ def _is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and not value.strip())
 
 
-def _read_sheet(sheet: "ReadOnlyWorksheet", formulas: set[tuple[int, int]], placeholders: bool, path: Path) -> _Sheet:
+def _read_sheet(sheet: "Worksheet", formulas: set[tuple[int, int]], placeholders: bool, path: Path) -> _Sheet:
     """``formulas`` are the cells that have one, and ``placeholders`` says that a result of 0 was not computed."""
     found = _Sheet([], [])
     visited = width = characters = 0

@@ -37,7 +37,8 @@ class Backend(ABC):
     is_estimated = False  # whether logdet is a stochastic estimate
 
     def __init__(self, kernel: KernelMatrix, observed: Tensor) -> None:
-        self.kernel, self.observed = kernel, observed
+        self.kernel = kernel
+        self.observed = observed
         self.differentiable = kernel.differentiable
 
     @abstractmethod
@@ -104,7 +105,8 @@ class FactoredBackend(Backend):
 
 class _Whitened(BackendSolution):
     def __init__(self, backend: FactoredBackend, whitened: Tensor) -> None:
-        self._backend, self._whitened = backend, whitened
+        self._backend = backend
+        self._whitened = whitened
 
     def weights(self) -> Tensor:
         return self._backend.weights(self._whitened)

@@ -43,7 +43,8 @@ class ProminentBlock:
     """
 
     def __init__(self, noise: ResidualCovariance, columns: Tensor, by_moments: bool) -> None:
-        self.noise, self.differentiable = noise, noise.differentiable
+        self.noise = noise
+        self.differentiable = noise.differentiable
         self.columns = columns.sort().values  # neighbours in this order take the same branches of the tree
         self._by_moments = by_moments and moments_fit(noise.kernel.index_set, columns.shape[-1])
 

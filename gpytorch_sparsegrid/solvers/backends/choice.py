@@ -35,7 +35,8 @@ def choose_backend(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None,
 
 def _cheapest(noise: ResidualCovariance, workload: Workload) -> Backend:
     costs = Costs(noise, workload)
-    dense, triangular = costs.dense(), costs.triangular()
+    dense = costs.dense()
+    triangular = costs.triangular()
     for by_moments in (True, False):  # moments are far cheaper, but whether they keep their digits must be tried
         plan = costs.subspace(by_moments)
         if plan.cost > min(dense, triangular):
@@ -64,7 +65,8 @@ def _missing_points(kernel: KernelMatrix, observed: Tensor) -> Tensor:
     if observed is kernel.tables.observed:
         return kernel.tables.missing
     missing = ~kernel.split(observed)[0][..., 0]
-    count, limit = int(missing.sum(-1).max()), settings.max_irregular_rows.value()
+    count = int(missing.sum(-1).max())
+    limit = settings.max_irregular_rows.value()
     if count + kernel.rows.num_extra > limit:
         raise ValueError(
             f"One output lacks {count:,} of the design's points, and missing and extra rows together may number "

@@ -51,8 +51,11 @@ class Costs:
     """For one member of the batch."""
 
     def __init__(self, noise: ResidualCovariance, workload: Workload) -> None:
-        self._noise, self._workload, self._index_set = noise, workload, noise.kernel.index_set
-        self._size, self._rows = len(self._index_set), noise.kernel.rows
+        self._noise = noise
+        self._workload = workload
+        self._index_set = noise.kernel.index_set
+        self._size = len(self._index_set)
+        self._rows = noise.kernel.rows
         self._is_compiled = native.serves(self._size, noise.precisions.detach())
         moved, multiplied = self._index_set.cached(_sweep_work)
         self._sweep = moved * (2.5e-10 if self._is_compiled else 1.5e-9) + 8 * _FLOP * multiplied  # for each column
@@ -62,15 +65,19 @@ class Costs:
         self._digits = math.log(1 / workload.tolerance)
 
     def dense(self) -> float:
-        rows, workload = self._rows.num_distinct, self._workload
+        rows = self._rows.num_distinct
+        workload = self._workload
         if self._noise.batch_shape.numel() * rows**2 > settings.max_dense_entries.value():
             return math.inf
-        entries, algebra = 3e-9 * self._index_set.dim * rows**2, _FLOP * rows**3 / 3
+        entries = 3e-9 * self._index_set.dim * rows**2
+        algebra = _FLOP * rows**3 / 3
         factorising = 4 * entries + 12 * algebra if workload.determinant else entries + algebra
         return factorising + _FLOP * rows**2 * workload.columns
 
     def triangular(self) -> float:
-        workload, size, rank = self._workload, self._size, low_rank(self._noise)
+        workload = self._workload
+        size = self._size
+        rank = low_rank(self._noise)
         sweeps = self._index_set.cached(substitution_sweeps)
         columns = workload.columns + (num_probes(self._rows.num_distinct) if workload.determinant else 0)
         build = rank * (1 + sweeps) * 2 * self._sweep + 20 * _FLOP * size * rank**2
@@ -88,7 +95,9 @@ class Costs:
 
     def subspace(self, by_moments: bool = True) -> Subspace:
         """The best size of the block. A larger one costs more to factorise, and leaves CG and the probes less."""
-        workload, size, most = self._workload, self._size, most_rank(self._noise)
+        workload = self._workload
+        size = self._size
+        most = most_rank(self._noise)
         ranks = np.append(_RANKS[most > _RANKS], most)
         columns, prominences, scatter = self._left_over(ranks)
         probes = _num_probes(scatter, self._rows.num_distinct) if workload.determinant else np.zeros(len(ranks))

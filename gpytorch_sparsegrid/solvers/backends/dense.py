@@ -24,7 +24,9 @@ class DenseBackend(FactoredBackend):
 
     @cached_part
     def _factor(self) -> DenseFactor:
-        kernel, slots, noise = self.kernel, self._slots, self._noise
+        kernel = self.kernel
+        slots = self._slots
+        noise = self._noise
         batch = broadcast(kernel.batch_shape, self._seen.shape[:-2], () if noise is None else noise.shape[:-2])
         check_dense((*batch, len(slots), len(slots)), "Use fewer rows or batches.")
         matrix = kernel.corner if self._only_extra else kernel.entries(slots[:, None], slots)

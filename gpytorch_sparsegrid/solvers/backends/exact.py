@@ -78,5 +78,6 @@ class WholeDesign(DesignBackend):
         return []
 
     def precision_diagonal(self) -> Tensor:
-        index_set, inverse = self.kernel.index_set, self.kernel.factors.inverse
+        index_set = self.kernel.index_set
+        inverse = self.kernel.factors.inverse
         return Sweep(index_set, inverse.square()).transposed(inverse.new_ones(len(index_set), 1))

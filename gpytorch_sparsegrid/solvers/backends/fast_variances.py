@@ -20,17 +20,24 @@ from .kernel_matrix import Features, map_features
 from .residual_covariance import ResidualCovariance
 
 _FIRST_RANK = 512
-_SAMPLED, _MOST_SOLVED = 16, 256  # of a chunk's points next to the design
+# Of a chunk's points next to the design:
+_SAMPLED = 16
+_MOST_SOLVED = 256
 # Errors of the deviations at the checked points. Among many more points some will be about twice as large.
-_GOOD_ERROR, _WORST_ERROR = 0.025, 0.06
+_GOOD_ERROR = 0.025
+_WORST_ERROR = 0.06
 
 
 class FastVariances:
     """Make it under ``no_grad``. ``prior`` has the prior variances at the ``checked`` points."""
 
     def __init__(self, noise: ResidualCovariance, exact: Backend, checked: Features, prior: Tensor) -> None:
-        self._exact, explained = exact, exact.explained_diagonal(checked)
-        self._noise, kernel, most, rank = noise, noise.kernel, most_rank(noise), _FIRST_RANK
+        self._exact = exact
+        explained = exact.explained_diagonal(checked)
+        self._noise = noise
+        kernel = noise.kernel
+        most = most_rank(noise)
+        rank = _FIRST_RANK
         shape = (*noise.batch_shape, len(kernel.index_set), kernel.rows.num_extra)
         check_dense(shape, "With this many rows off the design, turn gpytorch.settings.fast_pred_var off.")
         while True:
@@ -41,7 +48,8 @@ class FastVariances:
             # Among factors that are about as good, the one nearest to 1 is the safest at other points.
             errors = (ratios.clamp_min(0).sqrt() - 1).abs().nan_to_num(0.0).amax(-2)
             best = (errors + 0.01 * factors.log().abs()).argmin(-1, keepdim=True)
-            self._factor, error = factors[best], errors.gather(-1, best).max().item()
+            self._factor = factors[best]
+            error = errors.gather(-1, best).max().item()
             if error <= _GOOD_ERROR or rank >= most:
                 break
             rank *= 2
@@ -59,7 +67,8 @@ class FastVariances:
             )
 
     def _prepare(self, rank: int) -> None:
-        noise, kernel = self._noise, self._noise.kernel
+        noise = self._noise
+        kernel = self._noise.kernel
         columns = noise.prominence[..., 0].topk(rank).indices
         block = ProminentBlock(noise, columns, by_moments=True)
         self._block = block if block.is_accurate() else ProminentBlock(noise, columns, by_moments=False)
@@ -70,7 +79,9 @@ class FastVariances:
 
     def _parts(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
         """``... x P``: the explained variance were ``z`` known, the same less the block's part, and the diagonal's."""
-        noise, kernel, columns = self._noise, self._noise.kernel, self._block.columns
+        noise = self._noise
+        kernel = self._noise.kernel
+        columns = self._block.columns
         inside = basis_values(kernel.index_set, features.psi, columns)
         rest = basis_sum(kernel.index_set, self._diagonal, features.psi.square())[..., 0]
         if kernel.rows.num_extra:  # the loadings are φ less a combination of the extra points' φ

@@ -33,7 +33,8 @@ class MissingRows(DesignBackend):
 
     def __init__(self, inner: DesignBackend, points: Tensor) -> None:
         super().__init__(inner.kernel, inner.observed)
-        self._inner, self._points = inner, points
+        self._inner = inner
+        self._points = points
         self._is_missing = ~self._at_points(self.observed)
 
     def _at_points(self, values: Tensor) -> Tensor:
@@ -47,7 +48,8 @@ class MissingRows(DesignBackend):
     @cached_part
     def _psi(self) -> Tensor:
         """Column ``m`` of ``L⁻¹`` is a product over the dimensions, just as the basis at a point is."""
-        inverse, indices = self.kernel.factors.inverse, node_indices(self.kernel.index_set, self._points).mT
+        inverse = self.kernel.factors.inverse
+        indices = node_indices(self.kernel.index_set, self._points).mT
         shape = (*broadcast(inverse.shape[:-3], indices.shape[:-2]), *inverse.shape[-3:-1], -1)
         return inverse.expand(shape).gather(-1, indices.unsqueeze(-2).expand(shape))
 
@@ -100,7 +102,8 @@ class ExtraRows(Interpolator):
 
     def __init__(self, inner: DesignBackend) -> None:
         super().__init__(inner.kernel, inner.observed)
-        self._inner, self._seen = inner, self.kernel.split(self.observed)[1]
+        self._inner = inner
+        self._seen = self.kernel.split(self.observed)[1]
 
     @cached_part
     def _own_corrections(self) -> list[Correction]:

@@ -44,7 +44,8 @@ class IterativeBackend(Backend):
         The draws are made of random signs. A slot's own noise then adds the same square to its ``u`` in each, so
         the estimate is best where the noise matters most, and it is always positive.
         """
-        batch, rows = self.noise.batch_shape.numel(), self.kernel.rows.num_distinct
+        batch = self.noise.batch_shape.numel()
+        rows = self.kernel.rows.num_distinct
         if batch * rows**2 <= settings.max_dense_entries.value():
             return DenseBackend(self.kernel, self.observed, self.noise.variances).precision_diagonal()
         warn(
@@ -53,7 +54,8 @@ class IterativeBackend(Backend):
             "say little about.",
             NumericalWarning,
         )
-        variances, generator = self.noise.variances, torch.Generator("cpu").manual_seed(0)
+        variances = self.noise.variances
+        generator = torch.Generator("cpu").manual_seed(0)
         total = torch.zeros_like(variances)
         step = min(64, max(8, per_chunk(variances.numel()) // 8 * 8))
         draws = step * math.ceil(_DIAGONAL_SAMPLES / step)

@@ -85,7 +85,8 @@ class KernelMatrix:
         )
 
     def matmul(self, vectors: Tensor) -> Tensor:
-        product, (design, extra) = self.root(self.root_transposed(vectors)), self.split(vectors)
+        product = self.root(self.root_transposed(vectors))
+        (design, extra) = self.split(vectors)
         return (
             product + stack_rows(torch.zeros_like(design), self.remainder @ extra) if self.rows.num_extra else product
         )
@@ -133,8 +134,11 @@ class KernelMatrix:
 
     def entries(self, first: Tensor, second: Tensor) -> Tensor:
         """``R[..., first, second]`` for slot numbers that broadcast, at a cost of ``d`` products each."""
-        size, dim, width = len(self.index_set), self.index_set.dim, self.index_set.width
-        matrices, cross = self.factors.correlations, self.factors.correlate(self._cross)
+        size = len(self.index_set)
+        dim = self.index_set.dim
+        width = self.index_set.width
+        matrices = self.factors.correlations
+        cross = self.factors.correlate(self._cross)
         # Extra points are further columns of the one-dimensional matrices.
         blocks = [block.expand(*self.batch_shape, -1, -1, -1) for block in (matrices, cross)]
         values = torch.cat(blocks, -1).flatten(-3).unsqueeze(-1)
@@ -148,11 +152,13 @@ class KernelMatrix:
 
         def for_chunk(lines: Tensor) -> Tensor:
             one, other = (pair[lines].flatten() for pair in pairs)
-            low, high = torch.minimum(one, other), torch.maximum(one, other)
+            low = torch.minimum(one, other)
+            high = torch.maximum(one, other)
             index = row_starts.index_select(0, low).add_(nodes.index_select(0, high)).clamp_max_(values.shape[-2] - 1)
             result = take_rows(values, index.flatten()).view(*self.batch_shape, len(low), dim).prod(-1)
             if self.rows.num_extra:
-                low, high = distinct[low] - size, distinct[high] - size
+                low = distinct[low] - size
+                high = distinct[high] - size
                 result = torch.where(low >= 0, self.corner[..., low.clamp_min(0), high.clamp_min(0)], result)
             return result.reshape(*self.batch_shape, len(lines), *pairs[0].shape[1:])
 
@@ -162,6 +168,7 @@ class KernelMatrix:
 
     def _node_indices(self, slots: Tensor) -> Tensor:
         """``len(slots) x d``. Extra point ``e`` has the index ``width + e`` in every dimension."""
-        size, width = len(self.index_set), self.index_set.width
+        size = len(self.index_set)
+        width = self.index_set.width
         nodes = node_indices(self.index_set, slots.clamp_max(size - 1))
         return torch.where(slots[:, None] < size, nodes, slots[:, None] - size + width).int()

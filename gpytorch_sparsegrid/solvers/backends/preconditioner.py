@@ -45,17 +45,20 @@ def substitution_sweeps(index_set: IndexSet) -> float:
 
 def low_rank(noise: ResidualCovariance) -> int:
     """The columns of ``H``."""
-    size, missing = len(noise.kernel.index_set), noise.kernel.rows.num_missing
+    size = len(noise.kernel.index_set)
+    missing = noise.kernel.rows.num_missing
     return min(size, _RANK + min(missing, _RANK), max(16, _LOW_RANK_ENTRIES // (noise.batch_shape.numel() * size)))
 
 
 def _substitution_steps(index_set: IndexSet, device: torch.device) -> list[_Step]:
     sums = _index_sums(index_set)
-    paths, steps = index_set.paths(), []
+    paths = index_set.paths()
+    steps = []
     for total in range(sums.max() + 1):
         members = np.flatnonzero(sums <= total)
         is_older = sums[members] < total
-        newest, earlier = np.flatnonzero(~is_older), (np.cumsum(is_older) - 1).clip(0)
+        newest = np.flatnonzero(~is_older)
+        earlier = (np.cumsum(is_older) - 1).clip(0)
         part = index_set if len(members) == len(index_set) else IndexSet.from_paths(index_set.dim, paths[members])[0]
         steps.append(
             _Step(
@@ -72,8 +75,12 @@ class Preconditioner:
     def __init__(self, noise: ResidualCovariance) -> None:
         self._kernel = kernel = noise.kernel
         self._noise = noise
-        lower, index_set, prominence = kernel.factors.lower, kernel.index_set, noise.prominence
-        size, batch, observed = len(index_set), noise.batch_shape.numel(), kernel.split(noise.observed)[0]
+        lower = kernel.factors.lower
+        index_set = kernel.index_set
+        prominence = noise.prominence
+        size = len(index_set)
+        batch = noise.batch_shape.numel()
+        observed = kernel.split(noise.observed)[0]
         # M has no place for the column of a missing point, so those come first.
         chosen = torch.where(observed, prominence, 1e6 * prominence).topk(low_rank(noise), dim=-2).indices
         self._in_rest = torch.ones_like(prominence).scatter_(-2, chosen, 0) * observed

@@ -19,7 +19,9 @@ class ResidualCovariance:
     """
 
     def __init__(self, kernel: KernelMatrix, observed: Tensor, variances: Tensor) -> None:
-        self.kernel, self.observed, self.differentiable = kernel, observed, kernel.differentiable
+        self.kernel = kernel
+        self.observed = observed
+        self.differentiable = kernel.differentiable
         self.batch_shape = broadcast(kernel.batch_shape, variances.shape[:-2], observed.shape[:-2])
         self.variances = variances.expand(*self.batch_shape, kernel.rows.num_slots, 1)
         self._design_seen, self._extra_seen = kernel.split(observed)
@@ -61,7 +63,8 @@ class ResidualCovariance:
 
     def column_forms(self, left: Tensor, right: Tensor) -> Tensor:
         """``... x columns``: ``left[:, c]ᵀ D⁻¹ right[:, c]`` for each column."""
-        (design, extra), (other_design, other_extra) = self.kernel.split(left), self.kernel.split(right)
+        (design, extra) = self.kernel.split(left)
+        (other_design, other_extra) = self.kernel.split(right)
         total = (self.precisions.mT @ (design * other_design))[..., 0, :]
         if self.kernel.rows.num_extra:
             total = total + (self.whiten_extra(extra) * self.whiten_extra(other_extra)).sum(-2)

@@ -32,7 +32,8 @@ _REFINEMENTS = 4
 class SubspaceBackend(IterativeBackend):
     def __init__(self, block: ProminentBlock, num_probes: int) -> None:
         super().__init__(block.noise)
-        self.block, self._num_probes = block, num_probes
+        self.block = block
+        self._num_probes = num_probes
         self._probes: Probes | None = None  # of the Schur complement
         self._first_probe = 0  # the columns before it hold the targets
 
@@ -65,7 +66,8 @@ class SubspaceBackend(IterativeBackend):
     @torch.no_grad()
     def _mean(self, values: Tensor, tolerance: float) -> Tensor:
         """Of ``z``. Each round starts from the true residual, from which the recurrence drifts."""
-        (coefficients, residual, quadratic), iterations = self._start(values), 0
+        (coefficients, residual, quadratic) = self._start(values)
+        iterations = 0
         for rounds_left in reversed(range(_REFINEMENTS + 1)):
             correction = self.block.solve(residual)
             inside = column_dots(correction, residual)
@@ -85,7 +87,8 @@ class SubspaceBackend(IterativeBackend):
     @torch.no_grad()
     def _mean_and_probes(self, values: Tensor) -> Tensor:
         """The same to the accuracy of the likelihood, in one run of CG with the determinant's probes."""
-        kernel, count = self.kernel, values.shape[-1]
+        kernel = self.kernel
+        count = values.shape[-1]
         coefficients, residual, _ = self._start(values)
         # Any further probes that fill the vector registers come free.
         width = count if self._probes else -(-(count + self._num_probes) // 4) * 4
@@ -159,7 +162,8 @@ class SubspaceBackend(IterativeBackend):
         return Implicit.apply(vectors - self.precision_product(solution), solution, solve)
 
     def explained(self, left: Features, right: Features) -> Tensor:
-        kernel, index_set = self.kernel, self.kernel.index_set
+        kernel = self.kernel
+        index_set = kernel.index_set
         total = basis_gram(index_set, left.psi, right.psi)
         weights = self.noise.solve_extra(kernel.leftover(left)) if kernel.rows.num_extra else None
         if weights is not None:
@@ -176,7 +180,8 @@ class SubspaceBackend(IterativeBackend):
 
     def explained_diagonal(self, features: Features) -> Tensor:
         def uncertainty(part: Features) -> Tensor:
-            loadings, tolerance = self.noise.loadings(part), settings.cg_tolerance.value()
+            loadings = self.noise.loadings(part)
+            tolerance = settings.cg_tolerance.value()
             if not (self.differentiable or is_tracked(loadings)):
                 # The error of this quadratic form is the square of the residual.
                 solution = self.solve_precision(loadings, tolerance**0.5)
@@ -198,7 +203,9 @@ class _Coefficients(BackendSolution):
     """``vᵀ A⁻¹ v`` is the least ``‖z‖² + eᵀ D⁻¹ e``, so its derivatives may hold ``z`` constant."""
 
     def __init__(self, backend: SubspaceBackend, vectors: Tensor, mean: Tensor) -> None:
-        self._backend, self._vectors, self._mean = backend, vectors, mean
+        self._backend = backend
+        self._vectors = vectors
+        self._mean = mean
 
     def _misfit(self, mean: Tensor) -> Tensor:
         return self._vectors - self._backend.kernel.root(mean)
@@ -226,7 +233,8 @@ class _Coefficients(BackendSolution):
         return first_order(self._mean.mT @ self._mean + misfit.mT @ self._backend.noise.solve(misfit))
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        kernel, mean = self._backend.kernel, self._tracked_mean()
+        kernel = self._backend.kernel
+        mean = self._tracked_mean()
         if not kernel.rows.num_extra:
             return mean, mean[..., :0, :]
         misfit = kernel.split(self._vectors)[1] - basis_sum(kernel.index_set, mean, kernel.extra_psi)

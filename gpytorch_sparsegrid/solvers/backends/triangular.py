@@ -39,13 +39,15 @@ class TriangularBackend(IterativeBackend):
         return self.noise.masked(torch.addcmul(self.kernel.matmul(vectors), self.noise.variances, vectors))
 
     def _iterate(self, whitened: Tensor, tolerance: float) -> Iteration:
-        preconditioner, start = self._preconditioner, column_dots(whitened, whitened)
+        preconditioner = self._preconditioner
+        start = column_dots(whitened, whitened)
 
         def multiply(vectors: Tensor) -> Tensor:
             return preconditioner.whiten(self._matmul(preconditioner.whiten_transposed(vectors)))
 
         # The recurrence drifts from the true residual, so it aims below the tolerance.
-        goal, residual = (tolerance / 2) ** 2 * start, whitened.clone(memory_format=torch.contiguous_format)
+        goal = (tolerance / 2) ** 2 * start
+        residual = whitened.clone(memory_format=torch.contiguous_format)
         iteration = iterate(multiply, residual, goal)
         residual = whitened - multiply(iteration.solution)
         check_residual(column_dots(residual, residual), start, tolerance, len(iteration.steps))
@@ -60,7 +62,8 @@ class TriangularBackend(IterativeBackend):
         return fold_batch(for_columns, self.noise.batch_shape, vectors)
 
     def _signs(self) -> Tensor:
-        rows, variances = self.kernel.rows, self.noise.variances
+        rows = self.kernel.rows
+        variances = self.noise.variances
         signs = design_signs(rows.index_set, num_probes(rows.num_distinct), variances.device)
         if rows.num_extra:  # their number varies, so no table is kept for them
             signs = torch.cat([signs, random_signs((rows.num_extra, signs.shape[1]), signs, seed=0)])
@@ -71,7 +74,9 @@ class TriangularBackend(IterativeBackend):
         """The weights to the accuracy of the likelihood, in one run of CG with the determinant's probes."""
         if self._probes is not None:
             return self.weights(columns, _LIKELIHOOD_TOLERANCE)
-        preconditioner, signs, count = self._preconditioner, self._signs(), columns.shape[-1]
+        preconditioner = self._preconditioner
+        signs = self._signs()
+        count = columns.shape[-1]
         iteration = self._iterate(torch.cat([preconditioner.whiten(columns), signs], -1), _LIKELIHOOD_TOLERANCE)
         squared_lengths = self.observed.sum(-2, keepdim=True)  # of a column of signs
         logdet = preconditioner.logdet + estimate_logdet(iteration, squared_lengths, count)
@@ -110,7 +115,9 @@ class TriangularBackend(IterativeBackend):
 
 class _Weights(BackendSolution):
     def __init__(self, backend: TriangularBackend, vectors: Tensor, weights: Tensor) -> None:
-        self._backend, self._vectors, self._weights = backend, vectors, weights
+        self._backend = backend
+        self._vectors = vectors
+        self._weights = weights
 
     def weights(self) -> Tensor:
         # dx = A⁻¹ (db - dA x)

@@ -23,7 +23,8 @@ def _identity(size: int, like: Tensor) -> Tensor:
 
 def _open_directions(kernel: KernelMatrix, seen: Tensor, noise: Tensor | None) -> Tensor:
     """``... x N x q``: a root of the coefficients' covariance, given the rows on the design."""
-    size, factors = len(kernel.index_set), kernel.factors
+    size = len(kernel.index_set)
+    factors = kernel.factors
     count = size if noise is not None else int((~seen).sum(-2).max())
     check_dense((4, max(kernel.batch_shape.numel(), seen.shape[:-2].numel()), size, count), _REMEDY)
     if noise is not None:
@@ -40,7 +41,9 @@ def _open_directions(kernel: KernelMatrix, seen: Tensor, noise: Tensor | None) -
 
 def variance_forms(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     """``E`` and ``U``, each ``... x slots x forms``. The arguments are those of ``choose_backend``."""
-    (seen, extra_seen), slots, count = kernel.split(observed), kernel.rows.num_slots, kernel.rows.num_extra
+    (seen, extra_seen) = kernel.split(observed)
+    slots = kernel.rows.num_slots
+    count = kernel.rows.num_extra
     noises = (None, None) if noise is None else kernel.split(noise.expand(*noise.shape[:-2], slots, 1))
     directions = _open_directions(kernel, seen, noises[0])
     if not count:
