@@ -19,4 +19,5 @@ class Frame(Protocol):
 
 Numbers: TypeAlias = Tensor | ArrayLike
 Table: TypeAlias = Numbers | Frame | Mapping[str, Any]  # with a row for each point or run
+Bounds: TypeAlias = Numbers | Mapping[str, Any]  # 2 x d, or named inputs
 BaseKernels: TypeAlias = Kernel | Sequence[Kernel]  # one for all inputs, or one for each

@@ -6,7 +6,7 @@ This module needs matplotlib, which the ``plot`` extra installs.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from gpytorch.models import ExactGP
@@ -82,6 +82,10 @@ def _panels(axes: Any, count: int, columns: int = 4, **options: Any) -> list[Axe
     return panels[:count]
 
 
+def _figure(panel: Axes) -> Figure:
+    return cast(Figure, panel.figure)  # a subfigure, if the caller's axes lie in one
+
+
 def _array(values: Tensor, rank: int, output: int) -> np.ndarray:
     return to_numpy(by_output(values, rank)[output], "values")
 
@@ -106,7 +110,7 @@ def design(
         )
         _mark(panel.xaxis, design_of(grid), i, labels[i])
         _mark(panel.yaxis, design_of(grid), j, labels[j])
-    return panels[0].figure
+    return _figure(panels[0])
 
 
 def slices(
@@ -141,7 +145,7 @@ def slices(
         else:
             panel.fill_between(along, lower, upper, alpha=0.3, linewidth=0)
     panels[0].set(ylabel="mean and 95% interval")
-    return panels[0].figure
+    return _figure(panels[0])
 
 
 def main_effects(
@@ -169,7 +173,7 @@ def main_effects(
         panel.plot(np.linspace(0, 1, effects.shape[1]), effects[axis], **style)
     panel.set(xlabel="position in the input's range", ylabel="main effect")
     panel.legend(ncols=2, fontsize="small")
-    return panel.figure
+    return _figure(panel)
 
 
 def effect_panels(found: integrals.MainEffects, design: Design, labels: list[str], output: int, shown: Any) -> Figure:
@@ -178,7 +182,7 @@ def effect_panels(found: integrals.MainEffects, design: Design, labels: list[str
     for panel, axis in zip(panels, shown, strict=True):
         _curve(panel, design, axis, labels[axis], to_numpy(found.inputs[axis], "inputs"), effects[axis])
     panels[0].set(ylabel="main effect")
-    return panels[0].figure
+    return _figure(panels[0])
 
 
 def _slant_if_crowded(panel: Axes) -> None:
@@ -209,7 +213,7 @@ def sobol(
     panel.set(ylabel="share of the variance")
     panel.legend()
     _slant_if_crowded(panel)
-    return panel.figure
+    return _figure(panel)
 
 
 def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Figure:
@@ -237,4 +241,4 @@ def leave_one_out(model: ExactGP, *, output: int = 0, axes: Any = None) -> Figur
     right.scatter(norm.ppf((ranks + 0.5) / len(errors)), np.sort(errors / deviation)[ranks], s=8, linewidths=0)
     right.axline((0, 0), slope=1, color="0.5", linewidth=1)
     right.set(xlabel="normal quantile", ylabel="standardised error")
-    return left.figure
+    return _figure(left)

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import botorch
 import gpytorch
 import pytest
@@ -366,3 +369,29 @@ def test_the_file_of_a_model_with_one_column_of_targets(likelihood, tmp_path):
     assert_close(loaded.condition_on_observations(x[0], hill(x[0])).posterior(x[1]).mean, expected)
     loaded.save(tmp_path / "again.npz")
     assert_close(SparseGridGP.load(tmp_path / "again.npz")(x).mean, posterior.mean)
+
+
+_MAKE_KERNEL = """
+import torch
+from gpytorch.kernels import MaternKernel
+from gpytorch_sparsegrid import SparseGrid, SparseGridKernel
+grid = SparseGrid.regular(2, 2)
+kernel = SparseGridKernel(MaternKernel(), grid)
+"""
+_IMPORT_BOTORCH = """
+from botorch.models import SingleTaskGP
+from botorch.sampling.pathwise import draw_matheron_paths
+"""
+_DRAW = """
+model = SingleTaskGP(grid.points, grid.points.sum(1, keepdim=True), covar_module=kernel).eval()
+print(tuple(draw_matheron_paths(model, torch.Size([3]))(grid.points[:4]).shape))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "start", [_MAKE_KERNEL + _IMPORT_BOTORCH, _IMPORT_BOTORCH + _MAKE_KERNEL], ids=["late", "early"]
+)
+def test_paths_are_drawn_whenever_botorch_is_imported(start):
+    done = subprocess.run([sys.executable, "-c", start + _DRAW], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "(3, 4)"

@@ -66,6 +66,12 @@ def test_pickled_surrogates_and_results(objects):
     assert_close(operator.logdet(), operator.to_dense().logdet(), 1e-6)
 
 
+def test_pickled_paths_of_the_second_release_and_of_this_one():
+    for paths, x, expected in pickle.loads(gzip.decompress((FIXTURES / "paths-v2.pickle.gz").read_bytes())).values():
+        assert_close(paths(x), expected, 1e-8)
+        assert_close(pickle.loads(pickle.dumps(paths))(x), expected, 1e-8)
+
+
 @pytest.mark.parametrize("name", pinned.CASES)
 def test_predictions_and_proposals_are_those_that_were_pinned(name):
     with np.load(pinned.PATH) as recorded:

@@ -162,7 +162,7 @@ class Labels(Integers):
         return np.array(self.labels, dtype=object if is_mixed else None)[super().terms(values)]
 
 
-def _as_number(label: object) -> float:
+def _as_number(label: Any) -> float:
     try:
         return float(label)
     except (TypeError, ValueError):

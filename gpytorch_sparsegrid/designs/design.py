@@ -13,7 +13,7 @@ from .._arrays import check_finite, device_of, from_host, to_numpy
 from .._chunks import per_chunk
 from .._compat import change_count
 from .._limits import check_design_size
-from .._types import Numbers
+from .._types import Bounds, Numbers
 from .._views import distinct_batches
 from .axes import Integers
 from .bounds import enclosing_bounds
@@ -64,7 +64,7 @@ class Design:
         self._tables: dict[torch.device, DesignTables] = {}
 
     @classmethod
-    def recognised(cls, x: Numbers, bounds: Numbers | None) -> tuple["Design", np.ndarray]:
+    def recognised(cls, x: Numbers, bounds: Bounds | None) -> tuple["Design", np.ndarray]:
         """The design of rows that may repeat, and each row's number in its index set (-1 off the design).
 
         ``bounds`` may be named inputs.

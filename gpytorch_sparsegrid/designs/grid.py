@@ -10,7 +10,7 @@ from torch import Tensor
 from .._archive import FilePath, read_archive, write_archive
 from .._arrays import device_of, from_host, to_numpy
 from .._limits import check_design_size, check_node_count
-from .._types import Numbers
+from .._types import Bounds, Numbers
 from .._warnings import warn
 from .bounds import warn_if_pairs
 from .design import Design, check_distinct, closed_set
@@ -50,7 +50,7 @@ class SparseGrid:
         dim: int | Mapping[str, Any],
         level: int,
         *,
-        bounds: Numbers | None = None,
+        bounds: Bounds | None = None,
         weights: Numbers | None = None,
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
@@ -93,7 +93,7 @@ class SparseGrid:
         dim: int | Mapping[str, Any],
         size: int,
         *,
-        bounds: Numbers | None = None,
+        bounds: Bounds | None = None,
         weights: Numbers | None = None,
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
@@ -104,13 +104,13 @@ class SparseGrid:
         return cls._placed(rules, bounds, *recipe.with_size(checked_count(size, "size", 1)))
 
     @classmethod
-    def lattice(cls, sizes: Sequence[int], *, bounds: Numbers | None = None, nodes: Any = "plumlee") -> "SparseGrid":
+    def lattice(cls, sizes: Sequence[int], *, bounds: Bounds | None = None, nodes: Any = "plumlee") -> "SparseGrid":
         """Every combination of the first ``sizes[i]`` nodes of each dimension ``i``."""
         counts = [checked_count(size, "each size", 1) for size in sizes]
         return cls._placed(*_rules_and_bounds(len(counts), bounds, nodes, None), *lattice_set(counts))
 
     @classmethod
-    def from_indices(cls, indices: Numbers, *, bounds: Numbers | None = None, nodes: Any = "plumlee") -> "SparseGrid":
+    def from_indices(cls, indices: Numbers, *, bounds: Bounds | None = None, nodes: Any = "plumlee") -> "SparseGrid":
         """The design of any downward-closed ``N x d`` set of node indices, in the given row order."""
         array = to_numpy(indices, "indices")
         if array.ndim != 2 or not array.size or not (np.isfinite(array) & (array == np.abs(array.round()))).all():
@@ -123,7 +123,7 @@ class SparseGrid:
         return cls._placed(*_rules_and_bounds(dim, bounds, nodes, None), *closed_set(dim, paths))
 
     @classmethod
-    def from_points(cls, x: Numbers, *, bounds: Numbers | None = None) -> "SparseGrid":
+    def from_points(cls, x: Numbers, *, bounds: Bounds | None = None) -> "SparseGrid":
         """Recognise a design from its ``N x d`` points, in any row order and units.
 
         :attr:`points` keeps the order of ``x``. If a few rows are missing or lie off the design, a warning

@@ -32,7 +32,7 @@ def as_record(row: Any, names: Sequence[str]) -> Any:
     return row.to_dict() if is_series and row.index.isin(names).any() else row
 
 
-def _is_text(term: object) -> bool:
+def _is_text(term: Any) -> bool:
     try:
         float(term)
     except (TypeError, ValueError):

@@ -17,7 +17,7 @@ from .nodes import NodeRule
 _WEIGHT_STEPS = 2520
 
 
-def checked_count(value: object, name: str, least: int, most: float = math.inf) -> int:
+def checked_count(value: Any, name: str, least: int, most: float = math.inf) -> int:
     try:
         count = operator.index(value)
     except TypeError:

@@ -47,7 +47,7 @@ def kernel_grid(x: Tensor, grid: SparseGrid | None, named: Inputs | None, is_giv
 
 
 def output_columns(
-    y: Table, names: list[str] | None = None, *, or_by_position: bool = False
+    y: Any, names: list[str] | None = None, *, or_by_position: bool = False
 ) -> tuple[Any, list[str] | None]:
     """The values, in the order of ``names`` if they have names too, and those names."""
     if not _has_names(y):

@@ -61,7 +61,7 @@ class OutputTransform(nn.Module):
             self.register_buffer(name, None if part is None else torch.as_tensor(part))
 
     @classmethod
-    def of(cls, y: Tensor, transform: str | None, components: object, suits_log: Callable[[Tensor], Tensor]) -> Self:
+    def of(cls, y: Tensor, transform: str | None, components: Any, suits_log: Callable[[Tensor], Tensor]) -> Self:
         """``suits_log`` says which columns of positive values are predicted better as logarithms."""
         response = cls()
         columns = y.double().reshape(len(y), -1)

@@ -1,6 +1,6 @@
 """Cholesky factors of the one-dimensional kernel matrices."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ def _axis_points(index_set: IndexSet, device: torch.device) -> Tensor:
     return from_host(points, device)
 
 
-class Factors(ABC):
+class Factors:  # no ABC, since released pickles of sample paths hold an instance
     """``K_i = first_i L_i L_iᵀ`` for all dimensions at once, scaled so that ``L_i[0, 0] = 1``.
 
     ``K_i`` is the kernel of input ``i`` among its nodes. The tensors are ``... x d x width x width``, and are padded

@@ -14,6 +14,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 import torch
@@ -68,7 +69,7 @@ def _generators(function: object) -> list[object]:
     return found
 
 
-def _members(holder: object) -> list[object]:
+def _members(holder: Any) -> list[object]:
     """The objects that ``holder`` refers to. Of a module, only those that some code names are of interest."""
     kind = type(holder)  # isinstance would run the code of a proxy
     if issubclass(kind, np.random.Generator):
@@ -125,7 +126,7 @@ def _digest(content: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
 
 
-def _fingerprint(generator: object) -> int:
+def _fingerprint(generator: Any) -> int:
     """A number that changes whenever the generator is drawn from."""
     if isinstance(generator, torch.Generator):
         return _digest(generator.get_state().numpy().tobytes())

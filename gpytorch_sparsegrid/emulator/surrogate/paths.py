@@ -65,6 +65,21 @@ class Paths:
         self._design_weights = design + moved
         self.error = self._measured_error()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The model stands for the solver, whose classes may change between releases."""
+        state = {name: value for name, value in vars(self).items() if name not in ("_view", "_solver")}
+        return {**state, "model": self._view.model}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_process" in state:  # format 2
+            state["model"] = state.pop("_process").model
+            del state["_conditioned"]
+        self._view = ModelView(state.pop("model"))
+        vars(self).update(state)
+        with torch.inference_mode(False), torch.no_grad():
+            self._solver = self._view.solver_and_residuals()[0]
+        self._remainder.attach(self._solver)
+
     def _in_chunks(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         each = self._remainder.entries_per_point + self._amplitudes[..., 0, :].numel()
         return map_chunks(function, x, per_chunk(each), -2, -2)

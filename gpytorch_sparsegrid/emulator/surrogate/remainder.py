@@ -60,8 +60,7 @@ class Remainder:
     """``count`` features for each of the kernel's batch, in the units of its basis functions."""
 
     def __init__(self, solver: ProductSolver, count: int) -> None:
-        self._function = solver.function
-        self._factors = solver.kernel.factors
+        self.attach(solver)
         design = self._function.design
         index_set = solver.index_set
         first = self._factors.first
@@ -92,6 +91,14 @@ class Remainder:
         self._rows = (indices + starts.view(-1, 1, design.dim)).flatten(0, 1).T.contiguous()  # of all the functions
         self._weights = weights.view(*energies.shape[:-2], count, 1)
         self.entries_per_point = len(groups) * design.dim * size
+
+    def attach(self, solver: ProductSolver) -> None:
+        """Take the kernel from the solver. A pickle leaves it out, so this is needed after loading one."""
+        self._function = solver.function
+        self._factors = solver.kernel.factors
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in ("_function", "_factors")}
 
     def _psi(self, x: Tensor) -> Tensor:
         return self._factors.psi(self._function.cross(x))
