@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 def _join_botorch() -> None:
     """Have BoTorch draw paths of these models, if the user has imported it. They need not know of that module."""
-    if "botorch.sampling.pathwise" in sys.modules and f"{__name__}.botorch" not in sys.modules:
+    if "botorch.models" in sys.modules and f"{__name__}.botorch" not in sys.modules:
         import_module(".botorch", __name__)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import IndexKernel, Kernel, RFFKernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.likelihoods import _GaussianLikelihoodBase as GaussianLikelihoodBase
@@ -131,6 +132,17 @@ def own_batch_shape(kernel: Kernel) -> torch.Size:
 
 def set_own_batch_shape(kernel: Kernel, shape: torch.Size) -> None:
     kernel._batch_shape = shape
+
+
+def is_interleaved(distribution: MultitaskMultivariateNormal) -> bool:
+    """Whether the covariance has the tasks of each point side by side."""
+    return distribution._interleaved
+
+
+def set_task_layout(distribution: MultitaskMultivariateNormal, shape: torch.Size, interleaved: bool) -> None:
+    """Store what the constructor of a multitask distribution stores beyond that of its base class."""
+    distribution._output_shape = shape
+    distribution._interleaved = interleaved
 
 
 def task_covariance(kernel: IndexKernel) -> Tensor:

@@ -59,12 +59,23 @@ def log_likelihood(model):
     return mll(model(*model.train_inputs), model.train_targets)
 
 
+def matern52_along(first, second, scale):
+    r = math.sqrt(5) * (first[..., :, None] - second[..., None, :]).abs() / scale
+    return (1 + r + r.square() / 3) * torch.exp(-r)
+
+
 def matern52(x1, x2, lengthscale):
+    # A design's columns have few distinct values. Evaluating only those makes large references several times faster.
+    by_value = x1 is x2 and x1.dim() == 2 and len(x1) > 300 and not x1.requires_grad
     product = 1.0
     for axis in range(x1.shape[-1]):
         scale = lengthscale[..., axis % lengthscale.shape[-1], None]
-        r = math.sqrt(5) * (x1[..., :, None, axis] - x2[..., None, :, axis]).abs() / scale
-        product = product * (1 + r + r.square() / 3) * torch.exp(-r)
+        if by_value:
+            values, numbers = x1[:, axis].unique(return_inverse=True)
+            chosen = torch.nn.functional.one_hot(numbers).to(x1)
+            product = product * (chosen @ matern52_along(values, values, scale) @ chosen.T)
+        else:
+            product = product * matern52_along(x1[..., axis], x2[..., axis], scale)
     return product
 
 

@@ -194,6 +194,7 @@ def run_command(monkeypatch, tmp_path, *arguments):
     runpy.run_module("benchmarks.peers", run_name="__main__")
 
 
+@pytest.mark.slow
 def test_quick_mode_runs_without_tasmanian_and_says_so(monkeypatch, tmp_path, capsys):
     monkeypatch.setitem(sys.modules, "Tasmanian", None)
     monkeypatch.delitem(sys.modules, "benchmarks.peers.tasmanian", raising=False)

@@ -98,6 +98,7 @@ def test_posteriors_are_the_dense_ones(name):
 
 
 # SingleTaskGP returns GPyTorch's own distribution, which raises the variance at a design point to 1e-10.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Negative variance values detected")
 @pytest.mark.parametrize("name", BUILDERS)
 def test_one_round_of_optimisation(name):
@@ -133,6 +134,7 @@ def test_fantasize():
     assert (fantasy.posterior(x).variance < 1e-6 * model.posterior(x).variance).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SingleTaskGP", "SparseGridModel"])
 def test_acquisition_on_a_hundred_thousand_rows(name, no_dense):
     model, x = BUILDERS[name](LARGE, response(LARGE.points)[:, None]), rand(4, 2, 10).requires_grad_()
@@ -243,7 +245,10 @@ def test_knowledge_gradient(name):
         assert_close(acquisition(x)[0], model.posterior(x[0, 1:]).mean.mean(), 1e-5)
 
 
-def test_noisy_improvements_agree_with_those_of_a_stock_model():
+@pytest.mark.slow
+def test_noisy_improvements_agree_with_those_of_a_stock_model(monkeypatch):
+    # BoTorch would spend a minute compiling a kernel of its own, for which it has a fallback.
+    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True, raising=False)
     y, baseline, x = two_outputs(GRID.points), rand(6, 2), rand(3, 2, 2)
     own = SparseGridModel(GRID.points, y, kernel=matern_kernel(GRID, 0.15), mean="zero")
     stock = single_task(GRID, y, outcome_transform=None)
@@ -261,6 +266,7 @@ def test_set_train_data_takes_a_column():
     assert_close(model.posterior(x).mean[:, 0], DenseGP(model, y=2 * hill(GRID.points)[:, 0]).predict(x)[0])
 
 
+@pytest.mark.slow
 def test_folds_at_size_are_refused_as_batches():
     x = torch.stack([LARGE.points[1:], LARGE.points[:-1]])
     with pytest.raises(ValueError, match="rows differ between the batches.*leave_one_out"):
@@ -320,6 +326,7 @@ def test_acquisition_with_a_composed_kernel():
     assert_close(*values, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDERS)
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_pathwise_and_thompson_sampling(name, outputs):
@@ -378,20 +385,17 @@ from gpytorch_sparsegrid import SparseGrid, SparseGridKernel
 grid = SparseGrid.regular(2, 2)
 kernel = SparseGridKernel(MaternKernel(), grid)
 """
-_IMPORT_BOTORCH = """
-from botorch.models import SingleTaskGP
-from botorch.sampling.pathwise import draw_matheron_paths
-"""
+_IMPORT_MODEL = "from botorch.models import SingleTaskGP\n"
+_MAKE_MODEL = "model = SingleTaskGP(grid.points, grid.points.sum(1, keepdim=True), covar_module=kernel).eval()\n"
 _DRAW = """
-model = SingleTaskGP(grid.points, grid.points.sum(1, keepdim=True), covar_module=kernel).eval()
+from botorch.sampling.pathwise import draw_matheron_paths
 print(tuple(draw_matheron_paths(model, torch.Size([3]))(grid.points[:4]).shape))
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "start", [_MAKE_KERNEL + _IMPORT_BOTORCH, _IMPORT_BOTORCH + _MAKE_KERNEL], ids=["late", "early"]
-)
+@pytest.mark.parametrize("start", [_MAKE_KERNEL + _IMPORT_MODEL, _IMPORT_MODEL + _MAKE_KERNEL], ids=["late", "early"])
 def test_paths_are_drawn_whenever_botorch_is_imported(start):
-    done = subprocess.run([sys.executable, "-c", start + _DRAW], capture_output=True, text=True, check=True)
+    program = start + _MAKE_MODEL + _DRAW
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "(3, 4)"

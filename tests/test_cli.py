@@ -64,6 +64,7 @@ def test_help_does_not_import_torch():
     )
 
 
+@pytest.mark.slow
 def test_the_example_is_killed_resumed_and_reported():
     shutil.copytree(ROOT / "examples/oscillator", ".", dirs_exist_ok=True)
     script = Path("simulator.py")
@@ -93,6 +94,7 @@ def test_the_example_is_killed_resumed_and_reported():
     assert not re.search(r"(src|href)=\"(?!data:)", page)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_keep_labels_as_text():
     Path("p.toml").write_text(PROBLEM)
     assert "no campaign yet" in call("tell p.toml p.toml", 1).stderr
@@ -108,6 +110,7 @@ def test_ask_and_tell_keep_labels_as_text():
     assert "&lt;b&gt;kind" in page and "<b>" not in page and "<i>" not in page
 
 
+@pytest.mark.slow
 def test_fit_and_predict_on_another_tool_s_design():
     x = SparseGrid.regular(2, 4, nodes="clenshaw-curtis", bounds=[[-1, -1], [1, 1]]).points.numpy()
     table = pd.DataFrame({"id": range(len(x)), "B": x[:, 1], "A": x[:, 0], "y": np.exp(9 * x[:, 0] + x[:, 1])})
@@ -160,6 +163,7 @@ def test_values_reach_a_command_as_arguments_or_in_a_file_and_through_no_shell()
         command({"a": 0.5, "<b>kind": "|"})
 
 
+@pytest.mark.slow
 def test_a_dask_cluster():
     from distributed import LocalCluster
 
@@ -238,6 +242,7 @@ def test_braces_after_a_dollar_sign_are_no_field():
         deck_problem("echo ${a}").command()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change, message",
     [({"deck": "echo {a} # new"}, "the template has changed"), ({"command": '"sh", "-e", "deck.sh"'}, "'-e'")],

@@ -186,3 +186,14 @@ def test_executors():
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         assert pool.submit(compat.is_forked_worker).result()
     assert not compat.is_forked_worker()
+
+
+@pytest.mark.parametrize("interleaved", [True, False])
+def test_the_layout_of_a_multitask_distribution(interleaved):
+    mean, covariance = torch.rand(3, 2), torch.eye(6)
+    stock = gpytorch.distributions.MultitaskMultivariateNormal(mean, covariance, interleaved=interleaved)
+    assert compat.is_interleaved(stock) == interleaved
+    built = object.__new__(type(stock))
+    compat.set_task_layout(built, mean.shape, interleaved)
+    gpytorch.distributions.MultivariateNormal.__init__(built, stock.loc, covariance)
+    assert vars(built).keys() == vars(stock).keys() and torch.equal(built.mean, mean)

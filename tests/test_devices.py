@@ -75,6 +75,7 @@ def test_training_and_prediction(device, solver):
     assert_follows(device, prepare, compute, 1e-3 if solver == "iterative" else 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", DEVICES)
 def test_runs_off_the_grid_and_gaps(device):
     def compute(bounds, x):
@@ -88,6 +89,7 @@ def test_runs_off_the_grid_and_gaps(device):
     assert_follows(device, lambda place: (unit_bounds(place), rand(4, 3).to(place)), compute, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", DEVICES)
 def test_emulation_and_analysis(device):
     def compute(bounds, x):

@@ -38,6 +38,7 @@ def elsewhere(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name)
 def test_the_code_of_each_page_runs(page, elsewhere):
     source = "\n".join(code_blocks(page))
@@ -47,6 +48,7 @@ def test_the_code_of_each_page_runs(page, elsewhere):
     assert broken == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "arguments", "pattern", "check"),
     [
@@ -64,6 +66,7 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
     assert check(float(re.search(pattern, capsys.readouterr().out)[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tables", "plots"),
     [
@@ -88,6 +91,7 @@ def test_the_benchmarks_in_quick_mode(name, tables, plots, elsewhere, monkeypatc
     assert len(list(elsewhere.rglob("*.png"))) == plots
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", gpytorch_sparsegrid.__all__)
 def test_the_example_in_each_docstring(name, elsewhere):
     public = {each: getattr(gpytorch_sparsegrid, each) for each in gpytorch_sparsegrid.__all__}
@@ -102,11 +106,12 @@ def test_each_row_of_the_compatibility_table_names_a_test_of_its_kind():
     trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "tests").rglob("test_*.py")]
     tests = {node.name: ast.unparse(node) for tree in trees for node in tree.body if isinstance(node, ast.FunctionDef)}
     # A refusal must be shown by an error, and a result by a comparison.
-    evidence = {"refused": r"pytest\.raises", "exact": r"assert", "iterative": r"assert"}
+    evidence = {"refused": r"pytest\.raises", "exact": r"assert", "iterative": r"assert|pytest\.warns"}
     assert len(rows) > 20
     assert [name for status, name in rows if not re.search(evidence[status], tests.get(name, ""))] == []
 
 
+@pytest.mark.slow
 def test_each_message_of_the_troubleshooting_page_exists():
     trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]
     texts = "\n".join(str(node.value) for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))

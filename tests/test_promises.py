@@ -32,6 +32,7 @@ def test_a_released_signature_only_gains_optional_parameters(name):
     assert all(default or kind.startswith("VAR") for _, kind, default in (p for p in current if p not in released))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stock", "one output", "two outputs"])
 def test_a_released_pickle_predicts_what_it_did_and_can_be_fitted(name):
     model, x, mean, variance = pickle.loads((FIXTURES / "models-0.1.0.pickle").read_bytes())[name]
@@ -45,6 +46,7 @@ def objects():
     return pickle.loads(gzip.decompress((FIXTURES / "objects-v2.pickle.gz").read_bytes()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "name", ["learned", "named", "linear in labels", "noisy", "basis", "botorch", "sum", "product", "tasks"]
@@ -72,6 +74,7 @@ def test_pickled_paths_of_the_second_release_and_of_this_one():
         assert_close(pickle.loads(pickle.dumps(paths))(x), expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", pinned.CASES)
 def test_predictions_and_proposals_are_those_that_were_pinned(name):
     with np.load(pinned.PATH) as recorded:

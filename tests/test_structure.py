@@ -79,6 +79,7 @@ def used_attribute(node):
     return getattr(node.args[1], "value", "") if by_name and isinstance(node.args[1], ast.Constant) else ""
 
 
+@pytest.mark.slow
 def test_no_package_uses_the_private_names_of_another():
     trees, owners = package_trees(), collections.defaultdict(set)
     for package, _, tree in trees:
@@ -101,6 +102,7 @@ def test_no_package_uses_the_private_names_of_another():
     assert not trespasses, trespasses
 
 
+@pytest.mark.slow
 def test_private_names_of_other_libraries_are_used_in_one_module():
     trees = [(path, tree) for _, path, tree in package_trees() if path.name != "_compat.py"]
     # The last are public in spite of their underscore.
@@ -121,6 +123,7 @@ def test_private_names_of_other_libraries_are_used_in_one_module():
     assert uses == []
 
 
+@pytest.mark.slow
 def test_no_two_classes_share_a_name():
     names = [node.name for _, _, tree in package_trees() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
     assert [name for name, count in collections.Counter(names).items() if count > 1] == []

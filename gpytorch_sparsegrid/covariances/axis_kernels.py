@@ -15,7 +15,8 @@ class AxisKernels(ABC):
     """The kernels ``k_i`` of all ``d`` inputs, with their parameters frozen. Results are float64.
 
     Only :meth:`covariance` is needed: the solvers then factorise it at the nodes, with a jitter. A kernel that knows
-    its Cholesky factor in closed form keeps more digits by also giving :meth:`factor` and :meth:`basis`.
+    its Cholesky factor in closed form keeps more digits by also giving :meth:`factor` and :meth:`basis`, and
+    saying so in :attr:`has_factor`.
 
     Attributes:
         batch_shape: That of the parameters.

@@ -99,6 +99,10 @@ class OutputTransform(nn.Module):
         """Whether the user's values are the targets themselves, but for :meth:`units`."""
         return self.is_linear and not self.has_components
 
+    def output_shape(self, targets: Tensor) -> torch.Size:
+        """The shape of the user's outputs at one point, given the ``... x n`` targets."""
+        return targets.shape[:-1] if self.loadings is None else self.loadings.shape[:1]
+
     def units(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """``shift`` and ``scale``, each ``... x 1``, that undo any standardising of the ``... x n`` targets."""
         ones = targets.new_ones(*targets.shape[:-1], 1, dtype=torch.float64)

@@ -128,7 +128,7 @@ class ModelView:
             noise = noise_operator(model.likelihood, prior.mean.shape, model.train_inputs)
             present = ~residuals.isnan()
             density = log_density(kernel if noise is None else kernel + noise, residuals.nan_to_num(), present)
-            return add_priors(mll, density) / present.sum(-1)
+            return add_priors(mll, density) / residuals.shape[-1]
         if covariance is not prior.lazy_covariance_matrix:
             prior = type(prior)(prior.mean, covariance)
         if isinstance(model.likelihood, HadamardGaussianLikelihood):  # it reads each row's task from the inputs

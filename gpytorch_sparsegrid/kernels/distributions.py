@@ -4,6 +4,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._compat import set_task_layout
 from ..operators.outputs import log_density
 
 
@@ -28,6 +29,5 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal, ExactNormal):
             super().__init__(mean, covariance_matrix, validate_args, interleaved)
             return
         # The base class cannot flatten the outputs of an empty batch.
-        self._output_shape = mean.shape
-        self._interleaved = interleaved
+        set_task_layout(self, mean.shape, interleaved)
         MultivariateNormal.__init__(self, mean.flatten(-2), covariance_matrix, validate_args)

@@ -7,7 +7,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._compat import GaussianLikelihoodBase
+from .._compat import GaussianLikelihoodBase, is_interleaved
 from .composed import composed
 from .distributions import ExactMultitaskNormal, ExactNormal
 
@@ -41,7 +41,7 @@ class NoiselessLikelihood(GaussianLikelihoodBase):
         if kwargs.get("noise") is not None:
             covariance = covariance + DiagLinearOperator(kwargs["noise"].reshape(function_dist.loc.shape))
         if isinstance(function_dist, MultitaskMultivariateNormal):
-            return ExactMultitaskNormal(function_dist.mean, covariance, interleaved=function_dist._interleaved)
+            return ExactMultitaskNormal(function_dist.mean, covariance, interleaved=is_interleaved(function_dist))
         return ExactNormal(function_dist.mean, covariance)
 
     def forward(self, function_samples: Tensor, *params: Any, **kwargs: Any) -> torch.distributions.Normal:

@@ -61,6 +61,7 @@ def test_a_pure_interaction_is_found():
     assert validate(model, x, function(x)).rmse < 1e-3
 
 
+@pytest.mark.slow
 def test_an_effect_that_vanishes_on_the_first_nodes_is_found():
     def function(x):
         return (3 * x[:, :3].sum(1)).sin() + 20 * (x[:, 11] - 1 / 8) * (x[:, 11] - 1 / 2) * (x[:, 11] - 7 / 8)
@@ -69,16 +70,19 @@ def test_an_effect_that_vanishes_on_the_first_nodes_is_found():
     assert validate(model, x, function(x)).rmse < 0.05
 
 
+@pytest.mark.slow
 def test_several_outputs_from_a_function_of_one_point():
     model = emulate(lambda x: [simulator(x).item(), x[0].item() ** 2], BOUNDS, 40, vectorized=False)
     assert model(torch.tensor([[1.5, 0.2]])).mean[0, 1].item() == pytest.approx(2.25, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_process_pool(reference):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same_model(emulate(simulator, BOUNDS, 30, executor=pool), reference)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster(reference):
     with (
         LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster,
@@ -87,6 +91,7 @@ def test_a_dask_cluster(reference):
         assert_same_model(emulate(simulator, BOUNDS, 30, vectorized=False, executor=client.get_executor()), reference)
 
 
+@pytest.mark.slow
 def test_failed_runs_are_recorded_and_the_rest_go_on():
     def flaky(x):
         if x.tolist() == [1, 0]:
@@ -124,6 +129,7 @@ emulate(function, [[0.0, -1.0], [2.0, 1.0]], 30, vectorized=False, checkpoint=sy
 """
 
 
+@pytest.mark.slow
 def test_a_killed_campaign_resumes_without_repeating_a_run(tmp_path, reference):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path / "runs"], cwd=ROOT, timeout=120).returncode == -9
     model = emulate(function := Counted(), BOUNDS, 30, vectorized=False, checkpoint=tmp_path / "runs")

@@ -36,7 +36,7 @@ def exit_code(function, path, threads=0):
         executor = ThreadPoolExecutor(threads) if threads else None
         emulate(function, BOUNDS, 5, executor=executor, chunk_size=2, checkpoint=path, progress=False)
 
-    process = multiprocessing.get_context("fork").ModelView(target=campaign)
+    process = multiprocessing.get_context("fork").Process(target=campaign)
     process.start()
     process.join()
     return process.exitcode
@@ -71,6 +71,7 @@ def test_killing_a_campaign_again_and_again_fails_no_point(tmp_path):
     assert torch.equal(emulate(simulator, BOUNDS, 5, checkpoint=path).train_targets, simulator(FIRST))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "workers"), [(0, 1), (2, 3)])
 def test_a_point_that_kills_its_worker_becomes_a_failed_run(row, workers, tmp_path):
     run = partial(emulate, partial(fatal_at, row), BOUNDS, 9, checkpoint=tmp_path / "runs")
@@ -93,6 +94,7 @@ class Unloadable:
         return os._exit, (1,)
 
 
+@pytest.mark.slow
 def test_workers_that_cannot_load_the_function_fail_no_point(tmp_path):
     emulate(simulator, BOUNDS, 5, checkpoint=tmp_path / "runs")
     for _ in range(4):
@@ -120,12 +122,14 @@ print(len(emulate(function, [[0, 0], [1, 1]], 3, timeout=20).train_targets))
 """
 
 
+@pytest.mark.slow
 def test_forks_work_after_torch_and_scikit_learn_have_used_their_threads():
     environment = {**os.environ, "OMP_NUM_THREADS": "2", "OMP_WAIT_POLICY": "passive"}
     printed = subprocess.check_output([sys.executable, "-c", THREADED], cwd=ROOT, env=environment, text=True)
     assert printed.split() == ["5", "2", "3"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kills", [1, 2])
 def test_a_fork_that_is_killed_from_outside_gets_one_more_try(kills, tmp_path, monkeypatch):
     monkeypatch.setattr("gpytorch_sparsegrid.emulator.campaign.worker._GRACE", 0)

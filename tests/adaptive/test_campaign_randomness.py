@@ -50,6 +50,7 @@ def values(function, workers=0, noisy=False):
         return emulate(function, {"a": (0, 1)}, 3, executor=pool, **options).train_targets
 
 
+@pytest.mark.slow
 def test_every_generator_gives_fresh_numbers_which_a_seed_repeats():
     first = values(function := Noisy(), noisy=True)
     second = values(function, noisy=True)

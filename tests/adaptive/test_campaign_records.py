@@ -65,6 +65,7 @@ def test_ask_and_tell_across_reopenings_take_the_course_of_emulate(path):
             campaign.tell(checked_runs(asked[-3:], simulator(points[-3:])))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_in_use_is_refused_before_any_run(path):
     emulate(simulator, BOUNDS, 5, checkpoint=path)
     with closing(Engine(BOUNDS, 5, path, CampaignOptions())), pytest.raises(ValueError, match="is in use by another"):
@@ -81,6 +82,7 @@ def test_the_failures_of_a_mended_function_do_not_come_back(path):
     assert len(emulate(simulator, BOUNDS, 9, checkpoint=path).train_targets) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("special", "message"),
     [
@@ -115,6 +117,7 @@ def test_an_exit_from_a_signal_handler_is_not_a_failed_run(path):
     assert rows(path) == [0, 1] and query(path, "SELECT * FROM attempts") == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [6, 30])
 def test_a_function_with_other_outputs_spends_nothing(budget, path):
     emulate(simulator, BOUNDS, 5, checkpoint=path)
@@ -171,6 +174,7 @@ def test_version_2_still_opens(path):
         assert campaign.ask().rows == [4] and campaign.record.attempts == {4: (0, 1)}
 
 
+@pytest.mark.slow
 def test_one_failed_output_leaves_the_other_its_run(path):
     function = except_at(2, lambda x: [simulator(x), np.inf], both)
     with pytest.warns(UserWarning, match=r"1 of 9 runs were not finite in some of the outputs \[1\]"):

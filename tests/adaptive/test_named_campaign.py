@@ -27,6 +27,7 @@ def recorded(function):
     return call
 
 
+@pytest.mark.slow
 def test_named_inputs_and_a_logarithm():
     model = emulate(function := recorded(deflection), INPUTS, 150, transform="auto", progress=False)
     points = pd.concat(function.points)
@@ -43,6 +44,7 @@ def test_discrete_inputs_run_out():
     assert model.predict({"n": 7, "kind": "b"}).mean == pytest.approx(50)
 
 
+@pytest.mark.slow
 def test_a_field_reaches_its_target_error():
     times = np.linspace(0, 1, 500)
 
@@ -54,6 +56,7 @@ def test_a_field_reaches_its_target_error():
     assert len(model.train_targets) < 400 and np.abs(model.predict(x).mean - function(x)).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [lambda x: np.sum(x, axis=1), lambda x: x.copy().sum(1), lambda x: x[:, ::-1].sum(1)]
 )
@@ -79,6 +82,7 @@ def wait_until(condition):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_a_hung_or_crashed_run_fails_alone_and_leaves_no_process(tmp_path):
     def function(x):
         if x["a"] < 0.2:
@@ -92,6 +96,7 @@ def test_a_hung_or_crashed_run_fails_alone_and_leaves_no_process(tmp_path):
     wait_until(lambda: not is_running((tmp_path / "pid").read_text()))
 
 
+@pytest.mark.slow
 def test_ask_and_tell_share_their_file_with_emulate(tmp_path):
     while True:
         with Campaign(INPUTS, 60, tmp_path / "campaign", outputs=["y"]) as campaign:

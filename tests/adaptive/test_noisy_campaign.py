@@ -20,6 +20,7 @@ def noisy(x):
     return mean(x) + 0.05 * torch.randn(len(x), dtype=x.dtype)
 
 
+@pytest.mark.slow
 def test_the_noise_is_learned_and_averaged_away():
     likelihood, x = GaussianLikelihood(), rand(300, 3)
     model = emulate(noisy, BOUNDS, 2000, likelihood=likelihood, target_error=0.025)
@@ -27,6 +28,7 @@ def test_the_noise_is_learned_and_averaged_away():
     assert len(model.grid) < 600 and (model(x).mean - mean(x)).square().mean().sqrt() < 0.035
 
 
+@pytest.mark.slow
 def test_several_outputs():
     likelihood = MultitaskGaussianLikelihood(2, has_global_noise=False)
     model = emulate(lambda x: torch.stack([noisy(x), 100 * noisy(x)], 1), BOUNDS, 100, likelihood=likelihood)

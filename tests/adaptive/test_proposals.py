@@ -17,6 +17,7 @@ def assert_extends(larger, grid, count):
     assert len(SparseGrid.from_indices(larger.indices)) == len(larger)
 
 
+@pytest.mark.slow
 @given(grids(), strategies.integers(0, 60), strategies.sampled_from(["variance", "entropy", lambda x: x.sum(1)]))
 def test_exactly_n_more_points_after_the_old_ones(grid, count, criterion):
     assert_extends(propose(tutorial_model(grid), count, criterion=criterion), grid, count)

@@ -46,10 +46,12 @@ def test_a_ridge_moves_the_runs_off_the_grid():
     assert relative_error(model, ridge, x) < 0.3 and validate(model, x, ridge(x)).coverage > 0.8
 
 
+@pytest.mark.slow
 def test_a_users_kernel_keeps_all_runs_on_the_grid():
     assert len(run(response, 2, 50, kernel=MaternKernel()).grid) == 50
 
 
+@pytest.mark.slow
 def test_a_region_that_fails_is_avoided(monkeypatch):
     def campaign():
         with pytest.warns(UserWarning, match="runs failed"):
@@ -61,6 +63,7 @@ def test_a_region_that_fails_is_avoided(monkeypatch):
     assert relative_error(model, response, rand(200, 3) * torch.tensor([0.75, 1, 1])) < 1e-3
 
 
+@pytest.mark.slow
 def test_runs_off_the_grid_survive_an_interrupt(tmp_path):
     seen = []
 
@@ -101,6 +104,7 @@ def test_proposals_for_a_learned_kernel(monkeypatch):
     assert not partial.indices[len(grid) :, 3:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step", [lambda x: (4 * x[:, 0]).floor() * (1 + x[:, 1]), lambda x: (x[:, 0] > 0.37) + x[:, 1]]
 )
@@ -108,6 +112,7 @@ def test_checks_that_miss_a_jump_do_not_end_the_campaign(step):
     assert len(emulate(step, [[0] * 3, [1] * 3], 120, target_error=1e-4, progress=False).train_targets) == 120
 
 
+@pytest.mark.slow
 def test_a_sum_of_pairs_stays_on_the_grid():
     def quartic(x):
         return ((6 * x[:, :-1:2] - 4 * x[:, 1::2]) ** 4).sum(1) + ((x[:, 1:-1:2] - 3 * x[:, 2::2]) ** 4).sum(1)
@@ -117,6 +122,7 @@ def test_a_sum_of_pairs_stays_on_the_grid():
     assert len(model.grid) > 570 and (model(x).mean - quartic(x)).abs().max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_kink_is_not_passed_off_as_noise():
     def roof(x):
         return torch.minimum(3 - 4 * (x[:, 0] - x[:, 1]).abs(), 4 - 5 * (x.sum(1) - 1).abs() + x[:, 0] ** 2)

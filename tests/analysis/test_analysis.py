@@ -65,6 +65,7 @@ def test_leave_one_out(model):
         assert found.variance[row].item() == pytest.approx((covariance + model.likelihood.noise).item(), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_integrals_and_indices_against_dense_quadrature(model):
     points, weights = tensor_rule()
     mean, covariance = DenseGP(model).predict(torch.cartesian_prod(points, points))
@@ -119,6 +120,7 @@ def test_ishigami(no_dense):
     assert abs(integral.mean - 3.5) < min(3 * integral.stddev, 1e-3)
 
 
+@pytest.mark.slow
 def test_borehole_against_salib():
     grid, function = SparseGrid.regular(8, 3), PROBLEMS["borehole"].function
     model = SparseGridGP(grid.points, function(grid.points))

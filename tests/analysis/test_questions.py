@@ -26,6 +26,7 @@ def single_task(x, y, **transforms):
     return SingleTaskGP(x, y, covar_module=matern_kernel(GRID), likelihood=NoiselessLikelihood(), **transforms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0.0, 9.81])
 def test_a_column_that_never_varies(value, tmp_path):
     fixed, plain = SparseGridGP(torch.cat([X, X.new_full((len(X), 1), value)], 1), Y), SparseGridGP(X, Y)
@@ -47,6 +48,7 @@ def test_an_input_with_a_range_that_no_run_explored_warns():
         sg.sobol_indices(SparseGridGP(grid.points, response(grid.points), grid=grid))
 
 
+@pytest.mark.slow
 @in_each_mode
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_a_linear_outcome_transform_is_applied(training, outputs):

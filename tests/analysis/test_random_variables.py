@@ -34,6 +34,7 @@ def model_of(distribution):
     return SparseGridGP(grid.points, (grid.points[:, 0] / 5).sin() + grid.points[:, 1], grid=grid).eval()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED | DERIVED)
 def test_in_the_analysis(name):
     build, classic = (NAMED | DERIVED)[name]

@@ -50,6 +50,7 @@ def test_the_inaccurate_output_is_named():
         integrate(model)
 
 
+@pytest.mark.slow
 def test_emulate_states_a_large_error():
     with pytest.warns(UserWarning, match="emulator is inaccurate"):
         emulate(lambda x: (40 * x.sum(1)).sin(), [[0] * 3, [1] * 3], 45, progress=False)
@@ -71,6 +72,7 @@ def test_a_constant_output_is_not_called_inaccurate():
     assert_close(found, torch.tensor([1.0, 0.0]).double())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("answer", ANSWERS)
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_an_average_over_failed_runs_is_stated_and_the_remedy_works(answer, outputs):
@@ -92,6 +94,7 @@ def test_failed_runs_off_the_design_count_also_after_saving(tmp_path):
         integrate(SparseGridGP.load(tmp_path / "model.npz"))
 
 
+@pytest.mark.slow
 def test_a_campaigns_model_knows_its_failed_runs():
     with warnings.catch_warnings(action="ignore"):
         model = emulate(lambda x: np.where(x["a"] < 0.7, x["a"] + x["b"], np.nan), {"a": (0, 1), "b": (0, 1)}, 20)
@@ -105,6 +108,7 @@ def uncertain_logarithm():
     return fitted(grid.points, y, grid=grid, transform="log", kernel=MaternKernel(1.5))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_averages_of_a_logged_output_are_those_of_its_mean(uncertain_logarithm):
     x = torch.quasirandom.SobolEngine(3, True, 0).draw(8192, dtype=torch.float64)
@@ -131,6 +135,7 @@ def test_the_mean_of_a_logged_output_is_of_the_functions_size():
     assert (found - function(test)).square().mean().sqrt() < function(test).std()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:The emulator is inaccurate")
 def test_errors_of_the_whole_box_do_not_count_against_a_narrow_distribution():
     model = emulate(lambda x: 1 / (0.1 + x.sum(1)), [[0] * 3, [1] * 3], 100, progress=False)

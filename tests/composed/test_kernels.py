@@ -83,6 +83,7 @@ def test_products_and_low_rank_sums_form_no_matrix(tree, no_dense):
 ITERATED = SUMS | {"linear times ours": DENSE["linear times ours"], "low rank": LOW_RANK["polynomial"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ITERATED)
 @pytest.mark.parametrize("noise", [None, 1e-2])
 def test_sums_are_iterated_to_tolerance(name, noise, no_dense):
@@ -97,6 +98,7 @@ def test_sums_are_iterated_to_tolerance(name, noise, no_dense):
         assert_predicts_like(model, dense, rand(4, 5))
 
 
+@pytest.mark.slow
 def test_a_poor_estimate_is_announced(no_dense):
     model, _ = build(SUMS["RBF plus ours"], LARGER, 1e-4)
     with settings.max_dense_noisy_size(0), settings.max_dense_entries(2**18):
@@ -113,6 +115,7 @@ def test_fast_variances_of_a_sum_are_close_and_never_too_small(no_dense):
     assert ratio.min() >= 1 - 1e-9 and ratio.max() <= 1.1
 
 
+@pytest.mark.slow
 @given(grids(max_dim=3), strategies.sampled_from(sorted(SUMS)[:2]), strategies.sampled_from([None, 1e-2]))
 def test_a_sum_on_any_design(grid, name, noise):
     model, dense = build(SUMS[name], grid, noise)
@@ -128,6 +131,7 @@ def test_an_additive_model_of_two_designs():
     assert_predicts_like(model, dense, rand(4, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, 1e-2])
 @pytest.mark.parametrize("most_dense", [0, 1500])
 @pytest.mark.parametrize("batched", range(3))
@@ -166,6 +170,7 @@ def test_without_noise_no_order_needs_the_wrapper(name):
         assert_predicts_like(model, dense, rand(4, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["RBF plus ours", "linear plus ours", "RBF times ours"])
 def test_fit_takes_any_order_and_is_deterministic(name):
     results = []

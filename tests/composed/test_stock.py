@@ -110,6 +110,7 @@ def test_a_stock_kernel_in_front_is_announced():
         log_likelihood(model).backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", OTHERS.values(), ids=OTHERS)
 def test_a_composed_kernel_on_a_hundred_thousand_rows(others, no_dense):
     model, _ = composed(SparseGrid.regular(10, 6), others(), None)
@@ -124,6 +125,7 @@ def test_a_composed_kernel_on_a_hundred_thousand_rows(others, no_dense):
     assert (values[0] - values[1]) / 2e-3 == pytest.approx(slopes.norm().item(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_fit_of_a_low_rank_sum_is_deterministic():
     results = []
     for seed in range(2):

@@ -38,6 +38,7 @@ def multitask(tree, likelihood, grid=GRID, x=None, wrap=ComposedKernel):
     return model, Dense(model, twin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tree", TREES.values(), ids=TREES)
 @pytest.mark.parametrize("likelihood", LIKELIHOODS.values(), ids=LIKELIHOODS)
 def test_multitask_kernels_are_exact_while_small(tree, likelihood):
@@ -49,6 +50,7 @@ def test_multitask_kernels_are_exact_while_small(tree, likelihood):
         assert_close(model(x).lazy_covariance_matrix[1:, 2:7].to_dense(), dense.predict(x)[1][1:, 2:7], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tree, likelihood",
     [("multitask", "by task"), ("scaled, with a trend", "correlated"), ("coregionalisation", "global")],
@@ -131,6 +133,7 @@ def test_the_hadamard_model(designs, noise):
     assert_close(prediction.covariance_matrix, covariance, 1e-6)
 
 
+@pytest.mark.slow
 @given(grids(max_dim=3), strategies.data())
 def test_tasks_on_any_coarser_parts(grid, data):
     cuts = [data.draw(strategies.lists(strategies.integers(0, 3), min_size=grid.dim, max_size=grid.dim)) for _ in "ab"]
@@ -154,6 +157,7 @@ def test_a_task_with_a_hole_is_dense_or_refused():
         model.eval()(with_task(rand(1, 3), 2))
 
 
+@pytest.mark.slow
 def test_the_noisy_hadamard_model_is_iterated_to_tolerance(no_dense):
     likelihood = HadamardGaussianLikelihood(2, task_feature_index=5)
     likelihood.noise = torch.tensor([0.05, 0.01])

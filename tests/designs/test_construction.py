@@ -67,6 +67,7 @@ def test_with_size_is_a_downward_closed_prefix(dim, size, nodes, weighted):
     assert torch.equal(SparseGrid.with_size(dim, size + 37, **options).points[:size], grid.points)
 
 
+@pytest.mark.slow
 def test_with_size_does_not_build_the_whole_level():
     assert len(SparseGrid.with_size(500, 600_000)) == 600_000  # level 3 has 167 million points
     assert torch.equal(SparseGrid.with_size(2, 41).points, SparseGrid.regular(2, 4).points)

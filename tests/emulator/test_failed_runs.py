@@ -46,6 +46,7 @@ def test_masked_entries_are_failed_runs_wherever_they_come_in(mask):
         model(np.ma.masked_equal(X.numpy(), 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_nan_costs_only_its_own_output_a_row(noisy, shared):
@@ -71,6 +72,7 @@ def test_a_nan_costs_only_its_own_output_a_row(noisy, shared):
     assert found.abs() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"mean": "linear", "mean_uncertainty": True}])
 def test_an_output_with_many_failures_spoils_no_other(options):
     y, test_x = two_responses(X), rand(100, 3)
@@ -87,6 +89,7 @@ def test_an_output_with_many_failures_spoils_no_other(options):
     assert len(plots.leave_one_out(both, output=1).axes[0].collections[0].get_offsets()) == (X[:, 0] <= 0.6).sum()
 
 
+@pytest.mark.slow
 def test_single_failures_survive_a_file_and_a_campaign(tmp_path):
     def simulator(x):
         return torch.stack([response(x), response(1 - x).masked_fill(x[:, 0] > 0.8, torch.nan)], 1)
@@ -131,6 +134,7 @@ def test_a_small_output_is_warned_about_beside_a_large_one():
         model.eval()(rand(1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_number_of_operations_does_not_grow_with_the_outputs(shared):
     grid, counts = SparseGrid.regular(2, 3), []

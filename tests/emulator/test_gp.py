@@ -77,6 +77,7 @@ def test_several_outputs(shared, no_dense):
     assert errors.max() < 2e-2
 
 
+@pytest.mark.slow
 def test_several_outputs_with_noise():
     deviations = torch.tensor([0.05, 2e-7], dtype=torch.float64)
     grid = SparseGrid.regular(3, 6)

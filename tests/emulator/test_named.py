@@ -161,6 +161,7 @@ def decades(x):
     return 10 ** (7 * x[:, 0] - 3 * x[:, 1].square())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["log", "auto"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_logged_output_answers_in_its_own_units(transform, sign):

@@ -39,6 +39,7 @@ def test_plausible_bounds_do_not(bounds):
         assert SparseGrid.regular(2, 2, bounds=bounds).bounds.tolist() == bounds
 
 
+@pytest.mark.slow
 def test_a_fit_warns_if_and_only_if_it_misses_its_small_runs():
     x, outcomes = SparseGrid.regular(3, 6).points, set()
     columns = (10 ** (2 * x[:, 0]), 10 ** (7 * x[:, 0]) * (1 + x[:, 1]), (x[:, 0] + 0.01) ** 4 * (1 + x[:, 1]))

@@ -107,6 +107,7 @@ def test_constraints_and_frozen_parameters():
     assert model.mean_module.constant == constant
 
 
+@pytest.mark.slow
 def test_a_model_without_a_closed_form_uses_the_marginal_likelihood():
     model = MultitaskModel(SparseGrid.regular(2, 3))
     before = log_likelihood(model)
@@ -115,6 +116,7 @@ def test_a_model_without_a_closed_form_uses_the_marginal_likelihood():
     assert log_likelihood(model) > before + 1
 
 
+@pytest.mark.slow
 def test_the_estimated_likelihood_is_good_enough_for_lbfgs():
     grid = SparseGrid.regular(4, 4)
     y = wavy(grid.points) + 0.05 * torch.randn(len(grid))

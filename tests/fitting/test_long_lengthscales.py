@@ -23,6 +23,7 @@ RESPONSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESPONSES)
 @pytest.mark.parametrize("kernel", [lambda: None, lambda: RBFKernel(ard_num_dims=4)], ids=["default", "rbf"])
 def test_simple_responses(name, kernel, no_dense):
@@ -43,6 +44,7 @@ def test_a_response_in_the_span_of_the_mean():
     assert_close(model(x).mean, function(x), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [MaternKernel, RBFKernel])
 @pytest.mark.parametrize("grid", [SparseGrid.regular(1, 200), SparseGrid.regular(2, 120, weights=[1, 8])], ids=repr)
 def test_hundreds_of_nodes(kernel, grid, no_dense):
@@ -65,6 +67,7 @@ def test_the_objective_is_smooth_where_rounding_decides_the_quadratic_form():
     assert np.abs(np.diff(values, 2)).max() < 0.1 * np.abs(np.diff(values)).mean()
 
 
+@pytest.mark.slow
 def test_a_hard_case_against_mpmath():
     """The covariance has a condition number near 1e19, beyond dense float64."""
     grid, test_x = SparseGrid.regular(3, 3), rand(3, 3)

@@ -29,6 +29,7 @@ def is_matern(model):
     return model.covar_module.base_kernel.base_kernel.kinds[..., -1].all(-1).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "size"), [(10, 200), (7, 120), (12, 300)])
 def test_the_default_is_about_as_good_as_the_papers_fit(dim, size):
     x, test = SparseGrid.with_size(dim, size).points, rand(300, dim)
@@ -65,6 +66,7 @@ def test_each_output_is_judged_on_its_own():
     assert_close(model.predict(test).mean[:, 1], test.square().sum(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [(0.5, 0.5), (0.2, 1), (0.8, 1)], ids=["two halves", "a few", "most"])
 def test_gaps_in_other_outputs_cost_a_complete_one_nothing(ends):
     grid, test = SparseGrid.regular(3, 4), rand(50, 3)

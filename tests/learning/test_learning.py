@@ -120,6 +120,7 @@ def test_the_absent_share_is_the_sum_over_the_lattice(grid):
     np.testing.assert_allclose(absent_share(index_set, np.where(index_set.occurrences > 0, logs, -np.inf)), expected)
 
 
+@pytest.mark.slow
 @given(grids())
 def test_any_design_is_interpolated(grid):
     with warnings.catch_warnings():
@@ -158,6 +159,7 @@ def test_tiny_errors_off_the_design_leave_the_sobol_indices():
     assert_close(*(sobol_indices(model).total for model in models), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "cause"),
     [

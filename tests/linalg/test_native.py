@@ -176,6 +176,7 @@ for level in (2, 6, 6):
 """
 
 
+@pytest.mark.slow
 def test_without_it_the_first_large_job_says_so_once():
     output = subprocess.run([sys.executable, "-c", WITHOUT], capture_output=True, text=True, check=True, timeout=300)
     assert output.stdout.split() == ["0", "True", "1", "True", "0", "True"]

@@ -154,6 +154,7 @@ def test_the_rational_quadratic_keeps_its_digits_as_it_nears_the_gaussian():
     assert_close(SparseGridKernel(base, GRID)(x).to_dense(), RBF().double()(x).to_dense(), 1e-12)
 
 
+@pytest.mark.slow
 def test_emulate_with_the_rational_quadratic():
     model = emulate(lambda x: (2 * x.sum(1)).sin(), [[0, 0], [1, 1]], 40, kernel=kernels.RQKernel(), progress=False)
     x = rand(50, 2)

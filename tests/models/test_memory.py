@@ -46,6 +46,7 @@ def test_edited_points_of_a_grid_are_not_taken_for_the_design(way):
     assert_matches_dense(tutorial_model(grid, x))
 
 
+@pytest.mark.slow
 @each_way
 @pytest.mark.parametrize("noisy", [False, True])
 def test_the_emulator_keeps_its_own_data(way, noisy):

@@ -73,6 +73,7 @@ def test_few_rows_are_exact(noise, messy):
     assert_matches_dense(noisy_model(grid, noise, messy_rows(grid) if messy else None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.5, 1e-2, 1e-4, 1e-6, "fixed"])
 @pytest.mark.parametrize("lengthscale", [0.7, 3.0])
 def test_many_rows_are_solved_by_cg(noise, lengthscale, iterative):
@@ -81,15 +82,18 @@ def test_many_rows_are_solved_by_cg(noise, lengthscale, iterative):
     assert_estimates_dense(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.1, 1e-5, "fixed"])
 def test_cg_with_missing_extra_and_repeated_rows(noise, iterative):
     assert_estimates_dense(noisy_model(GRID, noise, messy_rows(GRID), lengthscale=0.7))
 
 
+@pytest.mark.slow
 def test_cg_on_long_fibres(iterative):
     assert_estimates_dense(noisy_model(SparseGrid.regular(2, 24), 1e-5))
 
 
+@pytest.mark.slow
 def test_cg_with_a_batch_of_noises(iterative):
     likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size([2])).double()
     likelihood.noise = torch.tensor([[0.1], [1e-3]])
@@ -106,6 +110,7 @@ def test_the_solver_is_chosen_by_cost():
     assert solver_of(noisy_model(SparseGrid.with_size(6, 5000), 1e-7, lengthscale=0.7), 5000) == "DenseBackend"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [gpytorch.kernels.RBFKernel, gpytorch.kernels.PiecewisePolynomialKernel])
 def test_kernels_that_vanish_at_the_first_node_do_without_moments(base, only_solver):
     model = noisy_model(GRID, 1.0)
@@ -121,6 +126,7 @@ def test_kernels_that_vanish_at_the_first_node_do_without_moments(base, only_sol
         assert_close(model(x).variance, variance, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("messy", [False, True])
 @pytest.mark.parametrize(("noise", "lengthscale"), [(0.5, 0.7), (2.5e-3, 2.0), ("fixed", 3.0)])
 def test_fast_pred_var_needs_no_solve_for_each_point(noise, lengthscale, messy, only_solver, monkeypatch):
@@ -139,6 +145,7 @@ def test_fast_pred_var_needs_no_solve_for_each_point(noise, lengthscale, messy, 
     assert torch.autograd.grad(prediction.variance.sum(), x)[0].isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("messy", [False, True])
 def test_fast_pred_var_at_the_training_rows_is_exact_or_announced(messy, only_solver, monkeypatch):
     only_solver("SubspaceBackend")
@@ -153,6 +160,7 @@ def test_fast_pred_var_at_the_training_rows_is_exact_or_announced(messy, only_so
     assert (ratios - 1).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [settings.cg_tolerance(0.1), settings.max_cg_iterations(1)])
 @pytest.mark.filterwarnings("ignore:CG stopped")
 def test_a_rough_solve_is_not_kept_for_later_predictions(setting, iterative):
@@ -162,6 +170,7 @@ def test_a_rough_solve_is_not_kept_for_later_predictions(setting, iterative):
     assert_close(model(x).mean, DenseGP(model).predict(x)[0], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least", [0, 1e-16])
 def test_some_rows_without_noise(least):
     with gpytorch.settings.min_fixed_noise(double_value=0), settings.max_dense_noisy_size(0):
@@ -207,6 +216,7 @@ def test_fast_pred_var_says_when_it_is_far_off(only_solver, monkeypatch):
         noisy_model(GRID, 1e-2, lengthscale=2.0).eval()(rand(2, 6)).variance  # noqa: B018
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_estimated_where_dense_algebra_does_not_fit(iterative):
     model = noisy_model(GRID, 1e-2, messy_rows(GRID), lengthscale=2.0)
     precision = torch.linalg.inv(DenseGP(model).matrix).detach()
@@ -225,6 +235,7 @@ def test_posterior_samples_with_noise(iterative):
     assert_close(root @ root.T, covariance, 1e-5)
 
 
+@pytest.mark.slow
 def test_fit_reaches_the_exact_maximum(only_solver):
     y = response(GRID.points) + 0.05 * torch.randn(len(GRID))
     exact, estimated = (
@@ -238,6 +249,7 @@ def test_fit_reaches_the_exact_maximum(only_solver):
     assert fit(exact).log_likelihood / len(y) < reached + 1e-3
 
 
+@pytest.mark.slow
 def test_the_estimate_is_repeatable_and_leaves_the_random_state_alone(iterative):
     model = noisy_model(GRID, 1e-2)
     state = torch.get_rng_state()
@@ -253,6 +265,7 @@ def test_an_unconverged_solve_warns_with_its_residual(iterative):
         noisy_model(GRID, 1e-2).eval()(rand(1, 6))
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_solve_and_of_predictions(iterative):
     model = noisy_model(GRID, 1e-2)
     operator = model.likelihood(model(GRID.points)).lazy_covariance_matrix.evaluate_kernel()
@@ -265,12 +278,14 @@ def test_derivatives_of_a_solve_and_of_predictions(iterative):
     assert_close(*(torch.autograd.grad(variance.sum(), x)[0] for variance in variances), 1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_raise(iterative):
     model = noisy_model(GRID, 1e-2)
     with pytest.raises(NotImplementedError, match="Second derivatives"):
         torch.autograd.grad(log_likelihood(model), list(model.parameters()), create_graph=True)
 
 
+@pytest.mark.slow
 def test_the_mean_costs_no_variance(iterative, monkeypatch):
     monkeypatch.setattr("gpytorch_sparsegrid.solvers.posterior.Posterior.variance", None)
     model, x = noisy_model(GRID, 1e-2), rand(5, 6)

@@ -122,6 +122,7 @@ def test_batch_independent_outputs_are_exact_while_small_and_announced_beyond():
         ours.eval()(rand(3, 4))
 
 
+@pytest.mark.slow
 def test_fully_bayesian_hyperparameters_by_nuts():
     """Both models have the same potential, so one seed gives the same chain."""
     chains = []

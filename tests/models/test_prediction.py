@@ -35,6 +35,7 @@ def test_any_design(grid):
     assert_matches_dense(tutorial_model(grid, lengthscale=0.2), tolerance=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "grid",
     [
@@ -197,6 +198,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 def test_a_million_test_points_need_no_more_than_a_copy_of_themselves():
     model, x = tutorial_model(GRID).eval(), rand(10**6, 3)
     with torch.no_grad(), LargestTensor() as largest:

@@ -31,6 +31,7 @@ def imperfect(grid, missing, extra):
     return x[torch.randperm(len(x))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [GRID, SparseGrid.with_size(4, 150), SparseGrid.regular(10, 3)], ids=repr)
 @pytest.mark.parametrize(("missing", "extra"), [(0, 0), (1, 0), (12, 0), (0, 9), (12, 9)])
 def test_any_order_with_missing_and_extra_rows(grid, missing, extra, no_dense):
@@ -140,6 +141,7 @@ def test_nan_targets_say_to_drop_the_rows():
         model.eval()(rand(2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, 0.1])
 @pytest.mark.parametrize("policy", ["mask", "fill"])
 def test_predictions_and_fit_honour_the_nan_policy(noise, policy):

@@ -18,6 +18,7 @@ MODELS = {
 each_model = pytest.mark.parametrize("build", MODELS.values(), ids=MODELS)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.5", reason="torch 2.4 cannot compile even a stock GPyTorch model")
 @each_model
 def test_a_step_and_a_prediction_inside_torch_compile(build):

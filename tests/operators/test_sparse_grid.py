@@ -98,6 +98,7 @@ def test_algorithm_1_and_theorem_1(dim, level, nodes, growth, no_dense):
     assert operator.logdet().item() == pytest.approx(theorem1(matrices, level, growth), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("imperfect", [False, True])
 def test_first_and_second_derivatives(imperfect, no_dense):
     grid = SparseGrid.regular(2, 2)

@@ -187,6 +187,7 @@ def test_integrate(problem, dense):
         assert_near(problem, found, dense.mean(sample_of_inputs(problem, 1024)[0]).mean(0), 5e-3)
 
 
+@pytest.mark.slow
 def test_main_effects(problem, dense):
     if refuses_basis(problem, sg.main_effects):
         return

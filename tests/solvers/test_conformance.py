@@ -116,8 +116,12 @@ def problem(request, only_solver, monkeypatch):
         yield built
 
 
+def descendants(cls):
+    return [each for child in cls.__subclasses__() for each in (child, *descendants(child))]
+
+
 def test_every_solver_has_a_case():
-    classes = {cls.__name__ for cls in Solver.__subclasses__() if not inspect.isabstract(cls)}
+    classes = {cls.__name__ for cls in descendants(Solver) if not inspect.isabstract(cls)}
     assert classes == {case.solver for case in CASES}
 
 

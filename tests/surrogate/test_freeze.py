@@ -30,6 +30,7 @@ def test_against_dense_algebra(build):
     assert_close(found[1].square(), covariance.diagonal(), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", READY_MADE.values(), ids=READY_MADE)
 def test_against_the_model_in_the_user_s_units(build):
     model = build()
@@ -44,6 +45,7 @@ def test_against_the_model_in_the_user_s_units(build):
     assert surrogate.error < 1e-8 * median.abs().max()
 
 
+@pytest.mark.slow
 @given(grids(), strategies.integers(0, 20))
 def test_the_compiled_path_and_its_twin(grid, count):
     surrogate, x = freeze(tutorial_model(grid)), 4 * rand(count, grid.dim) - 1.5
@@ -104,6 +106,7 @@ def exported(name, deviation, **options):
     return program, x, torch.stack(surrogate(x)) if deviation else surrogate(x)[None]
 
 
+@pytest.mark.slow
 @each_export
 def test_strict_export(name, deviation):
     program, x, expected = exported(name, deviation, strict=True)
@@ -111,6 +114,7 @@ def test_strict_export(name, deviation):
     assert_close(torch.stack(found) if deviation else found[None], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.5", reason="torch 2.4 does not convert exported programs")
 @each_export
 def test_exports_run_in_onnxruntime(name, deviation, tmp_path):
@@ -122,6 +126,7 @@ def test_exports_run_in_onnxruntime(name, deviation, tmp_path):
         np.testing.assert_allclose(found, expected[:, : len(rows)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_exports_run_without_the_package(tmp_path):
     program, x, expected = exported("default", False)
     torch.export.save(program, tmp_path / "model.pt2")

@@ -16,6 +16,7 @@ from ..helpers import DenseGP, assert_close, gaussian_likelihood, grids, rand, t
 from .models import READY_MADE, STOCK, points_for
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", STOCK.values(), ids=STOCK)
 def test_against_dense_algebra(build):
     model, x = build(), rand(6, 3)
@@ -26,6 +27,7 @@ def test_against_dense_algebra(build):
     assert ((values.T.cov() - covariance) / sd / sd[:, None]).abs().max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", READY_MADE.values(), ids=READY_MADE)
 def test_against_the_model_in_the_user_s_units(build):
     model = build()
@@ -71,6 +73,7 @@ def test_the_sampled_terms_lie_outside_the_design_and_have_its_missing_energy(gr
     assert (weights**2 * 0.4 ** indices.sum(1)).sum() == pytest.approx(missing, rel=0.02)
 
 
+@pytest.mark.slow
 def test_intervals_on_sobol_indices_are_those_of_the_paths():
     model = tutorial_model(SparseGrid.regular(3, 2), lengthscale=1.0)
     torch.manual_seed(0)

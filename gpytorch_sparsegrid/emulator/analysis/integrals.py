@@ -37,8 +37,9 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
     tabulated = TabulatedMean(model, distributions)
     transform = tabulated.view.transform
     if not transform.is_linear:
-        mean, sd = (part.view(transform.signs.shape) for part in Sampler(tabulated, posterior_mean=True).integral())
-        return Normal(mean, sd)
+        mean, sd = Sampler(tabulated, posterior_mean=True).integral()
+        shape = transform.output_shape(tabulated.view.targets)
+        return Normal(mean.view(shape), sd.view(shape))
     points = tabulated.points
     weights = tabulated.weights
     function = tabulated.solver.function
@@ -90,7 +91,8 @@ def main_effects(model: ExactGP, distributions: Distributions = None, *, count: 
     transform = tabulated.view.transform
     values = from_host(design.across(checked_count(count, "count", 2)), tabulated.points.device)
     if not transform.is_linear:
-        effects = Sampler(tabulated, posterior_mean=True).effects(values).view(*transform.signs.shape, *values.shape)
+        shape = transform.output_shape(tabulated.view.targets)
+        effects = Sampler(tabulated, posterior_mean=True).effects(values).view(*shape, *values.shape)
     else:
         effects = _closed_effects(tabulated, values)
         if transform.has_components:

@@ -102,9 +102,10 @@ class Sampler:
         """The mean of each output, and a bound on its posterior deviation that includes the error of sampling."""
         means = torch.stack([self._average(x[0]) for x in self._draws(1, 1)])
         found = self._tabulated.spot_check
-        # No average is less certain than its terms are on average. Those few points give that in proportion.
-        relative = found.sd.mean(0) / found.mean.abs().mean(0).clamp_min(1e-300)
-        sd = torch.where(self._transform.signs != 0, relative * means.mean(0).abs(), found.sd.mean(0))
+        sd = found.sd.mean(0)  # no average is less certain than its terms are on average
+        if (signs := self._transform.signs) is not None:  # for a logged output, so few points give only a proportion
+            relative = sd / found.mean.abs().mean(0).clamp_min(1e-300)
+            sd = torch.where(signs != 0, relative * means.mean(0).abs(), sd)
         return means.mean(0), (sd.square() + means.var(0) / _REPLICATES).sqrt()
 
     def effects(self, values: Tensor) -> Tensor:

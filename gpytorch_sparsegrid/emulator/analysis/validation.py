@@ -114,7 +114,7 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
         message = f"{int(failed.sum()):,} of {y.numel():,} held-out values are NaN and are left out as failed runs."
         warn(message)
     crps = _normal_crps(y, mean, variance.sqrt())
-    if not transform.is_linear:
+    if transform.signs is not None:
         crps = torch.where(transform.signs != 0, _lognormal_crps(transform.signs * y, mean, variance.sqrt()), crps)
     covered = (found.lower <= y) & (y <= found.upper)
     square, coverage, crps = (

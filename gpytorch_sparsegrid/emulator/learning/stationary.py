@@ -93,8 +93,7 @@ def stationary_prior(surpluses: Surpluses, x: Tensor, values: Tensor) -> tuple[K
         if order == min(_ORDERS) and (smooths := miss[:, None] > _LARGEST_MISS).any():
             logs = _search(likelihood, logs.masked_fill(smooths, math.log(_SHORT_START)), order, len(x))
             value, _, level, miss = likelihood(logs, order)
-        if miss > _LARGEST_MISS:
-            value = value + _SMOOTHING_COST
+        value = torch.where(miss > _LARGEST_MISS, value + _SMOOTHING_COST, value)
         kinds = torch.stack([torch.full_like(logs, order), logs.exp(), 0 * logs, 1 + 0 * logs], -1)
         results.append((value, level, kinds))
         start = logs if order == _ORDERS[0] else start
