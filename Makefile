@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet torch==2.13.0
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-quick test-twin test-pairs sanitise lint docs figures wheel installs lowest benchmark study accuracy
+.PHONY: demo test test-quick test-twin test-device test-pairs sanitise lint docs figures wheel installs lowest benchmark study accuracy
 
 demo: .venv/.package
 	$(BIN)/python examples/tutorial.py
@@ -17,7 +17,10 @@ test-quick: .venv/.dev
 
 test-twin: .venv/.dev
 	$(BIN)/python $(PYTEST) --twin tests/linalg tests/solvers tests/operators \
-		tests/models/test_noise.py tests/models/test_prediction.py tests/test_devices.py
+		tests/models/test_noise.py tests/models/test_prediction.py
+
+test-device: .venv/.dev
+	$(BIN)/python -m pytest -q --standin -m standin tests/test_devices.py
 
 test-pairs: .venv/.dev
 	$(BIN)/python $(PYTEST) --all-pairs tests/pairs

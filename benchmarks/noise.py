@@ -4,11 +4,13 @@ import math
 import statistics
 from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
 import gpytorch
 import torch
 
 from gpytorch_sparsegrid import SparseGrid, fit
+from gpytorch_sparsegrid.solvers.backends.costs import Costs
 
 from . import dense, stock
 from .harness import duration, once, peak_gigabytes, print_table, seconds
@@ -136,24 +138,39 @@ def errors_case(level: int, cases: list[tuple[float, float]], device: str) -> li
     ]
 
 
-def step_seconds(dim: int, level: int, lengthscale: float, noise: float, device: str) -> float:
-    grid = SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
-    return once(stock.training_step(stock.build(grid, noise=noise, lengthscale=lengthscale)))[0]
-
-
-def hard_cases(run: Callable, quick: bool, device: str) -> None:
+def errors(run: Callable, quick: bool, device: str) -> None:
     cases = [(scale, noise) for scale in (0.7, 3.0) for noise in (0.5, 1e-2, 1e-4, 1e-6)][: 1 if quick else None]
     header = ["lengthscale", "noise", "step", "likelihood per point", "mean", "variance", "gradient, relative"]
     print_table("Errors against dense algebra at d = 10", header, run(errors_case, 3 if quick else 4, cases, device))
-    cases = [(3.0, 1e-4), (0.7, 1e-4), (0.7, 1e-6)]
+
+
+def first_step_case(dim: int, level: int, lengthscale: float, noise: float, without: str, device: str) -> list[float]:
+    """Seconds for a first step, tables included, and for Algorithm 1. The backend named ``without`` is ruled out."""
+    stock.training_step(stock.build(SparseGrid.regular(2, 2, bounds=stock.unit_bounds(2, device)), noise=noise))()
+    grid = SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
+    model = stock.build(grid, noise=noise, lengthscale=lengthscale)
+    reference = reference_solve(grid, level, model.train_targets.cpu().numpy())
+    before = seconds(reference, 0.2)
+    costs = {"": Costs.triangular, "triangular": lambda self: math.inf, "subspace": lambda self: 0}
+    with mock.patch.object(Costs, "triangular", costs[without]):
+        elapsed = once(stock.training_step(model))[0]
+    return [elapsed, (before + seconds(reference, 0.2)) / 2]
+
+
+def small_noise(run: Callable, quick: bool, device: str) -> None:
+    """It also shows that each of the two iterative backends is needed."""
+    cases = [(10, 6, 3.0, 1e-4), (10, 6, 1.3, 1e-4), (10, 6, 0.7, 2.5e-3), (10, 6, 0.7, 1e-4), (10, 6, 0.7, 1e-6)]
+    cases = [(3, 2, 0.7, 1e-4)] if quick else [*cases, (70, 3, 0.7, 1e-4)]
+    others = {(10, 6, 3.0, 1e-4): "subspace", (10, 6, 0.7, 1e-4): "triangular"}
+
+    def cell(case: tuple, without: str) -> str:
+        elapsed, reference = run(first_step_case, *case, without, device)
+        return f"{duration(elapsed)} ({elapsed / reference:.0f})" + (f", without {without}" if without else "")
+
     rows = (
-        [
-            dim,
-            f"{SparseGrid.regular_size(dim, level):,}",
-            *(duration(run(step_seconds, dim, level, *c, device)) for c in cases),
-        ]
-        for dim, level in ([(3, 2)] if quick else [(10, 6), (70, 3)])
+        [case[0], f"{SparseGrid.regular_size(*case[:2]):,}", *case[2:], cell(case, "")]
+        + [cell(case, others[case]) if case in others else ""]
+        for case in cases
     )
-    print_table(
-        "A first step with tiny noise", ["d", "points", *(f"lengthscale {a}, noise {b}" for a, b in cases)], rows
-    )
+    header = ["d", "points", "lengthscale", "noise", "first step", "by the other backend"]
+    print_table("Small noise: times, and in brackets how many solves by Algorithm 1 they equal", header, rows)

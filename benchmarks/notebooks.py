@@ -1,6 +1,7 @@
 """The models of GPyTorch's example notebooks, and composed kernels, at size."""
 
 import statistics
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +19,6 @@ from .harness import duration, once, peak_gigabytes, print_table
 from .stock import response, unit_bounds
 
 _NOISE = 0.05
-_SLOW, _SMALLER = ["RBF + ours, no noise"], (10, 4, 30)  # at the others' size, 30 steps do not end in several minutes
 
 
 class Model(gpytorch.models.ExactGP):
@@ -111,6 +111,11 @@ def rbf(grid: SparseGrid) -> Kernel:
     return ScaleKernel(RBFKernel(ard_num_dims=grid.dim))
 
 
+def exact_values_with_noise(grid: SparseGrid) -> Model:
+    """The remedy for a sum without noise that is refused."""
+    return Model(grid.points, response(grid.points), ComposedKernel(rbf(grid) + matern(grid)))
+
+
 # Each with the number of its tasks or terms.
 MODELS = {
     "the tutorial": (1, partial(single, matern)),
@@ -128,6 +133,7 @@ MODELS = {
     "ours + ours": (2, partial(composed, partial(matern, nu=1.5))),
     "RBF + ours": (2, partial(composed, rbf)),
     "RBF + ours, no noise": (2, partial(composed, rbf, noise=False)),
+    "the same values with a `GaussianLikelihood`": (2, exact_values_with_noise),
 }
 
 
@@ -137,34 +143,50 @@ def _grid(dim: int, level: int, device: str) -> tuple[SparseGrid, Tensor]:
     return grid, torch.rand(100, dim).to(grid.bounds)
 
 
-def _train(model: gpytorch.Module, steps: int) -> float:
+def loss(model: gpytorch.Module) -> Tensor:
     is_list = isinstance(model, gpytorch.models.IndependentModelList)
     mll = gpytorch.mlls.SumMarginalLogLikelihood if is_list else gpytorch.mlls.ExactMarginalLogLikelihood
-    objective, optimizer = mll(model.likelihood, model.train()), torch.optim.Adam(model.parameters(), lr=0.2)
+    return -mll(model.likelihood, model.train())(model(*model.train_inputs), model.train_targets).sum()
+
+
+def _train(model: gpytorch.Module, steps: int) -> float:
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.2)
 
     def step() -> None:
         optimizer.zero_grad()
-        (-objective(model(*model.train_inputs), model.train_targets).sum()).backward()
+        loss(model).backward()
         optimizer.step()
 
     return statistics.mean(once(step)[0] for _ in range(steps))
 
 
+@torch.no_grad()
+def predict(name: str, model: gpytorch.Module, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The means, with any outputs first, and the ``fast_pred_var`` variances of the model of that name."""
+    inputs = [x]
+    if name == "model list":
+        inputs.append(x)
+    if "Hadamard" in name:
+        inputs.append(torch.zeros_like(x[:, :1]).long())
+    with gpytorch.settings.fast_pred_var():
+        prediction = model.eval()(*inputs)
+        parts = prediction if isinstance(prediction, list) else [prediction]
+        variances = torch.stack([part.lazy_covariance_matrix.diagonal() for part in parts])
+    return parts[0].mean.mT if isinstance(prediction, MultitaskMultivariateNormal) else parts[0].mean, variances
+
+
 def model_case(name: str, dim: int, level: int, steps: int, device: str) -> dict[str, float]:
     grid, x = _grid(dim, level, device)
     model = MODELS[name][1](grid).to(x)
-    inputs = {"model list": (x, x)}.get(name, (x, x[:, :1].long() * 0) if "Hadamard" in name else (x,))
-
-    @torch.no_grad()
-    def predict() -> Tensor:
-        with gpytorch.settings.fast_pred_var():
-            prediction = model.eval()(*inputs)
-            parts = prediction if isinstance(prediction, list) else [prediction]
-            assert all(part.lazy_covariance_matrix.diagonal().isfinite().all() for part in parts)
-        return parts[0].mean.mT if isinstance(prediction, MultitaskMultivariateNormal) else parts[0].mean
-
+    started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
-        step, (elapsed, mean) = _train(model, steps), once(predict)
+        try:
+            step = _train(model, steps)
+        except RuntimeError as error:
+            if "without a fast path" not in str(error):
+                raise
+            return {"refused after": time.perf_counter() - started}
+        elapsed, (mean, _) = once(partial(predict, name, model, x))
     error = (mean.reshape(-1, len(x))[0] - response(x)).square().mean().sqrt().item()
     if "Dirichlet" in name:
         error = (mean.argmax(0) != (response(x) > 0)).double().mean().item()
@@ -208,14 +230,15 @@ def at_size(run: Callable, quick: bool, device: str) -> None:
     case, plain = ((3, 2, 2) if quick else (10, 6, 30)), []
 
     def row(name: str) -> list[str]:
-        is_slow = name in _SLOW and not quick
-        found = run(model_case, name, *(_SMALLER if is_slow else case), device)
+        found = run(model_case, name, *case, device)
+        if "refused after" in found:
+            return [name, f"refused after {duration(found['refused after'])}", *"–––––"]
         plain.append(found["step"])
-        ratio = found["step"] / (plain[0] * MODELS[name][0])
-        times = duration(found["step"]), "–" if is_slow else f"{ratio:.1f}", duration(found["predict"])
         return [
-            name + f", at level {_SMALLER[1]}" * is_slow,
-            *times,
+            name,
+            duration(found["step"]),
+            f"{found['step'] / (plain[0] * MODELS[name][0]):.1f}",
+            duration(found["predict"]),
             f"{found['error']:.1g}",
             f"{found['memory']:.1f} GB",
             found["warnings"],

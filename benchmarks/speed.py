@@ -1,6 +1,5 @@
 """Speed and memory, against the paper's Algorithm 1, dense GPyTorch and a memory copy."""
 
-import collections
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +10,6 @@ import gpytorch
 import numpy as np
 import torch
 from matplotlib import pyplot
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_sparsegrid import (
     SparseGrid,
@@ -24,23 +22,14 @@ from gpytorch_sparsegrid import (
     sobol_indices,
 )
 
-from . import fields, noise, notebooks, stock, surrogate
+from . import fields, launches, noise, notebooks, stock, surrogate
 from .harness import arguments, duration, isolated, once, peak_gigabytes, print_table, seconds, seconds_in_turn
 from .oracles import reference_solve
 
-SECTIONS = ["shapes", "scaling", "dense", "noise", "growth", "hard", "notebooks", "fields", "surrogate", "answers"]
-# Operations after which the host must wait for a device.
-_SYNCHRONISING = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_unique2")
-
-
-class _Counter(TorchDispatchMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts: collections.Counter[str] = collections.Counter()
-
-    def __torch_dispatch__(self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
-        self.counts[function.overloadpacket.__name__] += not function.is_view
-        return function(*args, **kwargs or {})
+SECTIONS = [
+    *("shapes", "scaling", "dense", "noise", "growth", "errors", "small"),
+    *("launches", "notebooks", "fields", "surrogate", "answers"),
+]
 
 
 def _test_points(count: int, grid: SparseGrid) -> torch.Tensor:
@@ -88,12 +77,6 @@ def shape_case(dim: int, level: int | None, size: int, device: str, budget: floa
     for task in tasks.values():
         task()
     found |= {"size": len(grid), "memory": peak_gigabytes()}
-    with _Counter() as counter:
-        step()
-    found |= {
-        "operations": counter.counts.total(),
-        "synchronisations": sum(counter.counts[name] for name in _SYNCHRONISING),
-    }
     if can_copy:
         emulator = SparseGridGP(grid.points, y, grid=grid).eval()
         tasks["own predict"] = partial(stock.predict, emulator, x)
@@ -134,7 +117,6 @@ def shapes(run: Callable, quick: bool, device: str) -> None:
         timed("the same from `SparseGridGP`", "own predict"),
         plain("whole `fit` (evaluations)", "{fit:.1f} s ({evaluations})"),
         plain("solve, in copies of its vector", "{copies:.0f}"),
-        plain("operations / synchronisations in a step", "{operations} / {synchronisations}"),
         plain("peak memory", "{memory:.2f} GB"),
     ]
     header = ["", *(f"d = {dim}, " + ("adaptive" if level is None else f"level {level}") for dim, level, _ in cases)]
@@ -256,7 +238,9 @@ def main() -> None:
     sections = {
         "noise": noise.tutorial,
         "growth": noise.growth,
-        "hard": noise.hard_cases,
+        "errors": noise.errors,
+        "small": noise.small_noise,
+        "launches": launches.launches,
         "notebooks": notebooks.at_size,
         "fields": fields.fields,
         "surrogate": surrogate.surrogates,

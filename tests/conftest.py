@@ -7,10 +7,11 @@ from hypothesis import settings as hypothesis_settings
 from linear_operator import settings as operator_settings
 from threadpoolctl import threadpool_limits
 
+from benchmarks import device
 from gpytorch_sparsegrid.linalg import native
 from gpytorch_sparsegrid.solvers.backends.costs import Costs
 from gpytorch_sparsegrid.solvers.backends.kernel_matrix import KernelMatrix
-from gpytorch_sparsegrid.solvers.sum_cg import SumBackend
+from gpytorch_sparsegrid.solvers.sum_backend import SumBackend
 
 hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis_settings.load_profile("quick")
@@ -24,16 +25,21 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 def pytest_addoption(parser):
     parser.addoption("--twin", action="store_true", help="run on the PyTorch path, without the compiled back end")
+    parser.addoption("--standin", action="store_true", help="load the stand-in for a GPU, and run its tests")
     parser.addoption("--all-pairs", action="store_true", help="test every pair of model options, and not a sample")
 
 
 def pytest_configure(config):
     if config.getoption("--twin"):
         native.extension = None
+    if config.getoption("--standin"):
+        device.load()
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
+        if item.get_closest_marker("standin") and not config.getoption("--standin"):
+            item.add_marker(pytest.mark.skip(reason="needs a process of its own: make test-device"))
         if "cuda" in item.keywords and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="no CUDA device"))
 

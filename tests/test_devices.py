@@ -1,24 +1,34 @@
 """Everything follows its inputs' device.
 
-With the default device set to ``meta``, any tensor made without a device poisons the result or raises.
+With the default device set to ``meta``, any tensor made without a device poisons the result or raises. The stand-in of
+``benchmarks/device`` also refuses what CUDA would, such as ``.numpy()`` or a table that was left on the CPU.
 """
 
 import contextlib
+import copy
 
+import gpytorch
 import pytest
 import torch
+from botorch.acquisition import LogExpectedImprovement
+from scipy import stats
 
 import gpytorch_sparsegrid as sg
+from benchmarks import device as standin
+from benchmarks import notebooks, stock
+from gpytorch_sparsegrid.botorch import SparseGridModel
 
 from .helpers import assert_close, gaussian_likelihood, log_likelihood, rand, response, tutorial_model
 
-DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)]
+ON_STANDIN = pytest.param(standin.NAME, marks=pytest.mark.standin)
+OTHER_DEVICES = [ON_STANDIN, pytest.param("cuda", marks=pytest.mark.cuda)]
+DEVICES = ["cpu", *OTHER_DEVICES]
 
 
-def assert_follows(device, prepare, compute, tolerance=1e-7):
+def assert_follows(device, prepare, compute, tolerance=1e-7, default="meta"):
     """``prepare(device)`` builds the user's side under the usual default; ``compute`` is the package's."""
     results = []
-    for place, context in [("cpu", contextlib.nullcontext()), (device, torch.device("meta"))]:
+    for place, context in [("cpu", contextlib.nullcontext()), (device, torch.device(default))]:
         torch.manual_seed(0)
         arguments = prepare(place)
         with context:
@@ -57,8 +67,12 @@ def test_designs_and_operators(device):
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("solver", ["exact", "dense", "iterative"])
-def test_training_and_prediction(device, solver):
+@pytest.mark.parametrize("solver", ["exact", "dense", "SubspaceBackend", "TriangularBackend"])
+def test_training_and_prediction(device, solver, only_solver):
+    is_iterative = solver.endswith("Backend")
+    if is_iterative:
+        only_solver(solver)
+
     def prepare(place):
         grid = sg.SparseGrid.regular(4, 4)
         x = torch.cat([grid.points[2:], rand(2, 4), grid.points[-2:]])
@@ -66,13 +80,13 @@ def test_training_and_prediction(device, solver):
         return model.to(place), rand(5, 4).to(place)
 
     def compute(model, x):
-        with sg.settings.max_dense_noisy_size(0 if solver == "iterative" else 1000):
+        with sg.settings.max_dense_noisy_size(0 if is_iterative else 1000):
             value = log_likelihood(model)
             gradients = torch.autograd.grad(value, list(model.parameters()))
             prediction = model.eval()(x)
             return value, *gradients, prediction.mean, prediction.variance, prediction.covariance_matrix
 
-    assert_follows(device, prepare, compute, 1e-3 if solver == "iterative" else 1e-7)
+    assert_follows(device, prepare, compute, 1e-3 if is_iterative else 1e-7)
 
 
 @pytest.mark.slow
@@ -111,3 +125,102 @@ def test_emulation_and_analysis(device):
         )
 
     assert_follows(device, lambda place: (unit_bounds(place), rand(4, 3).to(place)), compute, 1e-3)
+
+
+@pytest.mark.standin
+def test_the_stand_in_refuses_what_cuda_does():
+    x = torch.ones(3, device=standin.NAME)
+    with pytest.raises(TypeError, match="numpy"):
+        x.numpy()
+    with pytest.raises(RuntimeError, match="mixes tensors|same device"):
+        x.dot(torch.ones(3))
+    with pytest.raises(RuntimeError, match="generator of the CPU"):
+        x.normal_(generator=torch.Generator("cpu"))
+    assert standin.count(lambda: (x * x).sum().item()) == (3, 1)
+
+
+@pytest.mark.standin
+def test_a_noisy_step_has_few_operations_and_waits():
+    step = stock.training_step(stock.tutorial(sg.SparseGrid.regular(10, 4, bounds=unit_bounds(standin.NAME, 10))))
+    step()  # copies the design's tables to the device
+    counts = standin.count(step)
+    assert counts.operations <= 1000 and counts.waits <= 20
+
+
+@pytest.mark.parametrize("device", OTHER_DEVICES)
+@pytest.mark.parametrize("name", notebooks.MODELS)
+@pytest.mark.parametrize("dense_size", [1000, 0], ids=["dense", "iterated"])
+def test_the_models_of_the_notebooks(device, name, dense_size, only_solver, request):
+    if not dense_size:
+        only_solver("SubspaceBackend")
+        request.getfixturevalue("no_dense")
+
+    def prepare(place):
+        model = notebooks.MODELS[name][1](sg.SparseGrid.regular(3, 3))
+        return model.double().to(place), rand(4, 3).to(place)
+
+    def compute(model, x):
+        with sg.settings.max_dense_noisy_size(dense_size):
+            loss = notebooks.loss(model)
+            gradients = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
+            mean, variance = notebooks.predict(name, model, x)
+        return loss, torch.cat([part.flatten() for part in gradients]), mean, variance
+
+    # GPyTorch's own multitask and fixed-noise modules make tensors on the default device.
+    assert_follows(device, prepare, compute, 1e-7 if dense_size else 0.02, default="cpu")
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_an_operator_from_functions(device):
+    def compute(bounds, rate):
+        grid = sg.SparseGrid.regular(3, 3, bounds=bounds)
+        kernels = [lambda a, b: (-rate * (a[:, None] - b).abs()).exp()] * 3
+        operator = sg.SparseGridLinearOperator.from_kernels(grid, kernels).add_diagonal(rate.detach() / 100)
+        value = sum(operator.inv_quad_logdet(response(grid.points)[:, None], logdet=True))
+        return value, *torch.autograd.grad(value, rate)
+
+    assert_follows(device, lambda place: (unit_bounds(place), rand(()).to(place).requires_grad_()), compute)
+
+
+@pytest.mark.parametrize("device", OTHER_DEVICES)
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_is_done_with_a_fitted_model(device, noisy, tmp_path):
+    inputs = {"a": (0, 1), "b": stats.loguniform(0.1, 1), "c": ["x", "y"]}
+    grid = sg.SparseGrid.regular(inputs, 4)
+
+    def prepare(place):
+        x = torch.cat([grid.points[1:], grid.points[-3:] * torch.tensor([0.9, 1, 1])])
+        y = torch.stack([response(x).exp(), 2 + x.sum(1), x[:, 0].cos()], 1)
+        return x.to(place), y.to(place), x[:4].lerp(x[4:8], torch.tensor([0.3, 0.3, 0]).double()).to(place)
+
+    def compute(x, y, new):
+        likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(2, has_global_noise=False) if noisy else None
+        model = sg.SparseGridGP(x, y, grid=grid, transform="log", components=2, likelihood=likelihood)
+        sg.fit(model)
+        model.save(tmp_path / "model.npz")
+        copies = sg.SparseGridGP.load(tmp_path / "model.npz").to(x.device), copy.deepcopy(model)
+        paths = sg.sample_paths(model, 2)
+        assert paths(new).device == x.device and model(new).rsample().device == x.device
+        assert len(sg.propose(model, 3)) == len(grid) + 3
+        return (
+            *model.predict(new),
+            *(each(new).mean for each in copies),
+            *sg.freeze(model, deviation=True)(new),
+            model.get_fantasy_model(new[:1], model.predict(new[:1]).upper).predict(new).mean,
+            sg.integrate(model).mean,
+            sg.sobol_indices(model).total,
+            sg.leave_one_out(model).mean,
+        )
+
+    assert_follows(device, prepare, compute, 1e-2, default="cpu")
+
+
+@pytest.mark.parametrize("device", OTHER_DEVICES)
+def test_an_acquisition_function(device):
+    def compute(bounds, x):
+        points = sg.SparseGrid.regular(3, 3, bounds=bounds).points
+        value = LogExpectedImprovement(SparseGridModel(points, response(points)[:, None]), 1.0)(x.requires_grad_())
+        return value, *torch.autograd.grad(value.sum(), x)
+
+    assert_follows(device, lambda place: (unit_bounds(place), rand(4, 1, 3).to(place)), compute, default="cpu")

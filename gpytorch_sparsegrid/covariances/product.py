@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -11,7 +12,7 @@ from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .. import settings
-from .._chunks import IN_CACHE, ORDINARY, per_chunk
+from .._chunks import IN_CACHE, per_chunk
 from .._views import distinct_batches, is_tracked
 from .._warnings import warn
 from ..designs.design import Design
@@ -96,15 +97,21 @@ class ProductFunction(Product):
 
     def _chunk_size(self, x1: Tensor, x2: Tensor, columns: int) -> int:
         batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.axes.batch_shape)
-        # Small chunks stay in the cache, but a kernel with a basis would evaluate it at the columns again for each.
-        entries = IN_CACHE if x1.is_cpu and not self.axes.basis_size else ORDINARY
-        return per_chunk(math.prod(batch) * columns * x1.shape[-1], entries)
+        each = math.prod(batch) * columns * x1.shape[-1]
+        if not x1.is_cpu:
+            return per_chunk(each)
+        # Small chunks stay in the cache, but a kernel with a basis evaluates it at the columns again for each.
+        least = min(columns, per_chunk(each)) if self.axes.basis_size else 1
+        return max(least, per_chunk(each, 2 * IN_CACHE if self.axes.basis_size else IN_CACHE))
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
-        def for_chunk(rows: Tensor) -> Tensor:
-            return self.axes.covariance(rows.mT.unsqueeze(-1), x2.mT.unsqueeze(-2)).prod(-3)
+        def block(rows: Tensor, columns: Tensor) -> Tensor:
+            return self.axes.covariance(rows.mT.unsqueeze(-1), columns.mT.unsqueeze(-2)).prod(-3)
 
-        return map_chunks(for_chunk, x1, self._chunk_size(x1, x2, x2.shape[-2]), -2, -2)
+        # The longer side is split, so that little is evaluated again for each chunk.
+        if x1.shape[-2] < x2.shape[-2]:
+            return map_chunks(partial(block, x1), x2, self._chunk_size(x1, x2, x1.shape[-2]), -2, -1)
+        return map_chunks(lambda rows: block(rows, x2), x1, self._chunk_size(x1, x2, x2.shape[-2]), -2, -2)
 
     def pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
         """``... x n``: the kernel between each row of ``x1`` and the same row of ``x2``."""

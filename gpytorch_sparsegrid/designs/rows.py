@@ -98,6 +98,15 @@ def _row_tables(rows: Rows, device: torch.device) -> RowTables:
     return RowTables(*(from_host(array, device) for array in arrays))
 
 
+def whole_rows(design: Design) -> Rows:
+    """The design's own points. They are kept with it, since their tables cost several training steps."""
+    return design.index_set.cached(_whole_rows, design)
+
+
+def _whole_rows(index_set: IndexSet, design: Design) -> Rows:
+    return Rows(index_set, design.order)
+
+
 def _too_irregular(design: Design, detail: str) -> ValueError:
     return ValueError(
         f"The rows are too far from the kernel's design of {len(design):,} points: {detail}. Missing and extra "

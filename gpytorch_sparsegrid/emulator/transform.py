@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -58,7 +59,7 @@ class OutputTransform(nn.Module):
         super().__init__()
         for name in _PARTS:
             part = (parts or {}).get(name)
-            self.register_buffer(name, None if part is None else torch.as_tensor(part))
+            self.register_buffer(name, torch.from_numpy(part) if isinstance(part, np.ndarray) else part)
 
     @classmethod
     def of(cls, y: Tensor, transform: str | None, components: Any, suits_log: Callable[[Tensor], Tensor]) -> Self:

@@ -21,7 +21,7 @@ from ..covariances.base_kernels import ModuleKernels
 from ..covariances.product import ProductFunction
 from ..designs.grid import SparseGrid, design_of
 from ..designs.rows import RowCache
-from ..linalg.factors import default_jitter
+from ..linalg.factors import checked_jitter
 from ..operators.product import ProductOperator
 from .composed import Composing
 from .lengthscale import WrappedLengthscale, base_kernels
@@ -75,8 +75,6 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
             raise TypeError(f"grid must be a SparseGrid, not {type(grid).__name__}. See SparseGrid.from_points.")
         if unknown := set(kwargs) - {"active_dims", "batch_shape"}:
             raise TypeError(f"SparseGridKernel takes no {sorted(unknown)[0]}. Pass it to the base kernel.")
-        if jitter is not None and not 0 <= jitter < 1:
-            raise ValueError(f"jitter must be at least 0 and below 1, not {jitter}.")
         super().__init__(**kwargs)
         if self.active_dims is not None and len(self.active_dims) != grid.dim:
             raise ValueError(
@@ -93,7 +91,7 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         ]
         self.base_kernel = base_kernel if shared else torch.nn.ModuleList(kernels)
         self.normalize = normalize
-        self.jitter = default_jitter(design_of(grid).index_set) if jitter is None else jitter
+        self.jitter = checked_jitter(jitter, design_of(grid).index_set)
         self._rows = RowCache(grid)
         run_kernel_hooks()
 

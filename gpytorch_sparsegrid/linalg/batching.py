@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._progress import with_progress
+
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:
     """``torch.broadcast_shapes``, which is slow, skipped when there is nothing to do."""
@@ -90,11 +92,12 @@ def map_chunks(function: Callable[[Tensor], Tensor], values: Tensor, size: int, 
     pieces = values.split(size, dim)
     first = recomputed(function, pieces[0])
     if first.requires_grad:
-        return torch.cat([first, *(recomputed(function, piece) for piece in pieces[1:])], out_dim)
+        later = with_progress(pieces[1:], "chunks", len(pieces) - 1)
+        return torch.cat([first, *(recomputed(function, piece) for piece in later)], out_dim)
     # Small results kept between large temporaries fragment the heap, so they go straight to their place.
     shape = list(first.shape)
     shape[out_dim] = values.shape[dim]
     result = first.new_empty(shape)
-    for number, target in enumerate(result.split(size, out_dim)):
+    for number, target in enumerate(with_progress(result.split(size, out_dim), "chunks", len(pieces))):
         target.copy_(function(pieces[number]) if number else first)
     return result

@@ -22,6 +22,15 @@ def default_jitter(index_set: IndexSet) -> float:
     return max(1e-14, 1e-15 * index_set.width)
 
 
+def checked_jitter(jitter: float | None, index_set: IndexSet) -> float:
+    """The user's, or the default."""
+    if jitter is None:
+        return default_jitter(index_set)
+    if not 0 <= jitter < 1:
+        raise ValueError(f"jitter must be at least 0 and below 1, not {jitter}.")
+    return jitter
+
+
 def node_occurrences(index_set: IndexSet, device: torch.device) -> Tensor:
     return from_host(index_set.occurrences.astype(np.float64), device)
 

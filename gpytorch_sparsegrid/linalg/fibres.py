@@ -18,6 +18,9 @@ from ..designs.index_set import IndexSet
 from .workspace import Workspace
 
 _SHARED_FROM = 2**18
+# What starting one more matrix product costs, in entries of the vectors.
+_PRODUCT_COST_ON_CPU = 2**12
+_PRODUCT_COST_ON_GPU = 2**16
 _WIDEST_BLOCK = 256  # wider ones multiply no faster, and spread their reads over more memory
 
 
@@ -51,7 +54,7 @@ class SweepPlan(NamedTuple):
     workspace: Workspace
 
 
-def _padded_tails(tail: np.ndarray) -> np.ndarray:
+def _padded_tails(tail: np.ndarray, device: torch.device) -> np.ndarray:
     """Merge rare lengths into the next longer one while that wastes less than another product would cost."""
     counts = np.bincount(tail)
     padded = np.arange(len(counts))
@@ -59,7 +62,7 @@ def _padded_tails(tail: np.ndarray) -> np.ndarray:
     waste = 0
     for length in np.flatnonzero(counts)[::-1]:
         waste += counts[length] * (longest - length)
-        if waste > 4096:
+        if waste > (_PRODUCT_COST_ON_CPU if device.type == "cpu" else _PRODUCT_COST_ON_GPU):
             longest = length
             waste = 0
         padded[length] = longest
@@ -147,7 +150,7 @@ def sweep_plan(index_set: IndexSet, device: torch.device) -> SweepPlan:
         if depth < index_set.max_depth:
             fibre, node, head, axis = stage_fibres(index_set, depth + 1)
             groups, (read, write, step) = _layout(
-                _padded_tails(np.bincount(fibre)), head, axis, index_set.width, entries
+                _padded_tails(np.bincount(fibre), device), head, axis, index_set.width, entries
             )
         else:
             groups = []

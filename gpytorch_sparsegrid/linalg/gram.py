@@ -1,4 +1,4 @@
-"""``G = Hᵀ diag(w) H`` for some columns ``H`` of ``L``, which are never stored.
+"""``G = Hᵀ diag(w) H`` for some columns ``H`` of ``L``, which at size are never stored.
 
 An entry sums ``w_k Π_i L_i[k_i, a_i] L_i[k_i, b_i]`` over all points ``k``. Write each product of two columns in the
 triangular basis ``B_i[k, c] = L_i[k, 0] L_i[k, c]``, with coefficients
@@ -20,6 +20,7 @@ from .._chunks import ORDINARY, WIDE, per_chunk
 from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from . import native
 from .batching import map_chunks
+from .caching import cached_part
 from .factors import Factors
 from .native_tables import PATH_END, child_table
 from .sweep import Sweep
@@ -33,6 +34,7 @@ class Gram(ABC):
         self._index_set = factors.index_set
         self._weights = weights
         self._columns = columns
+        self.differentiable = factors.differentiable
 
     @abstractmethod
     def lower_triangle(self) -> Tensor:
@@ -49,15 +51,25 @@ class SweptGram(Gram):
     def _rows_of(self, values: Tensor) -> Tensor:
         return values.gather(-2, self._columns[..., None].expand(*self._columns.shape, values.shape[-1]))
 
-    def _matrix(self) -> Tensor:
-        sweep = self._factors.colour
+    def _swept(self, columns: Tensor) -> Tensor:
+        """The ``... x 1 x count`` given columns of ``L``."""
         weights = self._weights
+        return self._factors.colour(weights.new_zeros(*weights.shape[:-1], columns.shape[-1]).scatter_(-2, columns, 1))
 
+    @cached_part
+    def _whole(self) -> Tensor | None:
+        """``H``, if it is small enough to store. A GPU then needs the fewest operations."""
+        is_small = not self._weights.is_cpu and self._weights.numel() * self._columns.shape[-1] <= WIDE
+        return self._swept(self._columns.unsqueeze(-2)) if is_small else None
+
+    def _matrix(self) -> Tensor:
         def for_chunk(columns: Tensor) -> Tensor:
-            units = weights.new_zeros(*weights.shape[:-1], columns.shape[-1]).scatter_(-2, columns, 1)
-            return self._rows_of(sweep.transposed(weights * sweep(units)))
+            return self._rows_of(self._factors.colour.transposed(self._weights * self._swept(columns)))
 
-        return map_chunks(for_chunk, self._columns.unsqueeze(-2), max(8, per_chunk(weights.numel())), -1, -1)
+        if self._whole is not None:
+            return self._whole.mT @ (self._weights * self._whole)
+        size = max(8, per_chunk(self._weights.numel(), ORDINARY if self._weights.is_cpu else WIDE))
+        return map_chunks(for_chunk, self._columns.unsqueeze(-2), size, -1, -1)
 
     @torch.no_grad()
     def lower_triangle(self) -> Tensor:

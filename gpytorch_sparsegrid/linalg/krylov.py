@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .vectors import column_dots, combine
+from .._progress import with_progress
+from .vectors import add_scaled, column_dots, scale_and_add
 
 
 class Iteration(NamedTuple):
@@ -27,40 +28,41 @@ def conjugate_gradients(
     limit: int,
     *,
     precondition: Callable[[Tensor], Tensor] | None = None,
-    extend: Callable[[Tensor], Tensor] = torch.clone,
 ) -> Iteration:
     """Solve for ``... x N x C`` columns at once, until each squared residual is below its ``goal``.
 
     Args:
-        multiply: The matrix.
+        multiply: The matrix. It may change its argument, the search direction, in rows where all residuals are zero.
         residual: The right-hand sides, which may be overwritten.
         goal: ``... x 1 x C``.
         limit: The most iterations.
         precondition: The inverse of a preconditioner. Residuals are then measured in its norm.
-        extend: Without a preconditioner, from a residual to a new search direction. The direction may differ from it
-            only in rows where all residuals are zero.
     """
     residual = residual.contiguous()
-    preconditioned = None if precondition is None else precondition(residual)
-    square = column_dots(residual, residual if preconditioned is None else preconditioned)
+    preconditioned = residual if precondition is None else precondition(residual)
+    square = column_dots(residual, preconditioned)
     solution = torch.zeros_like(residual)
-    direction = solution
-    ones = torch.ones_like(square)
+    direction = preconditioned.clone()
     steps: list[Tensor] = []
     momenta: list[Tensor] = []
-    while len(steps) < limit and (active := square > goal).any():
-        previous = direction
-        direction = extend(residual) if preconditioned is None else preconditioned
+    next_test = 0
+    for _ in with_progress(range(limit), "CG iterations"):
+        active = square > goal
+        if len(steps) >= next_test:
+            if not active.any():
+                break
+            # The test makes a GPU's host wait. An iteration too many changes nothing, so there it is made ever less.
+            next_test = len(steps) + (1 if active.is_cpu else 1 + len(steps) // 4)
         if momenta:
-            combine(direction, ones, previous, momenta[-1])
+            scale_and_add(direction, momenta[-1], preconditioned)
         product = multiply(direction)
         steps.append(torch.where(active, square / column_dots(direction, product), 0))
-        combine(solution, ones, direction, steps[-1])
+        add_scaled(solution, direction, steps[-1])
         before = square
-        square = combine(residual, ones, product, -steps[-1])
-        if precondition is not None:
-            preconditioned = precondition(residual)
-            square = column_dots(residual, preconditioned)
+        add_scaled(residual, product, -steps[-1])
+        del product  # so that its memory serves the next one
+        preconditioned = residual if precondition is None else precondition(residual)
+        square = column_dots(residual, preconditioned)
         momenta.append(torch.where(active, square / before, 0))
     return Iteration(solution, steps, momenta, square)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._warnings import warn
 from ..designs.index_set import NODE_BITS, NODE_MASK, IndexSet
-from .native_tables import PATH_END, child_table, fibre_table, tree_table
+from .native_tables import PATH_END, SparseTable, child_table, fibre_table, stage_table, tree_table
 from .workspace import workspace
 
 extension: Any
@@ -28,6 +28,7 @@ _WORK_PER_THREAD = 2**17  # multiplications, below which waking a thread costs m
 # Matrix products win where each loaded number can be used this many times over.
 _LONGEST_FIBRES = 512
 _MOST_BASIS_COLUMNS = 4
+_BLOCK = 4  # as in substitution.h
 
 
 def serves(size: int, *tensors: Tensor) -> bool:
@@ -135,6 +136,31 @@ class NativeSweeps:
         return output, None if gradient is None else gradient.sum(0)
 
 
+def substitute(
+    index_set: IndexSet, factors: Tensor, scales: Sequence[Tensor], vectors: Tensor, transposed: bool
+) -> Tensor:
+    """The twin of ``substitution._in_steps``. The ``batch x N x 1`` scales are the feedback, before and after."""
+    table = index_set.cached(stage_table)
+    memory = index_set.cached(workspace)
+    batch, size, columns = len(factors), len(index_set), vectors.shape[-1]
+    factors, vectors, *scales = map(_plain, (factors, vectors, *scales))
+    jobs = batch * -(-columns // _BLOCK)
+    threads = min(jobs, threads_for(4 * jobs * len(table.stages)))
+    output = memory.empty(vectors, vectors.shape)
+    states = memory.empty(vectors, (threads, table.num_states, _BLOCK))
+    extension.substitution(
+        *(array.ctypes.data for array in table[:4]),
+        address(factors, batch, index_set.dim, index_set.width, index_set.width),
+        *(address(scale, batch, size, 1) for scale in scales),
+        address(vectors, batch, size, columns),
+        output.data_ptr(),
+        states.data_ptr(),
+        *(transposed, len(table.starts) - 1, len(table.stages), table.num_states),
+        *(batch, index_set.dim, index_set.width, size, columns, threads),
+    )
+    return output
+
+
 def suits_basis_sum(index_set: IndexSet, coefficients: Tensor, psi: Tensor) -> bool:
     return coefficients.shape[-1] <= _MOST_BASIS_COLUMNS and serves(len(index_set), coefficients, psi)
 
@@ -187,6 +213,22 @@ def reorder(index_set: IndexSet, order: np.ndarray, values: Tensor) -> Tensor:
     output = index_set.cached(workspace).empty(values, values.shape)
     pointers = order.ctypes.data, address(values, *batch, size, columns), output.data_ptr()
     extension.reorder(*pointers, math.prod(batch), size, columns, threads_for(2 * values.numel()))
+    return output
+
+
+def sparse_product(index_set: IndexSet, table: SparseTable, weights: Tensor, values: Tensor) -> Tensor:
+    """The matrix of that pattern, with one of the ``weights`` for each entry, times ``rows x columns`` values."""
+    values = _plain(values)
+    size = len(table.starts) - 1
+    columns = values.shape[-1]
+    output = index_set.cached(workspace).empty(values, (size, columns))
+    extension.sparse_product(
+        table.starts.ctypes.data,
+        table.sources.ctypes.data,
+        address(weights, len(table.sources)),
+        address(values, table.width, columns),
+        *(output.data_ptr(), size, columns, threads_for(2 * len(weights) * columns)),
+    )
     return output
 
 

@@ -61,6 +61,69 @@ def fibre_table(index_set: IndexSet) -> FibreTable:
     )
 
 
+class StageTable(NamedTuple):
+    """The fields of substitution.h."""
+
+    starts: np.ndarray
+    stages: np.ndarray
+    members: np.ndarray
+    finals: np.ndarray
+    num_states: int
+
+
+def stage_table(index_set: IndexSet) -> StageTable:
+    starts = np.array(index_set.starts)
+    depth = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    first_stage = np.cumsum(depth) - depth
+    first_state = first_stage + np.arange(len(index_set))  # each point has one more state than it has stages
+    stages = np.zeros((depth.sum(), 4), dtype=np.int32)
+    is_read = np.zeros(depth.sum() + len(index_set), dtype=bool)
+    members = [np.zeros(0, dtype=np.int64)]
+    for stage in range(index_set.max_depth):
+        fibre, node, head, axis = stage_fibres(index_set, stage + 1)
+        points = slice(starts[stage + 1], None)
+        lengths = np.bincount(fibre)  # without the last point, which no other reads
+        fibre_start = np.cumsum(lengths) - lengths
+        own_state = first_state[points] + stage
+        is_inner = node < lengths[fibre]
+        states = np.empty(lengths.sum(), dtype=np.int64)
+        states[fibre_start] = first_state[checked_table(head, len(index_set))] + stage
+        states[(fibre_start[fibre] + node)[is_inner]] = own_state[is_inner]
+        is_read[states] = True
+        row = axis[fibre] * index_set.width + node
+        start = sum(map(len, members)) + fibre_start[fibre]
+        stages[first_stage[points] + stage] = np.stack([row, node, start, own_state], 1)
+        members.append(states)
+    # Only the states that are read get memory. The others all go to state 0.
+    number = np.cumsum(is_read) * is_read
+    num_states = int(is_read.sum()) + 1
+    stages[:, 3] = number[stages[:, 3]]
+    checked_table(stages[:, 0], index_set.dim * index_set.width)
+    return StageTable(
+        checked_table(starts, len(index_set) + 1, np.int64),
+        checked_table(stages, 2**31),
+        checked_table(number[np.concatenate(members)], num_states),
+        checked_table(number[first_state + depth], num_states),
+        num_states,
+    )
+
+
+class SparseTable(NamedTuple):
+    """The pattern of a sparse matrix by compressed rows, as in columns.h."""
+
+    starts: np.ndarray
+    sources: np.ndarray
+    width: int
+    order: np.ndarray  # for each entry, its place among those that were given
+
+
+def sparse_table(rows: np.ndarray, columns: np.ndarray, size: int, width: int) -> SparseTable:
+    """For a ``size x width`` matrix with entries in the given rows and columns."""
+    order = np.argsort(checked_table(rows, size), kind="stable")
+    starts = np.append(0, np.bincount(rows, minlength=size).cumsum())
+    return SparseTable(checked_table(starts, 2**31), checked_table(columns[order], width), width, order)
+
+
 class TreeTable(NamedTuple):
     """The fields of basis.h."""
 

@@ -20,11 +20,20 @@ def column_dots(first: Tensor, second: Tensor) -> Tensor:
     return (first.detach() * second.detach()).sum(-2, keepdim=True)
 
 
-def combine(target: Tensor, own_factor: Tensor, other: Tensor, other_factor: Tensor) -> Tensor:
-    """Combine each column of a contiguous ``target`` with that of ``other``, in place. Returns its new squares."""
+def add_scaled(target: Tensor, other: Tensor, factors: Tensor) -> None:
+    """``target += other * factors``, for a contiguous ``target`` and ``... x 1 x C`` factors."""
     if native.serves(0, target, other):
-        return native.column_sums(other, target, other_factor, own_factor)
-    return target.mul_(own_factor).addcmul_(other, other_factor).square().sum(-2, keepdim=True)
+        native.column_sums(other, target, factors, torch.ones_like(factors))
+    else:
+        target.addcmul_(other, factors)
+
+
+def scale_and_add(target: Tensor, factors: Tensor, other: Tensor) -> None:
+    """``target = target * factors + other``, in place, with shapes as in :func:`add_scaled`."""
+    if native.serves(0, target, other):
+        native.column_sums(other, target, torch.ones_like(factors), factors)
+    else:
+        torch.addcmul(other, target, factors, out=target)
 
 
 class _SquaredNorms(torch.autograd.Function):

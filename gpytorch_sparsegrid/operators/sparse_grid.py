@@ -1,5 +1,6 @@
 """The covariance matrix of rows on a design."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any, Self
 
@@ -16,7 +17,9 @@ from torch import Tensor
 
 from .._compat import added_diagonal, selects_all
 from .._limits import check_dense, check_fallback
+from ..covariances.functions import AxisFunction, evaluate_functions
 from ..covariances.training import diagonal_values
+from ..designs.grid import SparseGrid
 from ..linalg.checks import checked_together
 from ..solvers.base import Solver
 from .base import SelfSolving, as_columns, like_rhs
@@ -33,7 +36,7 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
     rows, whatever linear_operator's global settings are. So do roots for a whole design without noise; with noise
     or with missing, extra or repeated rows they are dense. Adding a diagonal gives another such operator, whose
     solves are iterative and whose determinant is estimated once it is too large for dense Cholesky. All arithmetic
-    is in float64. Get one from a kernel: the constructor is not public.
+    is in float64. Get one from a kernel or from :meth:`from_kernels`: the constructor is not public.
 
     Example:
         >>> from gpytorch.kernels import MaternKernel
@@ -43,6 +46,40 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
         >>> torch.allclose(operator @ operator.solve(y), y)
         True
     """
+
+    @classmethod
+    def from_kernels(
+        cls, grid: SparseGrid, kernels: Sequence[AxisFunction], *, jitter: float | None = None
+    ) -> "SparseGridLinearOperator":
+        """The matrix of ``Π_i k_i(x_i, x'_i)`` among ``grid.points``, in their order, without a GPyTorch kernel.
+
+        Derivatives reach every tensor that the functions use. They are called once, here, so build the operator again
+        when those tensors change.
+
+        Args:
+            grid: The design.
+            kernels: A function ``k(a, b)`` for each input. It gets two float64 vectors of that input's values, on the
+                grid's device, and returns their ``... x len(a) x len(b)`` matrix. Batch dimensions broadcast.
+            jitter: Added to the diagonal of each input's matrix, relative to it. Default: as for
+                :class:`SparseGridKernel`.
+
+        Returns:
+            The ``... x N x N`` operator. Add noise with ``add_diagonal``, or by adding a ``DiagLinearOperator``.
+
+        Raises:
+            ValueError: If a function's matrix has the wrong shape, or is not finite, symmetric and positive definite.
+
+        Example:
+            >>> grid = SparseGrid.regular(5, 3)
+            >>> rate = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+            >>> def exponential(a, b):
+            ...     return torch.exp(-rate * (a[:, None] - b).abs())
+            >>> operator = SparseGridLinearOperator.from_kernels(grid, [exponential] * 5)
+            >>> operator.add_diagonal(torch.tensor(0.01)).logdet().backward()
+            >>> bool(rate.grad > 0)
+            True
+        """
+        return cls.of(evaluate_functions(grid, kernels, jitter), torch.float64)
 
     def _solver(self, for_likelihood: bool = False, present: Tensor | None = None) -> Solver:
         return self._product_solver(present)

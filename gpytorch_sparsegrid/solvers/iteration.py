@@ -24,8 +24,6 @@ from ..linalg.krylov import Iteration, conjugate_gradients, log_quadrature
 
 MOST_RANK = 4096  # of the part of a matrix that a preconditioner factorises densely
 LIKELIHOOD_SCATTER = 3e-4  # the aim for the standard error of the estimated log likelihood of a row
-# For the likelihood, squared residuals are in units of the log density, and the probes' scatter is of order 1.
-LIKELIHOOD_GOAL = 0.05
 
 
 class Probes(NamedTuple):
@@ -36,17 +34,24 @@ class Probes(NamedTuple):
     right: Tensor
 
 
+def likelihood_goal(rows: int) -> float:
+    """The squared residual at which a solve for the likelihood stops. It is in units of the log density.
+
+    The probes' scatter is of order 1 for few rows, and a hundred times this goal for many.
+    """
+    return max(0.05, 1e-5 * rows)
+
+
 def iterate(
     multiply: Callable[[Tensor], Tensor],
     residual: Tensor,
     goal: Tensor,
     *,
     precondition: Callable[[Tensor], Tensor] | None = None,
-    extend: Callable[[Tensor], Tensor] = torch.clone,
 ) -> Iteration:
     """:func:`conjugate_gradients`, for as many iterations as the settings allow."""
     limit = settings.max_cg_iterations.value()
-    return conjugate_gradients(multiply, residual, goal, limit, precondition=precondition, extend=extend)
+    return conjugate_gradients(multiply, residual, goal, limit, precondition=precondition)
 
 
 def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterations: int) -> None:
@@ -72,11 +77,11 @@ def estimate_logdet(iteration: Iteration, squared_lengths: Tensor, first_probe: 
     return forms[..., first_probe:].mean(-1)
 
 
-def random_signs(shape: tuple[int, ...], like: Tensor, seed: int | torch.Generator) -> Tensor:
+def random_signs(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
     """Entries of ±1 that are the same on every device, drawn without touching the global random state."""
-    generator = torch.Generator("cpu").manual_seed(seed) if isinstance(seed, int) else seed
-    bits = torch.randint(2, shape, generator=generator, device="cpu")
-    return (2 * bits - 1).to(like)
+    count = math.prod(shape)
+    bits = np.unpackbits(np.frombuffer(np.random.default_rng(seed).bytes(count // 8 + 1), np.uint8), count=count)
+    return from_host(2 * bits.view(np.int8).reshape(shape) - 1, like.device).to(like.dtype)
 
 
 def design_signs(index_set: IndexSet, count: int, device: torch.device) -> Tensor:

@@ -12,11 +12,12 @@ from ..covariances.training import Training
 from ..linalg.basis_sums import basis_gram, basis_sum, basis_total, basis_values
 from ..linalg.batching import stack_rows
 from ..linalg.gram import MomentGram
+from ..linalg.row_weights import RowWeights
 from ..linalg.sweep import Sweep
 from .backends.block import moments_agree, moments_fit
 from .backends.kernel_matrix import Features
 from .product import ProductSolver
-from .sum_cg import Root
+from .root_cg import Root
 
 
 class PointFeatures(NamedTuple):
@@ -55,20 +56,19 @@ class Summand(NamedTuple):
         solver = self.solver
         slots = solver.rows.num_slots
         factors = row_factors * solver.centre_variance.sqrt()
-        factors = (factors if self.weights is None else factors * self.weights).unsqueeze(-1)
-        count = factors.shape[-2]
+        factors = factors if self.weights is None else factors * self.weights
+        weights = RowWeights(solver.rows, factors)
+        width = slots * factors.shape[-1]
 
         def product(coefficients: Tensor) -> Tensor:
             columns = coefficients.reshape(*coefficients.shape[:-2], slots, -1)
-            values = solver.to_rows(solver.kernel.cholesky_product(columns)).unflatten(-1, (count, -1))
-            return (values * factors).sum(-2) if count > 1 else (values * factors).squeeze(-2)
+            return weights.to_rows(solver.kernel.cholesky_product(columns))
 
         def transposed(vectors: Tensor) -> Tensor:
-            columns = solver.sum_into_slots((factors * vectors.unsqueeze(-2)).flatten(-2))
-            coefficients = solver.kernel.cholesky_transposed(columns)
-            return coefficients.reshape(*coefficients.shape[:-2], slots * count, -1)
+            coefficients = solver.kernel.cholesky_transposed(weights.to_slots(vectors))
+            return coefficients.reshape(*coefficients.shape[:-2], width, -1)
 
-        return Root(slots * count, product, transposed, partial(self._gram, factors[..., 0]))
+        return Root(width, product, transposed, partial(self._gram, factors))
 
     def _gram(self, factors: Tensor, columns: Tensor) -> Tensor | None:
         """From moments, with the products of two rows of ``factors`` in place of the precisions."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._chunks import per_chunk
+from .._limits import check_fallback
 from .._views import distinct_batches
 from ..covariances.terms import prior_matrix, prior_pairs
 from ..linalg.batching import broadcast, map_chunks, total
@@ -19,7 +20,8 @@ from ..linalg.sweep import Sweep
 from .base import Solution, Solver, unexplained
 from .diagnostics import checked_size
 from .product import ProductSolver
-from .sum_cg import Root, SumBackend
+from .root_cg import Root
+from .sum_backend import SumBackend
 from .summand import PointFeatures, Summand
 
 
@@ -58,7 +60,11 @@ class SumSolver(Solver["SumSolution"]):
             factors = self._noise.rsqrt().expand(*self.batch_shape, -1, -1)
             return SumBackend([summand.root(factors) for summand in self.summands], self._size, self._like)
         others = [summand.solver for number, summand in enumerate(self.summands) if number != self._dominant]
-        return SumBackend([self._relative_root(other) for other in others], self._size, self._like)
+        backend = SumBackend([self._relative_root(other) for other in others], self._size, self._like)
+        if backend.is_out_of_reach():
+            cause = "without noise, a sum is fast only while one kernel outweighs the others in most directions"
+            check_fallback(self._size, cause, "Use a GaussianLikelihood, or one kernel in place of the sum.")
+        return backend
 
     def _relative_root(self, other: ProductSolver) -> Root:
         base = self.summands[self._dominant].solver

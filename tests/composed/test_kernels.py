@@ -136,7 +136,7 @@ def test_an_additive_model_of_two_designs():
 @pytest.mark.parametrize("most_dense", [0, 1500])
 @pytest.mark.parametrize("batched", range(3))
 def test_batches(noise, most_dense, batched, monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.sum_cg.SumBackend._dense_cost", lambda self: torch.inf)
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.sum_backend.SumBackend._dense_cost", lambda self: torch.inf)
 
     def tree(ours):
         shapes = [torch.Size([2] * (number == batched)) for number in range(3)]
@@ -224,3 +224,15 @@ def test_float32_and_inference_mode():
         assert_close(model.eval()(x.float()).variance, dense.predict(x)[1].diagonal().float(), 1e-4)
     point = x.float().requires_grad_()
     assert torch.autograd.grad(model(point).variance.sum(), point)[0].abs().min() > 0
+
+
+def test_a_sum_without_noise_that_its_preconditioner_cannot_hold_is_refused(no_dense, monkeypatch):
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.sum_backend._SLOW_STEP", 0)
+    monkeypatch.setattr("gpytorch_sparsegrid.solvers.root_cg.MOST_RANK", 4)
+    model, _ = build(lambda ours: rbf() + ours(1.0, 1e-3), LARGER, None)
+    with (
+        settings.max_dense_noisy_size(0),
+        settings.max_fallback_rows(100),
+        pytest.raises(RuntimeError, match="max_fallback_rows.*Use a GaussianLikelihood"),
+    ):
+        log_likelihood(model)

@@ -14,13 +14,16 @@ from hypothesis import given, strategies
 
 from gpytorch_sparsegrid import SparseGrid
 from gpytorch_sparsegrid.designs.grid import design_of
-from gpytorch_sparsegrid.designs.index_set import IndexSet
+from gpytorch_sparsegrid.designs.index_set import IndexSet, expand_indices
+from gpytorch_sparsegrid.designs.rows import Rows
 from gpytorch_sparsegrid.linalg import native
 from gpytorch_sparsegrid.linalg.basis_sums import basis_sum
 from gpytorch_sparsegrid.linalg.factors import CholeskyFactors
 from gpytorch_sparsegrid.linalg.gram import MomentGram, SweptGram
 from gpytorch_sparsegrid.linalg.krylov import conjugate_gradients
 from gpytorch_sparsegrid.linalg.native_tables import fibre_table
+from gpytorch_sparsegrid.linalg.row_weights import RowWeights
+from gpytorch_sparsegrid.linalg.substitution import Substitution
 from gpytorch_sparsegrid.linalg.sweep import Sweep
 
 from ..helpers import assert_close, grids, matern52, rand
@@ -74,6 +77,41 @@ def test_sweeps_and_their_gradients(grid, batch, columns, count):
         return *products, *slopes[0], *slopes[1], sweep.normal(other, weights)
 
     assert_twins("sweep" if len(grid) > 1 else None, count, compute)
+
+
+@given(
+    strategies.one_of(designs, strategies.just(SparseGrid.lattice([2] * 8))),
+    batches,
+    strategies.integers(1, 11),
+    threads,
+)
+def test_substitution_against_its_twin_and_dense_algebra(grid, batch, columns, count):
+    index_set = design_of(grid).index_set
+    factors, vectors = triangles(index_set, batch), rand(batch, len(grid), columns)
+    feedback, before, after = (rand(batch, len(grid), 1) - 0.5 for _ in range(3))
+
+    def compute():
+        substitution = Substitution(index_set, factors, feedback)
+        return substitution(vectors, before, after), substitution(vectors, before, after, transposed=True)
+
+    assert_twins("substitution", count, compute)
+    nodes = torch.from_numpy(expand_indices(index_set.paths(), grid.dim))
+    below = factors[:, torch.arange(grid.dim), nodes[:, None], nodes].prod(-1).tril(-1)
+    matrix = below @ torch.linalg.inv(torch.eye(len(grid)) - feedback * below)
+    for found, each in zip(compute(), (matrix, matrix.mT), strict=True):
+        assert_close(1 + found, 1 + after * (each @ (before * vectors)), 1e-12)
+
+
+@given(designs, strategies.integers(1, 3), strategies.integers(1, 9), threads)
+def test_weighted_rows(grid, processes, columns, count):
+    rows = Rows(design_of(grid).index_set, np.random.default_rng(0).integers(len(grid) + 2, size=len(grid) + 3))
+    weights = rand(len(rows), processes)
+    values, vectors = rand(rows.num_slots, processes * columns), rand(len(rows), columns)
+
+    def compute():
+        return RowWeights(rows, weights).to_rows(values), RowWeights(rows, weights).to_slots(vectors)
+
+    assert_twins("sparse_product", count, compute)
 
 
 @given(designs, batches, strategies.integers(1, 4), strategies.integers(1, 70), threads)

@@ -311,3 +311,19 @@ def test_bypassing_the_solver_is_announced():
     hidden = model.likelihood(model(GRID.points)).lazy_covariance_matrix
     with gpytorch.settings.min_preconditioning_size(10), pytest.warns(PerformanceWarning, match="approximate solver"):
         hidden.solve(model.train_targets)
+
+
+def test_long_work_shows_its_progress(iterative, monkeypatch, capsys):
+    model, x = noisy_model(GRID, 1e-2).eval(), rand(5, 6)
+    expected = model(x).variance
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("gpytorch_sparsegrid._progress.QUIET_SECONDS", -1)
+    assert torch.equal(model(x).variance, expected)
+    assert "CG iterations" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-12])
+def test_the_least_noise_with_missing_and_extra_rows(noise, only_solver, no_dense):
+    only_solver("TriangularBackend")
+    with settings.max_dense_noisy_size(0):
+        assert_estimates_dense(noisy_model(GRID, noise, messy_rows(GRID).unique(dim=0), lengthscale=0.7))

@@ -14,7 +14,7 @@ from gpytorch_sparsegrid.covariances.training import Training
 from gpytorch_sparsegrid.solvers.base import Solver
 from gpytorch_sparsegrid.solvers.choice import choose_solver
 from gpytorch_sparsegrid.solvers.posterior import Posterior
-from gpytorch_sparsegrid.solvers.sum_cg import SumBackend
+from gpytorch_sparsegrid.solvers.sum_backend import SumBackend
 
 from ..composed.reference import twins
 from ..helpers import assert_close, gradient, rand

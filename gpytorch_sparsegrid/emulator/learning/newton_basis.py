@@ -69,6 +69,7 @@ class NewtonBases:
         self._has_kink = order == 1
         self._rate = torch.where(order > 0, 2 * order - 1, 5).sqrt() / lengthscale
         self._terms = kinds.new_tensor(MATERN_TERMS)[order.long()].unbind(-1)
+        self._terms = self._terms[: max(2, int(order.max()) - 1)]  # the others are zero
         self._nodes = warped(nodes[:, :, None], self._warp)
 
         identity = torch.eye(nodes.shape[-1], dtype=nodes.dtype, device=nodes.device)
@@ -93,18 +94,22 @@ class NewtonBases:
         if differences.requires_grad:  # abs() has slope 0 at 0, which suits a kink but would zero a true Hessian
             one_sided = differences * torch.ones_like(differences).copysign_(differences.detach())
             distances = torch.where(self._has_kink, distances, one_sided)
-        r = self._rate * distances
-        (first, second, third, fourth) = self._terms
-        fall = (-r).expm1()
-        terms = first.addcmul(r, second.addcmul(r, third.addcmul(r, fourth)))
-        return -fall.addcmul(r * terms, 1 + fall)
+        # With the polynomial 1 + q, that is -q - (1 + q) expm1(-r).
+        minus_r = distances * -self._rate
+        minus_q = minus_r * self._terms[-1]
+        for term in self._terms[-2::-1]:
+            minus_q = (term - minus_q) * minus_r
+        fall = minus_r.expm1()
+        return (minus_q - fall).addcmul_(minus_q, fall)
 
     def _parent(self, first: Tensor, second: Tensor) -> Tensor:
         """Between warped coordinates. For polynomials, the kernel that modulates the remainder."""
         free = self._is_polynomial | self._is_stationary
+        if free.all():
+            return 1 - self._variogram(first - second)
         centre = self._nodes[..., :1, :]
         one, other = (torch.where(free, 0.5, self._variogram(x - centre)) for x in (first, second))
-        return one + other - self._variogram(first - second)
+        return (one + other).sub_(self._variogram(first - second))
 
     def _raw(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Newton polynomials or the parent at the nodes, and the Newton polynomial that vanishes at all nodes."""
@@ -136,12 +141,12 @@ class NewtonBases:
         explained = self.deviations * (counted | self._is_stationary) * ~self._is_polynomial
         features = []
         amplitudes = []
-        for x, sign in ((first, -tails), (second, 1)):
+        for x in (first, second):
             raw, amplitude = self._raw(x.flatten(-2).unsqueeze(-2))
-            basis = self._to_basis @ raw
-            features.append(torch.cat([root.mT @ basis, sign * explained * basis], -2))
+            features.append(self._to_basis @ raw)
             amplitudes.append(amplitude.squeeze(-2).unflatten(-1, x.shape[-2:]))
         left, right = features
+        left = root @ (root.mT @ left) - tails * explained.square() * left
         finite = left.mT @ right if is_outer else (left * right).sum(-2).unflatten(-1, first.shape[-2:])
         return finite.addcmul(tails * amplitudes[0] * amplitudes[1], self._parent(first, second))
 

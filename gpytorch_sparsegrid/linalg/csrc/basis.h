@@ -3,7 +3,7 @@
 
 #include "common.h"
 
-constexpr int PACKS = 4, POINTS = 8 * PACKS;  // in each pass over the tree
+constexpr int POINTS = 32;  // in each pass over the tree
 
 struct BasisSum {
     const std::int32_t* first_child;  // size + 1: each point's children end where the next one's begin
@@ -15,26 +15,38 @@ struct BasisSum {
     Index batch, size, columns, factors, points;
 };
 
-// out = the point's coefficient + the sum over its children of their ratio times their own such sum.
 FOR_EACH_CPU static void subtree_sum(const BasisSum& s, const double* coefficients, const double* ratios,
-                                     std::int32_t point, double* out) {
-    using P = Pack<8>;
+                                     std::int32_t point, double* out);
+
+// out = the point's coefficient + the sum over its children of their ratio times their own such sum.
+template <int Lanes>
+INLINE void sum_children(const BasisSum& s, const double* coefficients, const double* ratios, std::int32_t point,
+                         double* out) {
+    using P = Pack<Lanes>;
+    constexpr int PACKS = POINTS / Lanes;
     const std::int32_t *first_child = s.first_child, *factor = s.factor;
     const Index columns = s.columns;
-    P::type total[PACKS];
-    for (int pack = 0; pack < PACKS; ++pack) total[pack] = P::type{} + coefficients[point * columns];
+    typename P::type total[PACKS];
+    for (int pack = 0; pack < PACKS; ++pack) total[pack] = typename P::type{} + coefficients[point * columns];
     for (std::int32_t child = first_child[point], end = first_child[point + 1]; child < end; ++child) {
         const double* ratio = ratios + Index(factor[child]) * POINTS;
         if (first_child[child] == first_child[child + 1]) {
             const double coefficient = coefficients[child * columns];
-            for (int pack = 0; pack < PACKS; ++pack) total[pack] += coefficient * P::at(ratio + 8 * pack);
+            for (int pack = 0; pack < PACKS; ++pack) total[pack] += coefficient * P::at(ratio + Lanes * pack);
         } else {
             alignas(64) double below[POINTS];
             subtree_sum(s, coefficients, ratios, child, below);
-            for (int pack = 0; pack < PACKS; ++pack) total[pack] += P::at(below + 8 * pack) * P::at(ratio + 8 * pack);
+            for (int pack = 0; pack < PACKS; ++pack)
+                total[pack] += P::at(below + Lanes * pack) * P::at(ratio + Lanes * pack);
         }
     }
-    for (int pack = 0; pack < PACKS; ++pack) P::at(out + 8 * pack) = total[pack];
+    for (int pack = 0; pack < PACKS; ++pack) P::at(out + Lanes * pack) = total[pack];
+}
+
+FOR_EACH_CPU static void subtree_sum(const BasisSum& s, const double* coefficients, const double* ratios,
+                                     std::int32_t point, double* out) {
+    if (EIGHT_LANES) return sum_children<8>(s, coefficients, ratios, point, out);
+    sum_children<4>(s, coefficients, ratios, point, out);
 }
 
 static void basis_sum(const BasisSum& s, int threads) {

@@ -72,3 +72,32 @@ static void reorder(const Reorder& r, int threads) {
         }
     });
 }
+
+// A sparse matrix, by compressed rows, times vectors. In PyTorch that takes three passes over them.
+struct SparseProduct {
+    const std::int32_t *starts, *sources;  // size + 1: where each row's entries begin; and their columns
+    const double* weights;                 // of the entries
+    const double* input;                   // any number of rows x columns
+    double* output;                        // size x columns
+    Index size, columns;
+};
+
+template <int Lanes>
+INLINE void sparse_row(const SparseProduct& s, Index row, Index column) {
+    typename Pack<Lanes>::type sum = {};
+    for (Index entry = s.starts[row]; entry < s.starts[row + 1]; ++entry)
+        sum += s.weights[entry] * Pack<Lanes>::at(s.input + s.sources[entry] * s.columns + column);
+    Pack<Lanes>::at(s.output + row * s.columns + column) = sum;
+}
+
+FOR_EACH_CPU static void sparse_rows(const SparseProduct s, Index begin, Index end) {
+    for (Index row = begin; row < end; ++row) {
+        Index column = 0;
+        for (; column + 4 <= s.columns; column += 4) sparse_row<4>(s, row, column);
+        for (; column < s.columns; ++column) sparse_row<1>(s, row, column);
+    }
+}
+
+static void sparse_product(const SparseProduct& s, int threads) {
+    in_parallel(threads, [&](Worker worker) { sparse_rows(s, worker.begin(s.size), worker.end(s.size)); });
+}

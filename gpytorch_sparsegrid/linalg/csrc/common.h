@@ -20,6 +20,17 @@
 
 using Index = std::int64_t;
 
+// A Pack wider than the processor's registers is kept in memory, which is ten times slower than two narrow ones.
+static bool has_eight_lanes() {
+#if defined(__x86_64__) && defined(__GLIBC__)
+    __builtin_cpu_init();
+    return __builtin_cpu_supports("avx512f");
+#else
+    return false;
+#endif
+}
+static const bool EIGHT_LANES = has_eight_lanes();
+
 // That many doubles in one or more vector registers. Memory of this type needs no more than a double's alignment.
 template <int Lanes>
 struct Pack {

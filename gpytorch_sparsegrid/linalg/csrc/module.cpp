@@ -7,6 +7,7 @@
 #include "columns.h"
 #include "gram.h"
 #include "products.h"
+#include "substitution.h"
 #include "sweep.h"
 
 static_assert(sizeof(void*) == sizeof(Index), "the structs are filled as arrays of 64-bit fields");
@@ -33,9 +34,11 @@ static PyObject* call(PyObject*, PyObject* tuple) {
 
 static PyMethodDef methods[] = {
     {"sweep", call<Sweep, sweep>, METH_VARARGS, nullptr},
+    {"substitution", call<Substitution, substitution>, METH_VARARGS, nullptr},
     {"basis_sum", call<BasisSum, basis_sum>, METH_VARARGS, nullptr},
     {"columns", call<Columns, columns>, METH_VARARGS, nullptr},
     {"reorder", call<Reorder, reorder>, METH_VARARGS, nullptr},
+    {"sparse_product", call<SparseProduct, sparse_product>, METH_VARARGS, nullptr},
     {"gram", call<Gram, gram>, METH_VARARGS, nullptr},
     {"products", call<Products, products>, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

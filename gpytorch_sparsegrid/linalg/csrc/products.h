@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <initializer_list>
 
 #include "common.h"
 
@@ -21,7 +22,7 @@ struct Products {
 };
 
 FOR_EACH_CPU static void products_pass(const Products& p, Index first, Index group, double* values) {
-    using P = Pack<LANES>;
+    using P = Pack<LANES / 2>;  // in halves, which fit the registers of any processor with AVX
     const Index lanes = p.points - first < LANES ? p.points - first : LANES, leaves = p.dim * p.functions;
     const Index functions = p.functions, power = p.first_panel[p.dim] * p.groups * functions;
     double* __restrict row = values + LANES * (leaves + p.nodes);
@@ -47,13 +48,19 @@ FOR_EACH_CPU static void products_pass(const Products& p, Index first, Index gro
         }
     }
     for (Index node = 0; node < p.nodes; ++node)
-        P::at(values + (leaves + node) * LANES) =
-            P::at(values + p.pairs[node] * LANES) * P::at(values + p.pairs[p.nodes + node] * LANES);
+        for (int half : {0, LANES / 2})
+            P::at(values + (leaves + node) * LANES + half) =
+                P::at(values + p.pairs[node] * LANES + half) * P::at(values + p.pairs[p.nodes + node] * LANES + half);
     for (Index column = 0; column < p.columns; ++column) {
         const double* coefficients = p.coefficients + group * p.count * p.columns + column;
-        P::type total{};
-        for (Index term = 0; term < p.count; ++term)
-            total += coefficients[term * p.columns] * P::at(values + p.terms[term] * LANES);
+        P::type low{}, high{};
+        for (Index term = 0; term < p.count; ++term) {
+            low += coefficients[term * p.columns] * P::at(values + p.terms[term] * LANES);
+            high += coefficients[term * p.columns] * P::at(values + p.terms[term] * LANES + LANES / 2);
+        }
+        double total[LANES];
+        P::at(total) = low;
+        P::at(total + LANES / 2) = high;
         for (Index lane = 0; lane < lanes; ++lane)
             p.output[((first + lane) * p.groups + group) * p.columns + column] = total[lane];
     }

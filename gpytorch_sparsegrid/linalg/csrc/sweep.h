@@ -39,7 +39,7 @@ INLINE void short_fibres(const Task& task) {
     double a[Length][Length];
     for (int i = 1; i < Length; ++i)
         for (int j = 0; j <= i; ++j) a[i][j] = task.factor[i * task.width + j];
-    const Index columns = task.columns, last = Lanes == 8 ? 8 * task.blocks : Lanes;
+    const Index columns = task.columns, last = Lanes >= 4 ? Lanes * task.blocks : Lanes;
     double* const values = task.values;
     double* record = task.record;
     for (const std::int32_t *fibre = task.positions, *end = task.end; fibre < end; fibre += Length) {
@@ -130,31 +130,37 @@ INLINE void long_fibres(const Task& task) {
     }
 }
 
-// Does as many of the task's columns from `done` on as fill the lanes, and leaves the rest to fewer lanes.
+// Does as many of the task's columns from `done` on as fill the lanes.
 template <int Mode, int Lanes>
-INLINE void columns_from(Task task, Index done) {
-    if ((task.blocks = (task.columns - done) / Lanes)) {
-        Task part = task;
-        part.values += done;
-        if (part.record) part.record += done;
-        switch (task.length) {
-            case 2: short_fibres<Mode, Lanes, 2>(part); break;
-            case 3: short_fibres<Mode, Lanes, 3>(part); break;
-            case 4: short_fibres<Mode, Lanes, 4>(part); break;
-            case 5: short_fibres<Mode, Lanes, 5>(part); break;
-            case 7: short_fibres<Mode, Lanes, 7>(part); break;
-            default: long_fibres<Mode, Lanes>(part);
-        }
+INLINE void some_columns(Task task, Index done) {
+    if (!(task.blocks = (task.columns - done) / Lanes)) return;
+    task.values += done;
+    if (task.record) task.record += done;
+    switch (task.length) {
+        case 2: return short_fibres<Mode, Lanes, 2>(task);
+        case 3: return short_fibres<Mode, Lanes, 3>(task);
+        case 4: return short_fibres<Mode, Lanes, 4>(task);
+        case 5: return short_fibres<Mode, Lanes, 5>(task);
+        case 7: return short_fibres<Mode, Lanes, 7>(task);
+        default: return long_fibres<Mode, Lanes>(task);
     }
-    if constexpr (Lanes > 1) columns_from<Mode, Lanes / 2>(task, done + task.blocks * Lanes);
+}
+
+template <int Mode>
+INLINE void all_columns(const Task& task) {
+    const Index done = EIGHT_LANES ? task.columns / 8 * 8 : 0;
+    if (done) some_columns<Mode, 8>(task, 0);
+    some_columns<Mode, 4>(task, done);
+    some_columns<Mode, 2>(task, task.columns / 4 * 4);
+    some_columns<Mode, 1>(task, task.columns / 2 * 2);
 }
 
 FOR_EACH_CPU static void run_task(const Task& task, Index mode) {
     switch (mode) {
-        case FORWARD: return columns_from<FORWARD, 8>(task, 0);
-        case FORWARD_RECORDED: return columns_from<FORWARD_RECORDED, 8>(task, 0);
-        case TRANSPOSED: return columns_from<TRANSPOSED, 8>(task, 0);
-        default: return columns_from<TRANSPOSED_WITH_GRADIENT, 8>(task, 0);
+        case FORWARD: return all_columns<FORWARD>(task);
+        case FORWARD_RECORDED: return all_columns<FORWARD_RECORDED>(task);
+        case TRANSPOSED: return all_columns<TRANSPOSED>(task);
+        default: return all_columns<TRANSPOSED_WITH_GRADIENT>(task);
     }
 }
 

@@ -107,7 +107,6 @@ class ProminentBlock:
         return vectors.new_zeros(vectors.shape).scatter_(-2, self._index(vectors), self._solve_rows(vectors))
 
     def extend(self, vectors: Tensor) -> Tensor:
-        """``vectors``, which are zero on the block, with the values there that make ``B vectors`` zero on it."""
-        product = self.noise.information(vectors)
-        inside = self._solve_rows(product).neg_()
-        return product.copy_(vectors).scatter_(-2, self._index(vectors), inside)
+        """Change the block's rows of ``vectors``, in place, to the values that make ``B vectors`` zero on it."""
+        inside = self._solve_rows(self.noise.information(self.cleared(vectors))).neg_()
+        return vectors.scatter_(-2, self._index(vectors), inside)

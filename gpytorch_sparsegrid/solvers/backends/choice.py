@@ -16,7 +16,7 @@ from .residual_covariance import ResidualCovariance
 from .subspace import SubspaceBackend
 from .triangular import TriangularBackend
 
-_LONG = 20.0  # a predicted cost, in about seconds
+_LONG = 10.0  # predicted seconds. Shorter jobs still show their progress
 
 
 def choose_backend(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None, workload: Workload) -> Backend:
@@ -43,16 +43,16 @@ def _cheapest(noise: ResidualCovariance, workload: Workload) -> Backend:
             break
         block = ProminentBlock(noise, plan.columns, plan.by_moments)
         if block.is_accurate():
-            _announce(plan.cost, noise, workload)
+            _announce(costs.seconds(plan.cost), noise, workload)
             return SubspaceBackend(block, plan.probes)
-    _announce(min(dense, triangular), noise, workload)
+    _announce(costs.seconds(min(dense, triangular)), noise, workload)
     return (
         DenseBackend(noise.kernel, noise.observed, noise.variances) if dense < triangular else TriangularBackend(noise)
     )
 
 
-def _announce(cost: float, noise: ResidualCovariance, workload: Workload) -> None:
-    if workload.columns > 1 and cost * noise.batch_shape.numel() > _LONG:
+def _announce(seconds: float, noise: ResidualCovariance, workload: Workload) -> None:
+    if workload.columns > 1 and seconds > _LONG:
         warn(
             f"With noise each exact variance takes a CG solve over all {noise.kernel.rows.num_distinct:,} rows, so "
             "this many will take long. Use gpytorch.settings.fast_pred_var(), or ask for fewer; means are cheap.",

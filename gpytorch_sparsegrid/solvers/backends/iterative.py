@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ... import settings
 from ..._chunks import per_chunk
+from ..._progress import with_progress
 from ..._warnings import warn
 from ..iteration import random_signs
 from .base import Backend, Explains
@@ -55,12 +56,11 @@ class IterativeBackend(Backend):
             NumericalWarning,
         )
         variances = self.noise.variances
-        generator = torch.Generator("cpu").manual_seed(0)
         total = torch.zeros_like(variances)
         step = min(64, max(8, per_chunk(variances.numel()) // 8 * 8))
         draws = step * math.ceil(_DIAGONAL_SAMPLES / step)
-        for _ in range(draws // step):
-            signal, own = random_signs((2, variances.shape[-2], step), variances, generator)
+        for seed in with_progress(range(draws // step), "solves", draws // step):
+            signal, own = random_signs((2, variances.shape[-2], step), variances, seed)
             y = (self.kernel.cholesky_product(signal) + variances.sqrt() * own) * self.observed
             total += self.weights(y, _SAMPLE_TOLERANCE).square().sum(-1, keepdim=True)
         return total / draws

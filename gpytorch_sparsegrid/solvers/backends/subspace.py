@@ -20,7 +20,7 @@ from ...linalg.batching import broadcast, fold_batch
 from ...linalg.implicit import Implicit, first_order
 from ...linalg.krylov import Iteration
 from ...linalg.vectors import column_dots
-from ..iteration import LIKELIHOOD_GOAL, Probes, check_residual, design_signs, estimate_logdet, iterate
+from ..iteration import Probes, check_residual, design_signs, estimate_logdet, iterate, likelihood_goal
 from .base import BackendSolution
 from .block import ProminentBlock
 from .iterative import IterativeBackend
@@ -40,16 +40,13 @@ class SubspaceBackend(IterativeBackend):
     def _iterate(self, residual: Tensor, goal: Tensor, first: list[Tensor] | None = None) -> Iteration:
         """CG on the Schur complement. ``first`` collects the first search direction."""
 
-        def extend(vectors: Tensor) -> Tensor:
-            direction = self.block.extend(vectors)
+        def multiply(direction: Tensor) -> Tensor:
+            self.block.extend(direction)
             if first is not None and not first:
-                first.append(direction)
-            return direction
+                first.append(direction.clone())
+            return self.block.cleared(self.noise.information(direction).add_(direction))
 
-        def multiply(vectors: Tensor) -> Tensor:
-            return self.block.cleared(self.noise.information(vectors).add_(vectors))
-
-        return iterate(multiply, residual, goal, extend=extend)
+        return iterate(multiply, residual, goal)
 
     def _start(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of ``z`` within the block, its residual, and a bound on the quadratic form."""
@@ -99,7 +96,7 @@ class SubspaceBackend(IterativeBackend):
         columns = self.block.cleared(columns)
         start = column_dots(columns, columns)
         first: list[Tensor] = []
-        goal = torch.full_like(start, LIKELIHOOD_GOAL).minimum(start / 100)
+        goal = torch.full_like(start, likelihood_goal(len(kernel.index_set))).minimum(start / 100)
         iteration = self._iterate(columns, goal, first)
         check_residual(iteration.squares, goal * 1e4, 1e-2, len(iteration.steps))
         if width > count:
@@ -141,7 +138,8 @@ class SubspaceBackend(IterativeBackend):
 
         def for_columns(columns: Tensor) -> Tensor:
             solution = self.block.solve(columns)
-            residual = self.block.cleared(self.noise.information(solution).neg_().add_(columns))
+            product = self.noise.information(solution)
+            residual = self.block.cleared(torch.sub(columns, product, out=product))
             size = column_dots(solution, columns) + column_dots(residual, residual)
             iteration = self._iterate(residual, tolerance**2 * size)
             check_residual(iteration.squares, size, tolerance, len(iteration.steps))

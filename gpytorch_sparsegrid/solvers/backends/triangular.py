@@ -1,6 +1,7 @@
-"""The backend for noise so small that most columns of ``L`` stand out against it: CG on the values."""
+"""The backend for noise so small that most columns of ``L`` stand out against it: CG on the values, split in two."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import torch
@@ -11,16 +12,12 @@ from ..._chunks import per_chunk
 from ...linalg.basis_sums import basis_sum
 from ...linalg.batching import fold_batch
 from ...linalg.implicit import Implicit, first_order
-from ...linalg.krylov import Iteration
-from ...linalg.vectors import column_dots
-from ..iteration import Probes, check_residual, design_signs, estimate_logdet, iterate, random_signs
+from ..iteration import Probes
+from ..root_cg import RootCG
 from .base import BackendSolution
 from .iterative import IterativeBackend
 from .kernel_matrix import Features, map_features
-from .preconditioner import Preconditioner
-
-# The estimate's own scatter is far larger than the error that this leaves.
-_LIKELIHOOD_TOLERANCE = 1e-3
+from .splitting import Splitting
 
 
 def num_probes(rows: int) -> int:
@@ -29,60 +26,39 @@ def num_probes(rows: int) -> int:
 
 
 class TriangularBackend(IterativeBackend):
+    """Solves by ``A = M (I + U Uᵀ) Mᵀ``. Derivatives come from ``A`` itself, so that ``M`` and ``U`` need none."""
+
     _probes: Probes | None = None
 
     @cached_property
-    def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.noise)
+    def _splitting(self) -> Splitting:
+        return Splitting(self.noise)
+
+    @cached_property
+    def _cg(self) -> RootCG:
+        rows = self.kernel.rows
+        like = self.noise.variances[..., 0, 0]
+        return RootCG([self._splitting.root()], rows.num_slots, like, num_probes(rows.num_distinct), math.inf)
 
     def _matmul(self, vectors: Tensor) -> Tensor:
         return self.noise.masked(torch.addcmul(self.kernel.matmul(vectors), self.noise.variances, vectors))
 
-    def _iterate(self, whitened: Tensor, tolerance: float) -> Iteration:
-        preconditioner = self._preconditioner
-        start = column_dots(whitened, whitened)
-
-        def multiply(vectors: Tensor) -> Tensor:
-            return preconditioner.whiten(self._matmul(preconditioner.whiten_transposed(vectors)))
-
-        # The recurrence drifts from the true residual, so it aims below the tolerance.
-        goal = (tolerance / 2) ** 2 * start
-        residual = whitened.clone(memory_format=torch.contiguous_format)
-        iteration = iterate(multiply, residual, goal)
-        residual = whitened - multiply(iteration.solution)
-        check_residual(column_dots(residual, residual), start, tolerance, len(iteration.steps))
-        return iteration
-
     @torch.no_grad()
     def weights(self, vectors: Tensor, tolerance: float) -> Tensor:
         def for_columns(columns: Tensor) -> Tensor:
-            iteration = self._iterate(self._preconditioner.whiten(columns), tolerance)
-            return self._preconditioner.whiten_transposed(iteration.solution)
+            return self._splitting.whiten_transposed(self._cg.solve(self._splitting.whiten(columns), tolerance))
 
         return fold_batch(for_columns, self.noise.batch_shape, vectors)
 
-    def _signs(self) -> Tensor:
-        rows = self.kernel.rows
-        variances = self.noise.variances
-        signs = design_signs(rows.index_set, num_probes(rows.num_distinct), variances.device)
-        if rows.num_extra:  # their number varies, so no table is kept for them
-            signs = torch.cat([signs, random_signs((rows.num_extra, signs.shape[1]), signs, seed=0)])
-        return (signs.to(variances) * self.observed).expand(*self.noise.batch_shape, -1, -1)
-
     @torch.no_grad()
     def _weights_and_probes(self, columns: Tensor) -> Tensor:
-        """The weights to the accuracy of the likelihood, in one run of CG with the determinant's probes."""
-        if self._probes is not None:
-            return self.weights(columns, _LIKELIHOOD_TOLERANCE)
-        preconditioner = self._preconditioner
-        signs = self._signs()
-        count = columns.shape[-1]
-        iteration = self._iterate(torch.cat([preconditioner.whiten(columns), signs], -1), _LIKELIHOOD_TOLERANCE)
-        squared_lengths = self.observed.sum(-2, keepdim=True)  # of a column of signs
-        logdet = preconditioner.logdet + estimate_logdet(iteration, squared_lengths, count)
-        solution = preconditioner.whiten_transposed(iteration.solution)
-        self._probes = Probes(logdet, solution[..., count:], preconditioner.whiten_transposed(signs))
-        return solution[..., :count]
+        """The weights to the accuracy of the likelihood. The first call also solves for the determinant's probes."""
+        splitting = self._splitting
+        solution, probes = self._cg.solve_for_likelihood(splitting.whiten(columns), with_probes=self._probes is None)
+        if probes is not None:
+            left, right = (splitting.whiten_transposed(part) for part in (probes.left, probes.right))
+            self._probes = Probes(splitting.logdet + probes.logdet, left, right)
+        return splitting.whiten_transposed(solution)
 
     def solve(self, vectors: Tensor, for_likelihood: bool = False) -> BackendSolution:
         if for_likelihood:
@@ -105,12 +81,15 @@ class TriangularBackend(IterativeBackend):
             design, extra = self._solved(part).coefficients()
             return basis_sum(self.kernel.index_set, design, left.psi) + left.extra.mT @ extra
 
-        return map_features(for_part, right, per_chunk(self.noise.variances.numel()))
+        return self._in_blocks(for_part, right)
 
     def explained_diagonal(self, features: Features) -> Tensor:
-        return map_features(
-            lambda part: self._solved(part).quadratic(), features, per_chunk(self.noise.variances.numel())
-        )
+        return self._in_blocks(lambda part: self._solved(part).quadratic(), features)
+
+    def _in_blocks(self, function: Callable[[Features], Tensor], features: Features) -> Tensor:
+        with torch.no_grad():  # one preconditioner, sized for all blocks
+            self._cg.preconditioner(self._cg.plan(features.psi.shape[-1], settings.cg_tolerance.value()))
+        return map_features(function, features, 8 * per_chunk(8 * self.noise.variances.numel()))
 
 
 class _Weights(BackendSolution):
