@@ -55,10 +55,11 @@ PRODUCT_MATERN = DenseKernel(correlation, lengthscale_gradient)
 
 
 class DenseEmulator:
-    """The maximum-likelihood predictor with a constant mean, and the least nugget that Cholesky needs.
+    """The maximum-likelihood predictor with a constant mean, and at least the nugget that Cholesky needs.
 
     The search is over the logarithms of the lengthscales. It begins at ``start`` and keeps them below
-    ``log_limit``. ``stopping`` holds options of SciPy's L-BFGS-B.
+    ``log_limit``. Given a ``log_nugget`` to start from, it also fits a nugget, relative to the kernel's variance.
+    ``stopping`` holds options of SciPy's L-BFGS-B.
     """
 
     def __init__(
@@ -69,33 +70,38 @@ class DenseEmulator:
         kernel: DenseKernel = PRODUCT_MATERN,
         start: float | np.ndarray = 0.0,
         log_limit: float = 4.6,
+        log_nugget: float | None = None,
         **stopping: float,
     ) -> None:
         self.x, self.y, self.kernel = x, y, kernel
         size = x.shape[1] if ard else 1
+        self._has_nugget = log_nugget is not None
+        first, bounds = np.full(size, start), [(-4, log_limit)] * size
+        if self._has_nugget:
+            first, bounds = np.append(first, log_nugget), [*bounds, (-35, 1)]
         with threadpool_limits(1, "blas"):
+            options = {"maxfun": 40, "ftol": 1e-6} | stopping
             self.search = scipy.optimize.minimize(
-                self._loss,
-                np.full(size, start),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=[(-4, log_limit)] * size,
-                options={"maxfun": 40, "ftol": 1e-6} | stopping,
+                self._loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
             )
         self._loss(self.search.x)
 
-    def _loss(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
+    def _loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         count = len(self.y)
-        self.lengthscales = torch.from_numpy(np.exp(logs)).expand(self.x.shape[1])
+        self.logs, self.log_nugget = (point[:-1], point[-1]) if self._has_nugget else (point, -math.inf)
+        nugget = math.exp(self.log_nugget)
+        self.lengthscales = torch.from_numpy(np.exp(self.logs)).expand(self.x.shape[1])
         matrix = self.kernel.correlation(self.x, self.x, self.lengthscales)
-        lower = torch.linalg.cholesky(matrix + 4e-15 * count * torch.eye(count, dtype=matrix.dtype))
+        lower = torch.linalg.cholesky(matrix + (4e-15 * count + nugget) * torch.eye(count, dtype=matrix.dtype))
         ones, values = torch.cholesky_solve(torch.stack([torch.ones_like(self.y), self.y], 1), lower).T
         self.constant = values.sum() / ones.sum()
         self.weights = torch.cholesky_solve((self.y - self.constant)[:, None], lower)[:, 0]
         variance = (self.y - self.constant) @ self.weights / count
-        weighted = (torch.cholesky_inverse(lower) - torch.outer(self.weights, self.weights) / variance) * matrix
-        gradient = self.kernel.gradient(self.x, self.lengthscales, weighted).sum_to_size(logs.shape) / (2 * count)
-        return (variance.log() / 2 + lower.diagonal().log().mean()).item(), gradient.numpy()
+        slope = torch.cholesky_inverse(lower) - torch.outer(self.weights, self.weights) / variance
+        gradient = self.kernel.gradient(self.x, self.lengthscales, slope * matrix).sum_to_size(self.logs.shape)
+        if self._has_nugget:
+            gradient = torch.cat([gradient, nugget * slope.trace()[None]])
+        return (variance.log() / 2 + lower.diagonal().log().mean()).item(), gradient.numpy() / (2 * count)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.constant + self.kernel.correlation(x, self.x, self.lengthscales) @ self.weights

@@ -14,6 +14,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from gpytorch_sparsegrid import ComposedKernel, NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel
+from gpytorch_sparsegrid._limits import NoFastPath
 
 from .harness import duration, once, peak_gigabytes, print_table
 from .stock import response, unit_bounds
@@ -182,9 +183,7 @@ def model_case(name: str, dim: int, level: int, steps: int, device: str) -> dict
     with warnings.catch_warnings(record=True) as caught:
         try:
             step = _train(model, steps)
-        except RuntimeError as error:
-            if "without a fast path" not in str(error):
-                raise
+        except NoFastPath:
             return {"refused after": time.perf_counter() - started}
         elapsed, (mean, _) = once(partial(predict, name, model, x))
     error = (mean.reshape(-1, len(x))[0] - response(x)).square().mean().sqrt().item()

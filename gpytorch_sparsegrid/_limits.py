@@ -6,6 +6,10 @@ from collections.abc import Sequence
 from . import settings
 
 
+class NoFastPath(RuntimeError):
+    """The covariance, at its present parameters, has too many rows for a slow solver."""
+
+
 def _amount(count: int) -> str:
     return f"{count:,}" if count < 10**18 else f"about 1e{int(math.log10(count))}"
 
@@ -43,7 +47,7 @@ def check_dense(shape: Sequence[int], remedy: str) -> None:
 def check_fallback(rows: int, cause: str, remedy: str) -> None:
     limit = settings.max_fallback_rows.value()
     if rows > limit:
-        raise RuntimeError(
+        raise NoFastPath(
             f"Refusing {rows:,} rows without a fast path, past the limit of {limit:,} set by "
             f"gpytorch_sparsegrid.settings.max_fallback_rows: {cause}. {remedy}"
         )

@@ -1,7 +1,10 @@
 """A progress bar for any loop that turns out to be long."""
 
+import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from tqdm.auto import tqdm
@@ -9,6 +12,17 @@ from tqdm.auto import tqdm
 T = TypeVar("T")
 
 QUIET_SECONDS = 2.0
+_is_wanted = ContextVar("progress is wanted", default=True)
+
+
+@contextmanager
+def progress_shown(is_wanted: bool) -> Iterator[None]:
+    """Turn the bars of the block off, unless they are wanted."""
+    token = _is_wanted.set(is_wanted and _is_wanted.get())
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
 
 
 def with_progress(items: Iterable[T], unit: str, total: int | None = None) -> Iterator[T]:
@@ -17,5 +31,5 @@ def with_progress(items: Iterable[T], unit: str, total: int | None = None) -> It
     start = time.monotonic()
     for done, item in enumerate(remaining, 1):
         yield item
-        if time.monotonic() - start > QUIET_SECONDS:
+        if time.monotonic() - start > QUIET_SECONDS and _is_wanted.get() and sys.stderr is not None:
             yield from tqdm(remaining, "gpytorch_sparsegrid", total, leave=False, unit=f" {unit}", initial=done)

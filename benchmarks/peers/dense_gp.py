@@ -1,4 +1,4 @@
-"""The peer that most people use: a dense GP on scrambled Sobol points, with a lengthscale for each input."""
+"""The peer that most people use: a dense GP on scrambled Sobol points, with ARD lengthscales and a nugget."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from ..dense import PRODUCT_MATERN, DenseEmulator, DenseKernel, sobol_points
 from ..functions import Problem
 
 _PILOT_POINTS = 200
-_LOG_STARTS = (-1.0, 0.0, 1.0)
+_STARTS = ((-1.0, -5.0), (0.0, -10.0), (1.0, -20.0))
 _LOG_RESTART = 4.0
 _SEARCH = {
     "ard": True,
@@ -57,7 +57,11 @@ KERNELS = {
 
 
 def _likeliest(x: Tensor, y: Tensor, kernel: DenseKernel, starts: list, **stopping: int) -> DenseEmulator:
-    models = (DenseEmulator(x, y, kernel=kernel, start=start, **_SEARCH, **stopping) for start in starts)
+    """Each start is a pair: the log lengthscales, and the log nugget."""
+    models = (
+        DenseEmulator(x, y, kernel=kernel, start=logs, log_nugget=nugget, **_SEARCH, **stopping)
+        for logs, nugget in starts
+    )
     return min(models, key=lambda model: model.search.fun)
 
 
@@ -67,12 +71,13 @@ def predictions(problem: Problem, budget: int, test: Tensor) -> Iterator[tuple[s
     handed_on = []  # the previous kernel's optimum: the RBF likelihood has the most local maxima, so it comes last
     for name, kernel in KERNELS.items():
         # Many starts are cheap only on the first points.
-        model = _likeliest(x[:_PILOT_POINTS], y[:_PILOT_POINTS], kernel, [*_LOG_STARTS, *handed_on])
+        model = _likeliest(x[:_PILOT_POINTS], y[:_PILOT_POINTS], kernel, [*_STARTS, *handed_on])
         if budget > _PILOT_POINTS:
-            # The gradient vanishes for an input that has been switched off, so each gets another chance.
-            start = model.search.x.clip(max=_LOG_RESTART)
-            if handed_on:
-                start = _likeliest(x, y, kernel, [start, *handed_on], maxiter=1).search.x
-            model = _likeliest(x, y, kernel, [start])
-        handed_on = [model.search.x.clip(max=_LOG_RESTART) - 0.5]  # a smoother kernel needs shorter lengthscales
+            # The gradient vanishes for an input or a nugget that has been switched off, so each gets another chance.
+            logs = model.logs.clip(max=_LOG_RESTART)
+            starts = [(logs, model.log_nugget), (logs, _STARTS[1][1]), *handed_on]
+            model = _likeliest(x, y, kernel, starts, maxiter=1)
+            model = _likeliest(x, y, kernel, [(model.logs, model.log_nugget)])
+        # A smoother kernel needs shorter lengthscales.
+        handed_on = [(model.logs.clip(max=_LOG_RESTART) - 0.5, model.log_nugget)]
         yield name, model(test)

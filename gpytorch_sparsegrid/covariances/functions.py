@@ -79,6 +79,8 @@ def _check_values(matrix: Tensor, nodes: Tensor, jitter: float, subject: str) ->
         raise ValueError(f"{subject} is not finite at {first_pair(is_wrong)}. Give it its limit there.")
     if (is_wrong := (matrix - matrix.mT).abs() > _ASYMMETRY * matrix.abs().amax((-2, -1), keepdim=True)).any():
         raise ValueError(f"{subject} is not symmetric: {first_pair(is_wrong)} changes if its arguments are swapped.")
+    if (is_wrong := torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1) <= 0)).any():
+        raise ValueError(f"{subject} is not positive definite: {first_pair(is_wrong)} must be above zero.")
     symmetric = (matrix + matrix.mT) / 2
     jittered = symmetric + torch.diag_embed(jitter * symmetric.diagonal(dim1=-2, dim2=-1))
     if torch.linalg.cholesky_ex(jittered).info.any():

@@ -18,7 +18,7 @@ def announce_bypass(iterated_rows: int = 0) -> None:
     cause = "linear_operator's approximate solver is in use in place of the sparse grid's"
     remedy = (
         f"{COMPOSE} In place of from_batch_mvn, use SparseGridGP. Call evaluate_kernel() on a covariance before "
-        "solving with it, and give the model the batch shape of its targets."
+        "solving with it, put it first in a sum of operators, and give the model the batch shape of its targets."
     )
     check_fallback(iterated_rows, cause, remedy)
     warn(f"{cause}. {remedy}", PerformanceWarning)

@@ -64,7 +64,8 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
                 :class:`SparseGridKernel`.
 
         Returns:
-            The ``... x N x N`` operator. Add noise with ``add_diagonal``, or by adding a ``DiagLinearOperator``.
+            The ``... x N x N`` operator. Add noise with ``add_diagonal``, or as ``operator + diagonal``. Keep that
+            order: the first term of a sum chooses its solver, and linear_operator's own is approximate.
 
         Raises:
             ValueError: If a function's matrix has the wrong shape, or is not finite, symmetric and positive definite.

@@ -56,6 +56,8 @@ def iterate(
 
 def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterations: int) -> None:
     """Warn if the squared residuals are over ``tolerance²`` times the ``reference``."""
+    if not squares.numel():
+        return
     residual = torch.where(squares == 0, 0, squares / reference).max().sqrt().item()
     if not math.isfinite(residual):
         raise NotPSDError("CG broke down: the covariance is not positive definite. Check the noise.")

@@ -128,7 +128,10 @@ class ProductSolver(ProductMatrix, Solver["ProductSolution"]):
 
     def _scatter(self, vectors: Tensor, merged: Tensor) -> Tensor | None:
         """The deviations of noisy repeats from their mean, which are independent of everything else."""
-        return vectors - self.to_rows(merged) if self.rows.has_repeats and self.noise is not None else None
+        if not self.rows.has_repeats or self.noise is None:
+            return None
+        scatter = vectors - self.to_rows(merged)
+        return scatter - self.to_rows(self._merge(scatter))  # or the mean's rounding would be divided by the noise
 
     def solve(self, vectors: Tensor, are_data: bool = True, for_likelihood: bool = False) -> "ProductSolution":
         vectors = self._masked(vectors)

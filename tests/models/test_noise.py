@@ -19,6 +19,7 @@ from ..helpers import (
     gaussian_likelihood,
     gradient,
     log_likelihood,
+    matern_kernel,
     rand,
     response,
     tutorial_model,
@@ -327,3 +328,17 @@ def test_the_least_noise_with_missing_and_extra_rows(noise, only_solver, no_dens
     only_solver("TriangularBackend")
     with settings.max_dense_noisy_size(0):
         assert_estimates_dense(noisy_model(GRID, noise, messy_rows(GRID).unique(dim=0), lengthscale=0.7))
+
+
+def test_repeats_with_tiny_noise_keep_their_digits():
+    grid = SparseGrid.regular(3, 3)
+    x = torch.cat([grid.points, grid.points[5:12]])
+    operator = matern_kernel(grid)(x).evaluate_kernel().add_jitter(1e-14)
+    assert_close(operator @ operator.solve(response(x)), response(x), 1e-10)
+
+
+def test_a_fit_without_progress_shows_none(iterative, monkeypatch, capsys):
+    monkeypatch.setattr("gpytorch_sparsegrid._progress.QUIET_SECONDS", -1)
+    with pytest.warns(NumericalWarning, match="did not converge"):
+        fit(noisy_model(GRID, 0.1), max_evaluations=2, progress=False)
+    assert not capsys.readouterr().err

@@ -100,3 +100,12 @@ def test_wrong_arguments_are_refused():
         from_kernels(GRID, brownian)
     with pytest.raises(ValueError, match="do not broadcast"):
         from_kernels(GRID, [brownian, exponential(1 + rand(2)), exponential(1 + rand(3))])
+
+
+def test_a_negative_diagonal_is_solved_densely_or_refused():
+    kernels, y = [exponential(torch.tensor(9.0).double())] * 3, rand(len(GRID))
+    matrix = dense(GRID, kernels) - 1e-3 * torch.eye(len(GRID), dtype=torch.float64)
+    with settings.max_dense_noisy_size(0):
+        assert_close(from_kernels(GRID, kernels).add_jitter(-1e-3).solve(y), torch.linalg.solve(matrix, y), 1e-7)
+        with settings.max_fallback_rows(10), pytest.raises(RuntimeError, match="negative entry"):
+            from_kernels(GRID, kernels).add_jitter(-1e-3).solve(y)

@@ -9,6 +9,7 @@ from gpytorch.likelihoods import Likelihood
 from tqdm.auto import tqdm
 
 from ..._archive import FilePath
+from ..._progress import progress_shown
 from ..._warnings import warn
 from ...designs.bounds import warn_if_pairs
 from ...designs.inputs import inputs_of
@@ -104,7 +105,7 @@ def emulate(
         outputs=outputs,
         retry_failed=retry_failed,
     )
-    with closing(Engine(bounds, budget, checkpoint, options)) as campaign:
+    with progress_shown(progress), closing(Engine(bounds, budget, checkpoint, options)) as campaign:
         record = campaign.record
         if not record.has_values():
             record.clear_runs()  # nothing ever worked, so the function has presumably been mended

@@ -12,6 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from tqdm.auto import tqdm
 
+from ..._progress import progress_shown
 from ..._warnings import warn
 from ...kernels.likelihood import NoiselessLikelihood
 from ..learning.kernel import LearnedKernel
@@ -82,7 +83,8 @@ def fit(
         >>> fit(SparseGridGP(x, x.sum(1).sin())).converged
         True
     """
-    return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
+    with progress_shown(progress):
+        return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
 
 
 def fit_with_evidence(

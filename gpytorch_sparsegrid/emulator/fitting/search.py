@@ -10,6 +10,8 @@ from linear_operator.utils.errors import NotPSDError
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from ..._limits import NoFastPath
+from ..._warnings import warn
 from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
 
@@ -59,6 +61,8 @@ class Search:
                 self._minimise([start, *starts], free)
         except _OutOfEvaluations:
             return False
+        if isinstance(self._failure, NoFastPath):
+            warn(f"The fit passed over some parameters, and may have missed the maximum. {self._failure}")
         return True
 
     def _minimise(self, starts: list[np.ndarray], groups: np.ndarray) -> None:
@@ -108,7 +112,7 @@ class Search:
                 loss = self._objective()
             value = loss.item()
             slope = self._space.gradient(loss) if gradient else np.zeros_like(point)
-        except (NotPSDError, torch.linalg.LinAlgError) as error:
+        except (NotPSDError, torch.linalg.LinAlgError, NoFastPath) as error:
             self._failure = error
             value = math.nan
             slope = point

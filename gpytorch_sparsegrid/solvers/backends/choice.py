@@ -4,6 +4,7 @@ from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from ... import settings
+from ..._limits import check_fallback
 from ..._warnings import warn
 from .base import Backend
 from .block import ProminentBlock
@@ -24,6 +25,9 @@ def choose_backend(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None,
     rows = kernel.rows
     off_the_design = rows.num_distinct == rows.num_extra
     if off_the_design or (noise is not None and rows.num_distinct <= settings.max_dense_noisy_size.value()):
+        return DenseBackend(kernel, observed, noise)
+    if noise is not None and (noise < 0).any():  # the iterative backends take its root
+        check_fallback(rows.num_distinct, "the added diagonal has a negative entry", "Add only entries of 0 or more.")
         return DenseBackend(kernel, observed, noise)
     if noise is not None:
         return _cheapest(ResidualCovariance(kernel, observed, noise), workload)
