@@ -31,5 +31,6 @@ def with_progress(items: Iterable[T], unit: str, total: int | None = None) -> It
     start = time.monotonic()
     for done, item in enumerate(remaining, 1):
         yield item
-        if time.monotonic() - start > QUIET_SECONDS and _is_wanted.get() and sys.stderr is not None:
+        is_long = done != total and time.monotonic() - start > QUIET_SECONDS
+        if is_long and _is_wanted.get() and sys.stderr is not None:
             yield from tqdm(remaining, "gpytorch_sparsegrid", total, leave=False, unit=f" {unit}", initial=done)

@@ -44,6 +44,10 @@ class AxisKernels(ABC):
     def state(self) -> list[object]:
         """The values that decide the kernels. A cached posterior is kept while they stay the same."""
 
+    def among(self, x: Tensor) -> Tensor | None:
+        """The product of all ``k_i`` among ``... x n x d`` points, if there is a faster way than input by input."""
+        return None
+
     @property
     def has_factor(self) -> bool:
         """Whether :meth:`factor` and :meth:`basis` are given."""

@@ -108,6 +108,8 @@ class ProductFunction(Product):
         def block(rows: Tensor, columns: Tensor) -> Tensor:
             return self.axes.covariance(rows.mT.unsqueeze(-1), columns.mT.unsqueeze(-2)).prod(-3)
 
+        if x1 is x2 and (whole := self.axes.among(x1)) is not None:
+            return whole
         # The longer side is split, so that little is evaluated again for each chunk.
         if x1.shape[-2] < x2.shape[-2]:
             return map_chunks(partial(block, x1), x2, self._chunk_size(x1, x2, x1.shape[-2]), -2, -1)
@@ -169,7 +171,8 @@ class ProductFunction(Product):
         rows = self.row_cache.match(x, thorough)
         if not rows.is_scattered:
             return rows
-        if len(rows) > _QUIET_SCATTERED_ROWS or rows.num_extra > len(self.design) // 2:
+        is_meant = len(self.design) == 1  # such a design only gives the bounds
+        if not is_meant and (len(rows) > _QUIET_SCATTERED_ROWS or rows.num_extra > len(self.design) // 2):
             warn(
                 f"The {len(rows):,} rows hold only {len(rows.index_set) - rows.num_missing:,} of the design's "
                 f"{len(rows.index_set):,} points, so they are solved by dense Cholesky. Check that the inputs "

@@ -89,6 +89,16 @@ class Design:
         return cls(nodes, enclosing_bounds(nodes, bounds), index_set, order, device_of(x), inputs), point
 
     @classmethod
+    def around(cls, x: Numbers, inputs: Inputs | None) -> "Design":
+        """A design of one point, which only gives the bounds of the scattered ``N x d`` values ``x``."""
+        array = to_numpy(x, "The points").astype(np.float64)
+        ends = list(np.stack([array.min(0), array.max(0)], 1))
+        bounds = enclosing_bounds(ends, None) if inputs is None else inputs.bounds_around(ends)
+        nodes = list(array[0, :, None])
+        index_set, order = IndexSet.from_paths(len(nodes), np.zeros((1, 0), dtype=np.int32))
+        return cls(nodes, bounds, index_set, order, device_of(x), inputs)
+
+    @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], device: torch.device) -> "Design":
         nodes = arrays["nodes"]
         paths = arrays["paths"]

@@ -10,6 +10,10 @@ from .index_set import NODE_BITS, NODE_MASK, IndexSet
 from .snapping import ROUNDING, SPACING_FRACTION, NodeFinder, stack_paths
 
 
+class NoSparseGrid(ValueError):
+    """The points are well formed, but no design holds most of them."""
+
+
 class Recognised(NamedTuple):
     nodes: list[np.ndarray]
     index_set: IndexSet
@@ -46,7 +50,7 @@ def _nested_order(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _no_sparse_grid(reason: str) -> ValueError:
-    return ValueError(
+    return NoSparseGrid(
         f"The points are not a sparse grid: {reason}. A design with a point must also hold every point got by "
         "moving one coordinate to a coarser node. Make one with SparseGrid.regular or with_size; for a known "
         "design with many rows left out or added, pass it as grid=."

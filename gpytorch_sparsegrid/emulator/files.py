@@ -56,6 +56,7 @@ def save_model(model: ExactGP, path: FilePath) -> None:
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | design.to_arrays()
     frozen = [name for name, parameter in model.named_parameters() if not parameter.requires_grad]
     options = {"mean_uncertainty": model.mean_uncertainty, "default_kernel": model._default_kernel}
+    options["finds_noise"] = model._finds_noise
     structure = {"parts": parts, "frozen": frozen, "ties": find_ties(model), "model_priors": model_priors}
     names = {
         "inputs": None if model.named_inputs is None else model.named_inputs.to_json(),
@@ -86,6 +87,7 @@ def load_model(cls: Any, path: FilePath, given: dict[str, Any]) -> Any:
         y = arrays["y"]
         model = cls(x, y, grid=grid, mean_uncertainty=header["mean_uncertainty"], **parts)
         model._default_kernel = header["default_kernel"]
+        model._finds_noise = header.get("finds_noise", True)
         model.named_inputs = Inputs.from_json(header["inputs"]) if header.get("inputs") else None
         model.output_names = header.get("outputs")
         model.failed_points = torch.from_numpy(arrays["failed_points"]) if "failed_points" in arrays else None

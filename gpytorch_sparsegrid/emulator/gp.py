@@ -11,6 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import GPInputWarning
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._archive import FilePath
@@ -84,6 +85,7 @@ class SparseGridGP(ExactGP):
     named_inputs: Inputs | None = None
     output_names: list[str] | None = None
     failed_points: Tensor | None = None
+    _finds_noise = True
     _first_fantasy: int | None = None
     _failed_rows: list[int] | None = None  # of the data as it was last given
 
@@ -114,6 +116,7 @@ class SparseGridGP(ExactGP):
         if transform is None and defaults.own_grid(kernel) is None:
             hint_at_logarithm(x.detach(), grid, y.detach())
         y = response.to_targets(y)
+        finds_noise = likelihood is None
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
         if (tasks := getattr(likelihood, "num_tasks", None)) is not None and y.shape[1:] != (tasks,):
             raise ValueError(f"The likelihood has {tasks} tasks, but train_y has the shape {tuple(y.shape)}.")
@@ -129,6 +132,7 @@ class SparseGridGP(ExactGP):
             self.response = response
         self._outputs = OutputLayout(in_columns=y.dim() == 2)
         self._default_kernel = kernel is None
+        self._finds_noise = finds_noise
         self.mean_uncertainty = mean_uncertainty
         targets = self._outputs.to_batch(y).double()
         with torch.device(x.device):
@@ -155,6 +159,23 @@ class SparseGridGP(ExactGP):
         return None if self.named_inputs is None else list(self.named_inputs)
 
     @property
+    def noise_floor(self) -> Tensor:
+        """The standard deviation of the noise that :func:`fit` found in each output, or 0, in the units of the targets.
+
+        The model smooths below it, and its variances include it. Noise that a likelihood declares does not count.
+        """
+        if (nugget := self._nugget) is not None:
+            return nugget[..., 0].detach().sqrt()
+        return self.train_targets.new_zeros(self.train_targets.shape[-1:] if self._outputs.in_columns else ())
+
+    @property
+    def _nugget(self) -> Tensor | None:
+        relative = getattr(self.covar_module.base_kernel.base_kernel, "relative_nugget", None)
+        if relative is None or not isinstance(self.likelihood, NoiselessLikelihood):
+            return None
+        return (relative.double() * self.covar_module.outputscale)[..., None]
+
+    @property
     def _response(self) -> OutputTransform:
         return getattr(self, "response", None) or OutputTransform()
 
@@ -168,15 +189,22 @@ class SparseGridGP(ExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         return self._outputs.distribution(*self._batch_prior(x))
 
+    def _prior_with_nugget(self, x: Tensor) -> MultivariateNormal:
+        if self._nugget is None:
+            return self.forward(x)
+        mean, covariance = self._batch_prior(x)
+        noise = ModelView(self).noise(mean.shape)
+        return self._outputs.distribution(mean, covariance.evaluate_kernel() + DiagLinearOperator(noise))
+
     @eager
     def __call__(self, x: Table) -> MultivariateNormal:
         x = self._as_points(x)
         train_x = self.train_inputs[0]
         if gpytorch.settings.prior_mode.on():
-            return self.forward(kept(x))
+            return self._prior_with_nugget(kept(x))
         if self.training:
             self._warn_unless_training_rows(x)
-            return self.forward(x if x is train_x else kept(x))
+            return self._prior_with_nugget(x if x is train_x else kept(x))
         # The base class would join the training and test points, a copy that costs more than predicting.
         prior = self._batch_prior(x)
         cache = self.prediction_strategy = self.prediction_strategy or PosteriorCache()
@@ -248,8 +276,11 @@ class SparseGridGP(ExactGP):
         solver, residuals = ModelView(self).solver_and_residuals(first_fantasy=self._first_fantasy)
         if self.mean_uncertainty and any(parameter.requires_grad for parameter in self.mean_module.parameters()):
             x = self._outputs.points(self.train_inputs[0], 1)
-            return UniversalPosterior(solver, residuals, self.mean_module, x)
-        return Posterior(solver, residuals)
+            posterior: Posterior = UniversalPosterior(solver, residuals, self.mean_module, x)
+        else:
+            posterior = Posterior(solver, residuals)
+        posterior.nugget = self._nugget
+        return posterior
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = False) -> None:
         """Replace the data with copies, and keep the design and the parameters. Failed runs are left out."""

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .. import settings
 from .._arrays import to_numpy
 from .._types import Table
 from .._warnings import warn
 from ..designs.design import Design
 from ..designs.grid import SparseGrid, design_of, grid_of
 from ..designs.inputs import Inputs, column_names, has_columns, named_columns
+from ..designs.recognition import NoSparseGrid
 
 
 def _has_names(table: Any) -> bool:
@@ -31,12 +33,29 @@ def named_inputs(train_x: Table, inputs: Any, grid: SparseGrid | None) -> Inputs
     return named
 
 
+def _design_of_rows(x: Tensor, named: Inputs | None) -> Design:
+    try:
+        return Design.recognised(x, named)[0]
+    except NoSparseGrid as error:
+        if len(x) > (limit := settings.max_irregular_rows.value()):
+            raise ValueError(
+                f"Runs that are no sparse grid may number {limit:,}, and these are {len(x):,}. Use fewer, or raise "
+                f"gpytorch_sparsegrid.settings.max_irregular_rows. {error}"
+            ) from None
+    warn(
+        f"These {len(x):,} runs are no sparse grid, so they get a dense Gaussian process. On a sparse grid a model "
+        "takes millions of runs, and is often far more accurate if the simulator is smooth and precise. If the runs "
+        "were meant to be one, check their digits or pass grid=."
+    )
+    return Design.around(x, named)
+
+
 def kernel_grid(x: Tensor, grid: SparseGrid | None, named: Inputs | None, is_given: bool) -> SparseGrid:
     """The design of the rows, in coordinates. ``is_given`` says that ``named`` does not merely describe a table."""
     if named is not None and len(named) == x.shape[-1]:
         named.check(x)
     if grid is None:
-        return grid_of(Design.recognised(x, named)[0].in_coordinates())
+        return grid_of(_design_of_rows(x, named).in_coordinates())
     if not isinstance(grid, SparseGrid) or grid.dim != x.shape[-1]:
         raise ValueError(f"grid must be a SparseGrid of the {x.shape[-1]} dimensions of train_x, not {grid!r}.")
     design = design_of(grid)

@@ -29,6 +29,7 @@ from ..kernels.sparse_grid import SparseGridKernel
 from ..operators.composed import ComposedOperator
 from ..operators.outputs import IndependentOutputsOperator, log_density
 from ..operators.product import ProductOperator
+from ..solvers.backends.partly_exact import NO_NOISE
 from ..solvers.posterior import Posterior
 from ..solvers.product import ProductSolver
 from .layout import OutputLayout, by_point
@@ -158,9 +159,28 @@ class ModelView:
         kernel = self.product()
         return kernel.function.training_rows(kernel.x1, thorough)
 
-    def noise(self) -> Tensor | None:
-        """``... x n``: the noise variances of the training rows."""
-        return self.outputs.noise(self.model.likelihood, self.prior().mean.shape, self.model.train_inputs)
+    @property
+    def finds_noise(self) -> bool:
+        """Whether the user has left it to the fit to say if the runs have noise."""
+        return getattr(self.model, "_finds_noise", False)
+
+    def given_rows(self) -> list[int]:
+        """The row of each training row in the data as the user gave it, failed runs included."""
+        failed = set(getattr(self.model, "_failed_rows", None) or ())
+        return [row for row in range(len(self.x) + len(failed)) if row not in failed]
+
+    def nugget(self) -> Tensor | None:
+        """``... x 1``: the variances of the noise floor that a default model has found, or ``None``."""
+        return getattr(self.model, "_nugget", None)
+
+    def noise(self, shape: torch.Size | None = None) -> Tensor | None:
+        """``... x n``: the noise variances of the training rows. ``shape`` is that of their prior mean."""
+        shape = self.prior().mean.shape if shape is None else shape
+        if (nugget := self.nugget()) is not None:
+            return torch.maximum(nugget, NO_NOISE * self.kernel.outputscale[..., None]).expand(
+                *nugget.shape[:-1], shape[-1]
+            )
+        return self.outputs.noise(self.model.likelihood, shape, self.model.train_inputs)
 
     def solver_and_residuals(
         self, *, for_likelihood: bool = False, precision: torch.dtype | None = None, first_fantasy: int | None = None
@@ -168,7 +188,7 @@ class ModelView:
         """At the present parameters. The arguments are those of :class:`Training`."""
         prior = self._plain_prior()
         kernel = prior.kernel()
-        variances = self.outputs.noise(self.model.likelihood, prior.mean.shape, self.model.train_inputs)
+        variances = self.noise(prior.mean.shape)
         training = Training(
             x=kernel.x1,
             noise=independent_noise(variances, kernel.shape[-1]),
@@ -182,7 +202,9 @@ class ModelView:
     @torch.no_grad()
     def posterior(self) -> Posterior[ProductSolver]:
         """Its points are in the design's coordinates."""
-        return Posterior(*self.solver_and_residuals())
+        posterior = Posterior(*self.solver_and_residuals())
+        posterior.nugget = self.nugget()
+        return posterior
 
     @torch.no_grad()
     def design(self) -> Design:

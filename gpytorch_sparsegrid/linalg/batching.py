@@ -23,6 +23,12 @@ def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
     return torch.cat([top.expand(*batch, -1, -1), bottom.expand(*batch, -1, -1)], -2)
 
 
+def members_of(values: Tensor, rank: int, members: Tensor) -> Tensor:
+    """Some of the last batch dimension, which ``rank`` dimensions follow. Values that all share stay as they are."""
+    is_shared = values.dim() <= rank or values.shape[-rank - 1] == 1
+    return values if is_shared else values.index_select(-rank - 1, members)
+
+
 def total(parts: Iterable[Tensor]) -> Tensor:
     """``sum``, without the copy that adding to zero makes."""
     return reduce(operator.add, parts)

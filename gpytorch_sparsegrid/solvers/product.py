@@ -25,6 +25,7 @@ from .base import Solver, unexplained
 from .diagnostics import check_extra_rows, check_rounding, checked_size, refuse_conflict
 from .product_matrix import ProductMatrix
 
+_ROUNDED_SHARE = 1e-15
 _CHECKED = 24  # points at which approximate variances are compared with exact ones
 
 
@@ -179,7 +180,8 @@ class ProductSolver(ProductMatrix, Solver["ProductSolution"]):
         if self.noise is None:  # the repeats of a row are left out with it
             weights = weights / share
         else:
-            precision = (1 - share) / self.noise + share.square() * precision
+            others = (1 - share).masked_fill(share > 1 - _ROUNDED_SHARE, 0)  # the share of the row's repeats
+            precision = others / self.noise + share.square() * precision
         precision = torch.where(share > 0, precision, torch.nan)
         return weights / precision, 1 / precision
 

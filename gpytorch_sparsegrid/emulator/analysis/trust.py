@@ -49,7 +49,8 @@ def spot_check(view: ModelView, posterior: Posterior[ProductSolver], x: Tensor) 
 def _checks_off_the_design(view: ModelView, posterior: Posterior[ProductSolver]) -> tuple[Tensor, Tensor] | None:
     """Each output's mean squared leave-one-out error and variance at the runs off the design, if they are enough."""
     solver = posterior.solver
-    if solver.noise is not None or solver.rows.num_extra < _FEWEST_CHECKS:
+    has_declared_noise = solver.noise is not None and posterior.nugget is None
+    if has_declared_noise or solver.rows.num_extra < _FEWEST_CHECKS:
         return None
     rows = solver.kernel.tables.extra_rows
     errors = solver.leave_one_out(posterior.residuals)[0][..., rows, 0]

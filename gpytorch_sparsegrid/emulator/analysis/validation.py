@@ -43,7 +43,7 @@ def leave_one_out(model: ExactGP) -> Normal:
         x = view.product().x1[..., rows, :]
         present = view.present[..., rows]
         all_noise = view.noise()
-        noise = 0 if all_noise is None else all_noise[..., rows]
+        noise = 0 if all_noise is None or posterior.nugget is not None else all_noise[..., rows]
         mean[..., rows] = torch.where(present, mean[..., rows], view.prior().mean[..., rows] + posterior.mean(x))
         variance[..., rows] = torch.where(present, variance[..., rows], posterior.variance(x) + noise)
     mean, deviation = (view.outputs.from_batch(part) for part in (shift + scale * mean, scale.abs() * variance.sqrt()))

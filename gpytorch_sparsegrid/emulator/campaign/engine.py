@@ -9,25 +9,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ... import settings
 from ..._archive import FilePath
-from ..._arrays import device_of, from_host
+from ..._arrays import device_of, from_host, to_host
 from ..._limits import check_design_size
+from ..._progress import progress_shown
 from ..._warnings import warn
 from ...designs.bounds import checked_bounds
 from ...designs.grid import SparseGrid, design_of
 from ...designs.inputs import inputs_of
 from ...designs.recipes import checked_count
 from ..analysis.trust import warn_if_inaccurate
-from ..fitting.fit import fit_with_evidence
+from ..fitting.default_model import Evidence
+from ..fitting.fit import GRID_EVALUATIONS, fit_with_evidence
 from ..gp import SparseGridGP
-from ..learning.learn import Evidence
 from ..proposals.propose import propose
+from ..proposals.scattered import Tried, informative_points, sobol_points
 from .checkpoint import Checkpoint
 from .options import CampaignOptions
 from .plan import Plan
 from .results import RunResult, failed_run, usual_shape
 from .stopping import CONFIRMING_RUNS, estimated_error
-from .strategy import scattered_points, split
+from .strategy import checks_wanted, is_time_to_judge, split
 
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
 _MISFIT_RUNS = 4  # if this many have the wrong number of outputs before one is right, it is another function
@@ -64,6 +67,7 @@ class Engine:
         SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(options.kernel))
 
         self._model: SparseGridGP | None = None
+        self._has_compared = False
         self._evidence: Evidence | None = None  # of the present model, if its kernel was learned
         self.model_warnings: list[Warning | str] = []  # from making the present model
         self._shape: tuple[int, ...] | None = None  # of one run's value, once that is settled
@@ -92,16 +96,18 @@ class Engine:
     def ask(self) -> Batch:
         """The points still to run, from a new batch if the last is finished. Empty when the campaign is over."""
         if not self._pending() and (left := self.budget - len(self.record.runs)) > 0:
-            model = self.model()
+            target = self._options.target_error
+            model = self._fitted(compares=target is not None or is_time_to_judge(len(self.record.runs), self.budget))
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                target = self._options.target_error
                 if target is None or not self._estimated_error() <= target:
                     self.record.set_plan(self._larger_plan(model, left))
                 elif self._evidence is not None and (
                     more := min(left, max(0, CONFIRMING_RUNS - len(self.plan.extra_rows)))
                 ):
-                    self.record.set_plan(self.plan.extended(self.plan.grid, self._scattered(more)))
+                    self.record.set_plan(
+                        self.plan.extended(self.plan.grid, sobol_points(design_of(self.plan.grid), more, self._tried()))
+                    )
             self.model_warnings += [warning.message for warning in caught]
         rows = [row for row in self._pending() if row not in self._misfits]
         return Batch(rows, self.plan.points()[rows])
@@ -109,12 +115,16 @@ class Engine:
     def _larger_plan(self, model: SparseGridGP, left: int) -> Plan:
         plan = self.plan
         design = design_of(plan.grid)
-        on_grid, off_grid = split(design, len(plan.extra_rows), left, self._evidence)
-        return plan.extended(propose(model, on_grid) if on_grid else plan.grid, self._scattered(off_grid))
+        on_grid, off_grid, rival = split(design, len(plan.extra_rows), left, self._evidence)
+        if rival is None:
+            scattered = sobol_points(design, off_grid, self._tried())
+        else:
+            scattered = informative_points(design, off_grid, self._tried(), to_host(self.data()[0]), rival.model)
+        return plan.extended(propose(model, on_grid) if on_grid else plan.grid, scattered)
 
-    def _scattered(self, count: int) -> np.ndarray:
+    def _tried(self) -> Tried:
         failed = np.array([self.record.runs[row].value is None for row in self.plan.extra_rows], dtype=bool)
-        return scattered_points(design_of(self.plan.grid), count, self.plan.extra_points, failed)
+        return Tried(self.plan.extra_points.reshape(len(failed), self.plan.grid.dim), failed)
 
     def tell(self, runs: list[RunResult]) -> None:
         """Record runs made by ``checked_runs`` or ``failed_run``. Raises if they show the function to be unusable."""
@@ -140,39 +150,55 @@ class Engine:
 
     def model(self) -> SparseGridGP:
         """The model of the runs so far. Each fit starts afresh, so that a resumed campaign takes the same course."""
-        if self._model is None:
-            x, y = self.data()
-            # An output with no value cannot be fitted. A constant holds its place among the columns.
-            options = copy.deepcopy(self._options)
-            placeholder = 0.0 if options.transform is None else 1.0  # a logarithm needs a positive value
-            y = y.masked_fill(y.isnan().all(0), placeholder)
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                # Points that were planned under a larger budget and never run are left out.
-                grid = self.plan.grid_before(max(self.record.runs) + 1)
-                model = SparseGridGP(
-                    x,
-                    y,
-                    grid=grid,
-                    kernel=options.kernel,
-                    likelihood=options.likelihood,
-                    transform=options.transform,
-                    components=options.components,
-                )
-                model.output_names = self.record.outputs
-                failed = [row for row, run in sorted(self.record.runs.items()) if run.value is None]
-                model.failed_points = self.plan.points()[failed]
-                evidence = fit_with_evidence(model, progress=False)[1]
-                self._evidence = evidence if self._most_points == np.inf else None
-            self._model = model
-            self.model_warnings = [warning.message for warning in caught]
-        return self._model
+        return self._fitted(compares=True)
+
+    def _fitted(self, compares: bool) -> SparseGridGP:
+        """Unless it ``compares``, the default model spares the time of its stationary rival."""
+        compares = compares or self._options.kernel is not None or self._options.likelihood is not None
+        if self._model is not None and compares == self._has_compared:
+            return self._model
+        with warnings.catch_warnings(record=True) as caught, progress_shown(False):
+            warnings.simplefilter("always")
+            model = self._unfitted_model()
+            limit = {} if compares else {"max_evaluations": GRID_EVALUATIONS}
+            evidence = fit_with_evidence(model, progress=False, run_numbers=list(self._values()), **limit)[1]
+        self._evidence = evidence if self._most_points == np.inf else None
+        self._model = model
+        self._has_compared = compares
+        self.model_warnings = [warning.message for warning in caught]
+        return model
+
+    def _unfitted_model(self) -> SparseGridGP:
+        x, y = self.data()
+        options = copy.deepcopy(self._options)
+        # An output with no value cannot be fitted. A constant holds its place among the columns.
+        placeholder = 0.0 if options.transform is None else 1.0  # a logarithm needs a positive value
+        model = SparseGridGP(
+            x,
+            y.masked_fill(y.isnan().all(0), placeholder),
+            grid=self.plan.grid_before(max(self.record.runs) + 1),  # without points planned under a larger budget
+            kernel=options.kernel,
+            likelihood=options.likelihood,
+            transform=options.transform,
+            components=options.components,
+        )
+        model.output_names = self.record.outputs
+        failed = [row for row, run in sorted(self.record.runs.items()) if run.value is None]
+        model.failed_points = self.plan.points()[failed]
+        return model
 
     def warn_about_model(self) -> None:
         """Give the warnings of the present model, which are the only ones that concern the user."""
         model = self.model()
         for message in {str(message): message for message in self.model_warnings}.values():
             warn(message)
+        scattered = len(self.plan.extra_rows)
+        if scattered > max(CONFIRMING_RUNS, checks_wanted(len(self.plan))):
+            warn(
+                f"The sparse grid lost to a dense GP at the runs that checked it, so {scattered:,} of the "
+                f"{len(self.plan):,} runs were scattered. That is usual for a rough or noisy simulator. The model "
+                f"takes time cubic in those runs, and at most {settings.max_irregular_rows.value():,} of them."
+            )
         warn_if_inaccurate(model)
 
     def data(self, unrecorded: Sequence[RunResult] = ()) -> tuple[Tensor, Tensor]:

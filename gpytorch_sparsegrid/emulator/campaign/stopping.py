@@ -7,8 +7,8 @@ from torch import Tensor
 from ..._arrays import from_host
 from ...designs.grid import design_of
 from ..analysis.validation import leave_one_out
+from ..fitting.default_model import Evidence
 from ..gp import SparseGridGP
-from ..learning.learn import Evidence
 from ..proposals.exploration import unscreened
 from ..view import ModelView
 

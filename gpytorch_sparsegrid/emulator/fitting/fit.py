@@ -2,13 +2,12 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import gpytorch
-import numpy as np
 import torch
 from gpytorch.models import ExactGP
-from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from tqdm.auto import tqdm
 
@@ -16,17 +15,22 @@ from ..._progress import progress_shown
 from ..._warnings import warn
 from ...kernels.likelihood import NoiselessLikelihood
 from ..learning.kernel import LearnedKernel
-from ..learning.learn import Evidence, learn, learnable_kernel, start_afresh
+from ..learning.learn import learnable_kernel
 from ..learning.newton_basis import STATIONARY_JITTER
 from ..learning.surpluses import KINDS
 from ..learning.training_table import TrainingTable
 from ..learning.variances import LONGEST_LENGTHSCALE
 from ..view import ModelView, light_copy
 from .calibration import calibrate_scale
+from .default_model import STATIONARY_EVALUATIONS, Evidence, fit_default
+from .findings import warn_of_failure_codes, warn_of_findings
 from .interpolation import check_interpolation
 from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
 from .search import Search
+
+_MOST_MATERN_EVALUATIONS = 100
+GRID_EVALUATIONS = len(KINDS) + _MOST_MATERN_EVALUATIONS  # they leave none for the stationary model
 
 
 @dataclass(frozen=True)
@@ -93,8 +97,9 @@ def fit_with_evidence(
     predictive: bool | None = None,
     max_evaluations: int = 1000,
     progress: bool = True,
+    run_numbers: Sequence[int] | None = None,
 ) -> tuple[FitResult, Evidence | None]:
-    """:func:`fit`, and how the default kernel did at the runs off the design if it was learned."""
+    """:func:`fit`, and what it found if the model is the default one. Warnings name rows by their ``run_numbers``."""
     given = ModelView(model)  # refuses a model of another kind
     if max_evaluations < 1:
         raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
@@ -109,13 +114,18 @@ def fit_with_evidence(
         if reml and not plain:
             raise ValueError("REML needs a covariance that is a SparseGridKernel, alone or in a ScaleKernel.")
         learns = predictive and not reml and max_evaluations >= len(KINDS)
-        learned = _learn(view, precision, max_evaluations, progress) if learns else None
+        base = learnable_kernel(view) if learns else None
+        runs = None if base is None else TrainingTable(view, precision)
+        learned = None if base is None or runs is None else _learn(view, base, runs, max_evaluations, progress)
         result, evidence = learned or (_maximise(view, plain, reml, predictive, max_evaluations, progress), None)
 
     if plain:
         check_interpolation(view, precision)
-    if evidence is not None and evidence.doubt:
-        warn(evidence.doubt)
+    if given.has_default_kernel and view.x.dim() == 2:
+        run_numbers = run_numbers or given.given_rows()
+        warn_of_failure_codes(view, run_numbers)
+    if evidence is not None and runs is not None:
+        warn_of_findings(view, runs, evidence, run_numbers)
     if not result.converged:
         message = f"The fit did not converge in {max_evaluations} evaluations. Raise max_evaluations."
         warn(message, NumericalWarning)
@@ -123,7 +133,7 @@ def fit_with_evidence(
         for parameter, fitted in zip(model.parameters(), view.model.parameters(), strict=True):
             parameter.data = fitted.to(parameter).clone()
         for kernel, source in zip(_learned_kernels(model), _learned_kernels(view.model), strict=True):
-            kernel.set_tables(source.tables)
+            kernel.set_tables(source.tables, source.relative_nugget)
     model.train().eval()  # passing through training mode drops the prediction caches
     return result, evidence
 
@@ -134,42 +144,36 @@ def _learned_kernels(model: ExactGP) -> list[LearnedKernel]:
 
 @torch.no_grad()
 def _learn(
-    view: ModelView, precision: torch.dtype, max_evaluations: int, progress: bool
+    view: ModelView, base: LearnedKernel, runs: TrainingTable, max_evaluations: int, progress: bool
 ) -> tuple[FitResult, Evidence] | None:
-    """``None`` if the model or the runs do not suit that."""
-    if (base := learnable_kernel(view)) is None or not (runs := TrainingTable(view, precision)).is_on_design:
-        return None
+    """``None`` if the runs do not suit that."""
+    evaluations = len(KINDS)
 
     @torch.enable_grad()
-    def fit_matern(allowed: int) -> int:
+    def fit_matern() -> None:
+        nonlocal evaluations
         kernel = view.kernels[0]
         own_jitter = kernel.jitter
         kernel.jitter = max(own_jitter, STATIONARY_JITTER)  # as the result will have once it is in tables
         try:
-            return _maximise(view, True, False, True, allowed, progress).evaluations
+            if (allowed := min(_MOST_MATERN_EVALUATIONS, max_evaluations - evaluations)) > 0:
+                evaluations += _maximise(view, True, False, True, allowed, progress).evaluations
         finally:
             kernel.jitter = own_jitter
 
-    # Gaps can need a kernel with a narrower range of variances. The complete outputs should not pay for that.
-    has_gaps = np.count_nonzero(~runs.known, axis=1) > 0
-    for unlearned in [runs.is_thin, has_gaps] if has_gaps.any() and not has_gaps.all() else [runs.is_thin]:
-        try:
-            if (evidence := learn(view, base, runs, unlearned, fit_matern, max_evaluations)) is None:
-                return None
-            solver, residuals = view.solver_and_residuals()
-            deviance = solver.solve(residuals).quadratic()[..., 0] + solver.logdet()
-            break
-        except NotPSDError:
-            start_afresh(view, base, runs)
-    else:
+    may_compare = max_evaluations >= GRID_EVALUATIONS + STATIONARY_EVALUATIONS
+    if (evidence := fit_default(view, base, runs, fit_matern, may_compare)) is None:
         return None
+    evaluations += max((rival.model.evaluations for rival in evidence.rivals.values()), default=0)
+    solver, residuals = view.solver_and_residuals()
+    deviance = solver.solve(residuals, for_likelihood=True).quadratic()[..., 0] + solver.logdet()
     log_likelihood = -0.5 * (deviance + solver.rank * math.log(2 * math.pi)).sum().item()
     name = next(path for path, module in view.model.named_modules() if module is base)
     lengthscales = base.lengthscale.flatten()
     longest = (lengthscales > 0.9999 * LONGEST_LENGTHSCALE).nonzero()[:, 0].tolist()
     suffixes = [f"[{position}]" if len(lengthscales) > 1 else "" for position in longest]
     at_bound = tuple(f"{name}.lengthscale{suffix}" for suffix in suffixes)
-    return FitResult(True, evidence.evaluations, log_likelihood, at_bound, view.kernels[0].jitter), evidence
+    return FitResult(True, evaluations, log_likelihood, at_bound, view.kernels[0].jitter), evidence
 
 
 def _maximise(

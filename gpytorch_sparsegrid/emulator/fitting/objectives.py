@@ -60,17 +60,18 @@ class ProfileLikelihood:
     """Section 5 of Plumlee (2014): the mean's coefficients and the output scale in closed form.
 
     Each is left to the optimiser where its closed form fails: under a prior or a constraint, for a mean that
-    is not linear in its parameters, and for the scale if there is noise.
+    is not linear in its parameters, and for the scale if there is noise. With ``noise_is_relative`` the scale is
+    taken to multiply the noise too, which restores its closed form.
     """
 
-    def __init__(self, view: ModelView, reml: bool) -> None:
+    def __init__(self, view: ModelView, reml: bool, noise_is_relative: bool = False) -> None:
         self._view = view
         self._reml = reml
         self.estimated = False
         self._targets = view.targets.double()
         self._count = int((~self._targets.isnan()).sum())
         view.rows(thorough=True)  # so that each evaluation can do with a spot check
-        self.scale = _free_scale(view.kernel) if view.noise() is None else None
+        self.scale = _free_scale(view.kernel) if noise_is_relative or view.noise() is None else None
         self._basis = RegressionBasis.find(view.model, lambda: view.prior().mean)
         if self._basis is not None and self._basis.batch_shape != self._targets.shape[:-1]:
             self._basis = None  # one mean for several outputs couples them

@@ -18,6 +18,7 @@ from ..view import ModelView
 # likelihood is a plateau that traps the optimiser, and this multiple of their input's range, at which a
 # Matérn 5/2 matrix is singular to rounding on all but the first few nodes.
 _LONGEST_LENGTHSCALE = 100.0
+_SCATTERED_GAP = 0.04  # of the range, which stands for that gap where the runs are no grid
 _LOG_REACH = 60.0  # of other positive parameters from their start, so that no step overflows
 _MARGIN = 1e-6  # inside a constraint's bounds, where the raw value is infinite
 
@@ -63,10 +64,10 @@ def _extents(view: ModelView) -> dict[int, Tensor]:
     ranges = {}
     for kernel in view.kernels:
         lower, upper = torch.from_numpy(design_of(kernel.grid).frame)
-        gaps = [
-            np.median(np.diff(np.sort(nodes))) if len(nodes) > 1 else np.inf for nodes in design_of(kernel.grid).nodes
-        ]
-        extents = torch.stack([torch.minimum(lower.new_tensor(gaps), upper - lower), upper - lower])
+        all_nodes = design_of(kernel.grid).nodes
+        gaps = [np.median(np.diff(np.sort(nodes))) if len(nodes) > 1 else np.inf for nodes in all_nodes]
+        widest = (upper - lower) * (_SCATTERED_GAP if len(kernel.grid) == 1 else 1)
+        extents = torch.stack([torch.minimum(lower.new_tensor(gaps), widest), upper - lower])
         extents = extents / (upper - lower) if kernel.normalize else extents
         bases = base_kernels(kernel)
         for base, extent in zip(bases, extents.chunk(len(bases), 1), strict=True):

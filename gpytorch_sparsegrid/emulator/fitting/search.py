@@ -1,6 +1,7 @@
 """Driving SciPy's L-BFGS-B over an objective that is noisy in its last digits."""
 
 import math
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
 
 _START_LENGTHSCALES = (0.3, 1.0, 3.0)
+_ROUGH_TOLERANCE = 2e-4  # the gain for each row, in one iteration
 
 
 @cache
@@ -65,6 +67,12 @@ class Search:
             warn(f"The fit passed over some parameters, and may have missed the maximum. {self._failure}")
         return True
 
+    def run_roughly(self) -> None:
+        """One descent from the present point, to a tolerance that suits predictions and not the parameters."""
+        with suppress(_OutOfEvaluations):
+            self._best_loss = self._evaluate(self.best, gradient=False)[0]
+            self._descend(np.arange(len(self.best)), [self._space.lower, self._space.upper], _ROUGH_TOLERANCE)
+
     def _minimise(self, starts: list[np.ndarray], groups: np.ndarray) -> None:
         """From the best point so far or of ``starts``. Coordinates with the same group number move as one."""
         groups = np.unique(groups, return_inverse=True)[1]
@@ -81,7 +89,7 @@ class Search:
         while len(groups) and self._descend(groups, box) > (1e-3 if self._objective.estimated else 1e-4):
             pass
 
-    def _descend(self, groups: np.ndarray, box: list[np.ndarray]) -> float:
+    def _descend(self, groups: np.ndarray, box: list[np.ndarray], tolerance: float | None = None) -> float:
         """One run of L-BFGS. Returns what it gained, or 0 if it ended at a stationary point."""
         start_loss = self._best_loss
         estimated = self._objective.estimated
@@ -90,7 +98,8 @@ class Search:
             value, slope = self._evaluate(point[groups])
             return value - start_loss, np.bincount(groups, slope)  # SciPy's relative test must not see units
 
-        options = {"ftol": 1e-6 if estimated else 1e-10, "gtol": 1e-6, "maxls": 4 if estimated else 8, "maxcor": 30}
+        tolerance = tolerance or (1e-6 if estimated else 1e-10)
+        options = {"ftol": tolerance, "gtol": 1e-6, "maxls": 4 if estimated else 8, "maxcor": 30}
         start = self.best[np.unique(groups, return_index=True)[1]]
         bounds = scipy.optimize.Bounds(*box)
         # The optimiser's tiny products leave SciPy's BLAS threads spinning, which starves PyTorch's.

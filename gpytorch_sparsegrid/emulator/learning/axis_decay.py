@@ -17,6 +17,7 @@ class AxisDecay:
 
     def __init__(self, surpluses: Surpluses, expansion: Mixed) -> None:
         self._counts = counts = surpluses.index_set.node_counts[:, None]
+        self._is_label = surpluses.is_label[:, None]
         node = np.arange(surpluses.index_set.width)
         known = (node > 0) & (node < counts)
         # Function 0 of the other inputs carries a new node's effect to all of their values.
@@ -61,6 +62,9 @@ class AxisDecay:
         """``outputs x d x width``. A node counts a share of all later ones, so that a weak one blocks none."""
         energies = np.pad(self._energies, ((0, 0), (0, 0), (0, width - self._energies.shape[-1])))
         later = np.cumsum(energies[..., ::-1], -1)[..., ::-1] - energies
+        later = np.where(
+            self._is_label, energies.sum(-1, keepdims=True) / self._counts, later
+        )  # no label comes after another
         ahead = np.arange(width) - self._counts
         known = np.log(energies + (later.clip(0) + np.exp(self._next)) / np.e)
         return np.where(ahead < 0, known, self._next + self._slope * ahead.clip(0))

@@ -50,6 +50,7 @@ class Decay:
     ) -> None:
         index_set = surpluses.index_set
         self._joint = joint
+        self._is_label = surpluses.is_label
         self._used = index_set.occurrences > 0
         width = max(width, index_set.width)
         self.axes = AxisDecay(surpluses, expansion)
@@ -96,7 +97,7 @@ class Decay:
         node = paths & NODE_MASK
         moves = paths > 0
         depth = moves.sum(1, keepdims=True)
-        logs = np.log(node.clip(1))
+        logs = np.log(node.clip(1)) * ~self._is_label[axis]  # labels have no order
         terms = [
             (0 * depth, _CONSTANT + 0 * depth),
             (0 * depth, _PER_ORDER * (depth - 1)),

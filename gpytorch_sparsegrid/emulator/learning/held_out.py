@@ -1,4 +1,7 @@
-"""Judging a process by the runs off the design, which played no part in learning its bases or variances."""
+"""Judging the learned kernel by the runs off the design.
+
+They play no part in its bases or slopes. They do choose the rank of the mixing and set the size of the variances.
+"""
 
 from typing import NamedTuple
 
@@ -36,7 +39,7 @@ def squared_miss(runs: TrainingTable, surpluses: Surpluses, expansion: Mixed) ->
 
 class Checked(NamedTuple):
     prior: KernelFit  # with the scale that the errors call for
-    squared_error: np.ndarray  # of each output; infinite if it has too few such runs or cannot be solved
+    squares: Tensor  # outputs x extras: NaN without a value, and infinite if too few have one or the solve fails
 
 
 def checked(runs: TrainingTable, surpluses: Surpluses, prior: KernelFit) -> Checked:
@@ -64,15 +67,15 @@ def checked(runs: TrainingTable, surpluses: Surpluses, prior: KernelFit) -> Chec
     squares = errors.square().masked_fill(~present, torch.nan)
     claimed = torch.maximum(claimed - 1.01 * nugget, _EPSILON * variances).masked_fill(~present, torch.nan)
 
-    scale = np.maximum(to_host(_scale(squares, claimed)), runs.rounding / _EPSILON)
+    scale = np.maximum(to_host(calibrated_scale(squares, claimed)), runs.rounding / _EPSILON)
     scale = np.maximum(scale, prior.least_scale)
-    unusable = to_host(failed > 0) | ~runs.is_measured
-    error = np.where(unusable, np.inf, to_host(squares.nanmean(-1).nan_to_num(torch.inf, torch.inf)))
-    return Checked(prior._replace(scale=np.where(np.isfinite(error), scale, prior.scale)), error)
+    is_usable = to_host((failed == 0) & squares.nanmean(-1).isfinite()) & runs.is_measured
+    squares = squares.masked_fill(~from_host(is_usable[:, None], runs.device), torch.inf)
+    return Checked(prior._replace(scale=np.where(is_usable, scale, prior.scale)), squares)
 
 
-def _scale(squares: Tensor, claimed: Tensor) -> Tensor:
-    """The least that gives both the size of the errors and their coverage."""
+def calibrated_scale(squares: Tensor, claimed: Tensor) -> Tensor:
+    """The least factor on the ``claimed`` variances that gives both the size of the errors and their coverage."""
     by_size = squares.nanmean(-1) / claimed.nanmean(-1)
     by_coverage = (squares / claimed).nanquantile(_COVERED, -1) / _INTERVAL**2
     return torch.maximum(by_size, by_coverage) * (1 + _SAMPLING_MARGIN / (~squares.isnan()).sum(-1).double().sqrt())

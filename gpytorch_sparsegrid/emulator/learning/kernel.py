@@ -39,18 +39,28 @@ class LearnedKernel(MaternKernel, ProvidesAxisKernels):
             return None
         return LearnedParameters(*(getattr(self, name) for name in LearnedParameters._fields))
 
-    def set_tables(self, tables: LearnedParameters | None) -> None:
+    @property
+    def relative_nugget(self) -> Tensor | None:
+        """The variance of each output's noise floor, over its output scale. ``None`` if no output has one."""
+        return self._buffers.get("nugget")
+
+    def set_tables(self, tables: LearnedParameters | None, nugget: Tensor | None = None) -> None:
+        self._buffers.pop("nugget", None)
         for number, name in enumerate(LearnedParameters._fields):
             self._buffers.pop(name, None)
             if tables is not None:
                 self.register_buffer(name, tables[number].detach().to(self.raw_lengthscale, copy=True))
+        if nugget is not None and nugget.any():
+            self.register_buffer("nugget", nugget.detach().to(self.raw_lengthscale, copy=True))
 
     def expect(self, state: Mapping[str, Any], prefix: str) -> None:
         """Make room for the tables in ``state``, or drop the present ones if it has none."""
         found = [state.get(prefix + name) for name in LearnedParameters._fields]
-        self.set_tables(
-            None if any(part is None for part in found) else LearnedParameters(*map(torch.as_tensor, found))
-        )
+        if any(part is None for part in found):
+            self.set_tables(None)
+            return
+        nugget = torch.as_tensor(state.get(f"{prefix}nugget", 0.0))
+        self.set_tables(LearnedParameters(*map(torch.as_tensor, found)), nugget)
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if f"{prefix}raw_lengthscale" in state_dict:

@@ -1,4 +1,4 @@
-"""Fitting the default kernel: which models qualify, and the choice among the candidates."""
+"""Learning the kernel of the grid from its surpluses."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -8,40 +8,30 @@ import numpy as np
 import torch
 from gpytorch.kernels import ScaleKernel
 from gpytorch.means import ConstantMean
+from torch import Tensor
 
-from ..._arrays import from_host
+from ..._arrays import from_host, to_host
 from ...kernels.likelihood import NoiselessLikelihood
 from ..view import ModelView
 from .held_out import checked, squared_miss
 from .kernel import LearnedKernel
-from .matern import POOR_ERROR, matern_prior, with_evidence
-from .mixing import MOST_RANK, Mixed, mixed
-from .parameters import LearnedParameters
-from .stationary import MOST_EVALUATIONS, stationary_prior
-from .support import missing_ground
-from .surpluses import KINDS, Surpluses
+from .matern import matern_prior, with_evidence
+from .mixing import Mixed, mixed
+from .parameters import MOST_RANK, LearnedParameters
+from .surpluses import Surpluses
 from .training_table import FEWEST_HELD_OUT, TrainingTable
 from .variances import KernelFit, hierarchical_prior
 
 _IMPUTATIONS = 3
-_MOST_MATERN_EVALUATIONS = 100
-_DENSE_RUNS = 240
 
 
-class Evidence(NamedTuple):
-    """Each output's RMSE at the runs off the design, in units of its spread. Infinite where it is not known."""
+class GridFit(NamedTuple):
+    """The kernel that interpolates on the grid, with its errors in units of each output's standard deviation."""
 
-    grid_alone: np.ndarray  # from the runs on the design
-    on_grid: np.ndarray  # from all other runs, by the hierarchical process
-    stationary: np.ndarray  # the same by the stationary one
-    held_out: int  # the number of those runs
-    evaluations: int  # of bases and of stationary likelihoods
-    doubt: str = ""  # why the intervals have no ground, if so
-    is_sparse: bool = False  # whether most interactions vanish, so that the grid will soon have all the others
-
-    @property
-    def is_checked(self) -> bool:
-        return bool(np.isfinite(np.minimum(self.on_grid, self.stationary)).all())
+    prior: KernelFit
+    errors: np.ndarray  # the RMSE of each output: measured off the design if it can be, and otherwise claimed
+    squares: Tensor | None  # outputs x extras: as from `checked`, if enough runs lie off the design
+    is_sparse: bool  # whether most interactions vanish
 
 
 def learnable_kernel(view: ModelView) -> LearnedKernel | None:
@@ -85,13 +75,8 @@ def best_expansion(runs: TrainingTable, surpluses: Surpluses) -> tuple[Mixed, np
 
 @torch.no_grad()
 def learn(
-    view: ModelView,
-    base: LearnedKernel,
-    runs: TrainingTable,
-    unlearned: np.ndarray,
-    fit_matern: Callable[[int], int],
-    max_evaluations: int,
-) -> Evidence | None:
+    view: ModelView, base: LearnedKernel, runs: TrainingTable, unlearned: np.ndarray, fit_matern: Callable[[], object]
+) -> GridFit:
     """Set the parameters and tables of a model whose :func:`learnable_kernel` is ``base``.
 
     Args:
@@ -99,22 +84,15 @@ def learn(
         base: Its kernel.
         runs: Its runs.
         unlearned: Which outputs are to get a Matérn kernel in any case.
-        fit_matern: Fits the model as it is in at most so many evaluations, and returns how many it took.
-        max_evaluations: In all.
-
-    Returns:
-        ``None`` if the few runs off the design refute the learned kernel for every output.
+        fit_matern: Fits the model as it is, by maximum likelihood.
     """
-    assign = partial(_assign, view, base, runs)
-    evaluations = len(KINDS)
+    assign = partial(assign_prior, view, base, runs)
 
     @cache
     def matern() -> KernelFit:
-        nonlocal evaluations
-        allowed = min(_MOST_MATERN_EVALUATIONS, max_evaluations - evaluations)
         start_afresh(view, base, runs)
-        evaluations += fit_matern(allowed) if allowed > 0 else 0
-        return matern_prior(view, base, runs, surpluses)
+        fit_matern()
+        return matern_prior(view, base, runs)
 
     if not runs.known.all():  # the first values for the gaps come from a Matérn kernel
         start_afresh(view, base, runs)
@@ -125,25 +103,15 @@ def learn(
         if unlearned.any():
             prior = matern().where(unlearned, prior)._replace(is_refuted=prior.is_refuted)
         assign(prior)
-    if np.all(prior.is_refuted):
-        start_afresh(view, base, runs)
-        return None
+    errors = np.full(len(runs.values), np.inf)
     if not runs.is_measured.all():
-        prior = with_evidence(prior, runs, matern, assign)
-        assign(prior)
-    on_grid = stationary = np.full(len(runs.values), np.inf)
-    if len(runs.extra) < FEWEST_HELD_OUT:
-        return Evidence(on_grid, on_grid, stationary, len(runs.extra), evaluations, missing_ground(runs))
-    prior, on_grid = checked(runs, surpluses, prior)
-    is_poor = (on_grid > POOR_ERROR**2).any() and not runs.design.is_label.any()  # it would give labels an order
-    if is_poor and max_evaluations >= evaluations + MOST_EVALUATIONS:
-        other, count = stationary_prior(surpluses, *runs.sample(_DENSE_RUNS))
-        (other, stationary) = checked(runs, surpluses, other)
-        evaluations = evaluations + count
-        prior = other.where(stationary < on_grid, prior)
+        prior, errors = with_evidence(prior, runs, matern, assign)
+    squares = None
+    if len(runs.extra) >= FEWEST_HELD_OUT:
+        prior, squares = checked(runs, surpluses, prior)
+        errors = np.where(runs.is_measured, np.sqrt(to_host(squares.nanmean(-1))), errors)
     assign(prior)
-    errors = np.sqrt([np.where(runs.is_measured, seen, np.nan), on_grid, stationary])
-    return Evidence(errors[0], errors[1], errors[2], len(runs.extra), evaluations, is_sparse=surpluses.is_sparse())
+    return GridFit(prior, errors, squares, surpluses.is_sparse())
 
 
 def start_afresh(view: ModelView, base: LearnedKernel, runs: TrainingTable) -> None:
@@ -155,11 +123,12 @@ def start_afresh(view: ModelView, base: LearnedKernel, runs: TrainingTable) -> N
     view.model.mean_module.constant = runs.shift.view(batch)
 
 
-def _assign(view: ModelView, base: LearnedKernel, runs: TrainingTable, prior: KernelFit) -> None:
+def assign_prior(view: ModelView, base: LearnedKernel, runs: TrainingTable, prior: KernelFit) -> None:
     batch = view.targets.shape[:-1]
     tables = LearnedParameters(*(part.reshape(*batch, *part.shape[1:]) for part in prior.tables))
+    nugget = from_host(prior.nugget + np.zeros(len(prior.level)), runs.device).view(batch)
     base.set_tables(None)
     base.lengthscale = tables.fitted_lengthscale
-    base.set_tables(tables._replace(fitted_lengthscale=base.lengthscale))
+    base.set_tables(tables._replace(fitted_lengthscale=base.lengthscale), nugget)
     view.kernel.outputscale = (from_host(prior.scale, runs.device) * runs.spread.square()).view(batch)
     view.model.mean_module.constant = (runs.shift + from_host(prior.level, runs.device) * runs.spread).view(batch)

@@ -9,12 +9,10 @@ from ..._arrays import from_host, to_host
 from ..layout import by_output
 from ..view import ModelView
 from .kernel import LearnedKernel
-from .mixing import MOST_RANK
-from .newton_basis import Kind, NewtonBases
-from .parameters import LearnedParameters
-from .surpluses import Surpluses
+from .newton_basis import LABELS, Kind, kind_field
+from .parameters import stationary_parameters
 from .training_table import TrainingTable
-from .variances import KernelFit, stored_nodes
+from .variances import KernelFit
 
 POOR_ERROR = 0.01  # of an output's standard deviation. Below it no other kernel is worth its time.
 _COMPARED_POINTS = 128
@@ -22,28 +20,18 @@ _COMPARED_POINTS = 128
 _MOST_RATIO = 3.0  # to Matérn's claimed error, of the learned kernel's or of the difference between them
 _MOST_DIFFERENCE = 0.3  # between their means, in standard deviations of the output
 _MATERN_ORDER = 3
-_WHITE_NOISE = Kind(1, 1e-5, stationary=True)
 
 
-def matern_prior(view: ModelView, base: LearnedKernel, runs: TrainingTable, surpluses: Surpluses) -> KernelFit:
+def matern_prior(view: ModelView, base: LearnedKernel, runs: TrainingTable) -> KernelFit:
     """The model's present Matérn 5/2 kernel as tables, so that it can serve some outputs and not others."""
     lengthscales = by_output(base.lengthscale, 2)[:, 0]
+    distances = 5**0.5 / lengthscales  # between two labels
+    log_correlations = (distances + distances.square() / 3).log1p() - distances
     is_label = from_host(runs.design.is_label, runs.device)
     kinds = lengthscales.new_tensor(Kind(_MATERN_ORDER, 1.0, stationary=True)).repeat(*lengthscales.shape, 1)
-    kinds[..., 1] = lengthscales
-    kinds[:, is_label] = kinds.new_tensor(_WHITE_NOISE)
-    log_deviations = NewtonBases(surpluses.nodes, surpluses.used, kinds).deviations[..., 0].log()
-
-    # Each later label is the first one times their correlation, plus a part of its own.
-    distances = 5**0.5 / lengthscales
-    correlations = torch.where(is_label, (1 + distances + distances.square() / 3) * (-distances).exp(), 0)
-    is_later = surpluses.used & (torch.arange(surpluses.index_set.width, device=runs.device) > 0)
-    mixing = log_deviations.new_zeros(*log_deviations.shape, MOST_RANK)
-    mixing[..., 0] = correlations[..., None] * is_later
-    log_own = (-correlations.square()).log1p()
-    log_deviations = log_deviations + log_own[..., None] / 2 * is_later
-
-    tables = LearnedParameters(stored_nodes(surpluses), kinds, mixing, log_deviations, log_own, lengthscales[:, None])
+    kind_field(kinds, "order")[:, is_label] = LABELS
+    kind_field(kinds, "lengthscale").copy_(torch.where(is_label, -1 / log_correlations, lengthscales))
+    tables = stationary_parameters(runs.design, kinds)._replace(fitted_lengthscale=lengthscales[:, None])
     level = (view.model.mean_module.constant.flatten() - runs.shift) / runs.spread
     scale = view.kernel.outputscale.flatten() / runs.spread.square()
     return KernelFit(to_host(level), to_host(scale), tables)
@@ -51,7 +39,7 @@ def matern_prior(view: ModelView, base: LearnedKernel, runs: TrainingTable, surp
 
 def with_evidence(
     learned: KernelFit, runs: TrainingTable, matern: Callable[[], KernelFit], assign: Callable[[KernelFit], None]
-) -> KernelFit:
+) -> tuple[KernelFit, np.ndarray]:
     """For each output whose error is not measured, the learned kernel if there is evidence for it, or else Matérn.
 
     The learned kernel extrapolates, and can do so wildly. It stays if it claims a small error. Otherwise its mean
@@ -62,6 +50,9 @@ def with_evidence(
         runs: Its runs.
         matern: Fits the other kernel.
         assign: Gives the model a kernel.
+
+    Returns:
+        The kernels, and the RMSE that each claims.
     """
     unit = np.random.default_rng(0).random((_COMPARED_POINTS, runs.design.dim))
     means, variances = runs.predictions(unit)
@@ -70,7 +61,7 @@ def with_evidence(
     importance = to_host(runs.spread / runs.spread.norm()) if runs.share_units else 1
     is_doubtful = ~runs.is_measured & (~(importance * claim < POOR_ERROR) | learned.is_refuted)
     if not is_doubtful.any():
-        return learned
+        return learned, claim
     other = matern()
     assign(other)
     other_means, other_variances = runs.predictions(unit)
@@ -81,4 +72,5 @@ def with_evidence(
     # Matérn's own intervals are often too narrow, and a kernel that disagrees with it shows by how much.
     widening = np.square(np.fmin(claim, difference).clip(max=1) / other_claim).clip(1)
     other = other._replace(scale=other.scale * widening)
-    return other.where(is_doubtful & (~is_supported | learned.is_refuted), learned)
+    takes_other = is_doubtful & (~is_supported | learned.is_refuted)
+    return other.where(takes_other, learned), np.where(takes_other, other_claim * np.sqrt(widening), claim)

@@ -12,9 +12,9 @@ import numpy as np
 from ..._arrays import from_host, to_host
 from ..._chunks import per_chunk
 from .newton_basis import mixing_matrices
+from .parameters import MOST_RANK
 from .surpluses import Surpluses, totals
 
-MOST_RANK = 3
 _SLOPE_VARIANCES = np.array([1.0, 30.0, 1e3, 1e6])  # the priors that leave-one-out chooses among
 _MIXING_COST = 2.0  # what mixing must gain in the sum of log squared errors
 _REWEIGHTINGS = 2
@@ -57,6 +57,7 @@ def mixed(surpluses: Surpluses, rank: int) -> Mixed:
         return Mixed(surpluses.centre_values, mixing, coefficients, norms, energies)
 
     rank = min(rank, index_set.width - 1)
+    ranks = np.where(surpluses.is_label, 1, rank)  # only the first label differs from the others in kind
     present = surpluses.fibres >= 0
     roots = np.sqrt(norms)
     coefficients = np.column_stack([_centre_coefficients(surpluses, sizes), coefficients[:, 1:]])
@@ -64,8 +65,9 @@ def mixed(surpluses: Surpluses, rank: int) -> Mixed:
     floor = negligible(energies, surpluses.rounding)
     step = per_chunk(len(_SLOPE_VARIANCES) * present.size)
     chunks = (slice(start, start + step) for start in range(0, len(fibres), step))
-    found = (_best_regression(fibres[outputs], present, rank, floor[outputs]) for outputs in chunks)
+    found = (_best_regression(fibres[outputs], present, ranks, floor[outputs]) for outputs in chunks)
     slopes, leverages = map(np.concatenate, zip(*found, strict=True))
+    rank = slopes.shape[-1]
     mixing[..., :rank] = slopes * roots[..., None, :rank] / roots[..., None]
     matrices = mixing_matrices(from_host(mixing, device))
     centre = coefficients[:, 0] * mixing.any((1, 2, 3))
@@ -96,14 +98,14 @@ def _centre_coefficients(surpluses: Surpluses, sizes: np.ndarray) -> np.ndarray:
 
 
 def _best_regression(
-    fibres: np.ndarray, present: np.ndarray, rank: int, floor: np.ndarray
+    fibres: np.ndarray, present: np.ndarray, ranks: np.ndarray, floor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slopes and leverages under each input's best prior, or zeros where none gains enough."""
     floor = floor[:, None, None, None]
     scales = np.square(fibres).sum(-1, keepdims=True) + floor
     scales = np.broadcast_to(scales, (len(_SLOPE_VARIANCES), *scales.shape))
     for _ in range(_REWEIGHTINGS + 1):
-        slopes, residuals, leverages, variances = _regression(fibres, present / scales, rank, floor)
+        slopes, residuals, leverages, variances = _regression(fibres, present / scales, ranks, floor)
         # Each fibre has a scale of its own, so one that follows another pattern loses its say (Tyler's estimator).
         standardised = (np.square(residuals) / (1 - leverages) + floor) * present / variances
         scales = standardised.sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1) + ~present[..., :1]
@@ -117,8 +119,11 @@ def _best_regression(
     return slopes, leverages
 
 
-def _regression(fibres: np.ndarray, weights: np.ndarray, rank: int, floor: np.ndarray) -> tuple[np.ndarray, ...]:
+def _regression(
+    fibres: np.ndarray, weights: np.ndarray, ranks: np.ndarray, floor: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Ridge regressions of each node on the residuals of the first nodes before it, for all priors at once."""
+    rank = int(ranks.max())
     counts = (weights > 0).sum(-2, keepdims=True).clip(1)
     residuals = fibres + np.zeros_like(weights)
     leverages = np.zeros_like(weights)
@@ -129,7 +134,7 @@ def _regression(fibres: np.ndarray, weights: np.ndarray, rank: int, floor: np.nd
         nodes = slice(known, known + 1 if known < rank else None)
         units = np.sqrt(variances + least)[..., :known]
         weight = weights[..., nodes]
-        x = residuals[..., :known] / units
+        x = residuals[..., :known] / units * (np.arange(known) < ranks[:, None, None])
         y = fibres[..., nodes]
         outer = (x[..., None] * x[..., None, :]).reshape(*x.shape[:-1], -1)
         gram = (weight.swapaxes(-1, -2) @ outer).reshape(*x.shape[:-2], -1, known, known)

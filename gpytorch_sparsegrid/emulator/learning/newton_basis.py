@@ -9,7 +9,10 @@ from torch.nn.functional import pad
 from ..._chunks import per_chunk
 from ...linalg.batching import map_chunks
 
-POLYNOMIAL = 0  # any other order p is the Matérn kernel of smoothness p - 1/2
+# The orders of a basis. Any positive order p is the Matérn kernel of smoothness p - 1/2.
+POLYNOMIAL = 0
+LABELS = -1  # any two different values are equally far apart
+_SAME_LABEL = 1e-5  # a distance on the unit interval, since nodes may have passed through float32
 # A Matérn kernel is exp(-r) times a polynomial in r. These are its coefficients from r to r⁴, for each order.
 MATERN_TERMS = (
     (1, 1 / 3, 0, 0),  # a polynomial's remainder is modulated by Matérn 5/2
@@ -24,12 +27,19 @@ STATIONARY_JITTER = 1e-13
 
 
 class Kind(NamedTuple):
-    """What makes a basis. Tensors of kinds end in these four entries."""
+    """What makes a basis. Tensors of kinds end in these entries. Those of format 2 have only the first four."""
 
     order: int
     lengthscale: float
     warp: float = 0.0
     stationary: bool = False  # if so, function 0 is the kernel at the first node, and otherwise it is constant
+    roughness: float = 0.0  # the share of Matérn 3/2, at the same rate, in a smoother kernel
+    tilt: float = 0.0  # the logarithm of the growth of the standard deviation along the warped interval
+
+
+def kind_field(kinds: Tensor, name: str) -> Tensor:
+    """One entry of :class:`Kind`, from a tensor of kinds."""
+    return kinds[..., Kind._fields.index(name)]
 
 
 def warped(x: Tensor, warp: Tensor) -> Tensor:
@@ -53,7 +63,7 @@ class NewtonBases:
     Args:
         nodes: ``d x width``.
         used: ``d x width``, false past a dimension's last node.
-        kinds: ``... x d x 4``.
+        kinds: ``... x d x fields``.
 
     Attributes:
         lower: ``... x d x width x width``: function ``n`` at node ``m``, padded with the identity.
@@ -62,14 +72,18 @@ class NewtonBases:
     """
 
     def __init__(self, nodes: Tensor, used: Tensor, kinds: Tensor) -> None:
-        order, lengthscale, self._warp, stationary = kinds[..., None, None].unbind(-3)
+        kinds = pad(kinds, (0, len(Kind._fields) - kinds.shape[-1]))
+        order, lengthscale, self._warp, stationary, roughness, self._tilt = kinds[..., None, None].unbind(-3)
         self._is_polynomial = order == POLYNOMIAL
+        self._is_label = order == LABELS
         self._is_stationary = stationary > 0
         self._used = used[:, :, None]
+        order = order.abs()  # labels have the exponential kernel, at a distance of 1
         self._has_kink = order == 1
         self._rate = torch.where(order > 0, 2 * order - 1, 5).sqrt() / lengthscale
-        self._terms = kinds.new_tensor(MATERN_TERMS)[order.long()].unbind(-1)
-        self._terms = self._terms[: max(2, int(order.max()) - 1)]  # the others are zero
+        linear, *higher = kinds.new_tensor(MATERN_TERMS)[order.long()].unbind(-1)
+        needed = higher[: max(1, int(order.max()) - 2)]  # the others are zero
+        self._terms = [linear, *((1 - roughness) * term for term in needed)]
         self._nodes = warped(nodes[:, :, None], self._warp)
 
         identity = torch.eye(nodes.shape[-1], dtype=nodes.dtype, device=nodes.device)
@@ -94,6 +108,8 @@ class NewtonBases:
         if differences.requires_grad:  # abs() has slope 0 at 0, which suits a kink but would zero a true Hessian
             one_sided = differences * torch.ones_like(differences).copysign_(differences.detach())
             distances = torch.where(self._has_kink, distances, one_sided)
+        if self._is_label.any():
+            distances = torch.where(self._is_label, (distances > _SAME_LABEL).to(distances), distances)
         # With the polynomial 1 + q, that is -q - (1 + q) expm1(-r).
         minus_r = distances * -self._rate
         minus_q = minus_r * self._terms[-1]
@@ -106,10 +122,17 @@ class NewtonBases:
         """Between warped coordinates. For polynomials, the kernel that modulates the remainder."""
         free = self._is_polynomial | self._is_stationary
         if free.all():
-            return 1 - self._variogram(first - second)
-        centre = self._nodes[..., :1, :]
-        one, other = (torch.where(free, 0.5, self._variogram(x - centre)) for x in (first, second))
-        return (one + other).sub_(self._variogram(first - second))
+            parent = 1 - self._variogram(first - second)
+        else:
+            centre = self._nodes[..., :1, :]
+            one, other = (torch.where(free, 0.5, self._variogram(x - centre)) for x in (first, second))
+            between = self._variogram(first - second)
+            parent = one + other - between
+            if (is_star := self._is_label & ~free).any():  # each later label departs from the first on its own
+                parent = torch.where(is_star, one * (between == 0), parent)
+        if not self._tilt.any():
+            return parent
+        return parent * (self._tilt * (first - 0.5)).exp() * (self._tilt * (second - 0.5)).exp()
 
     def _raw(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Newton polynomials or the parent at the nodes, and the Newton polynomial that vanishes at all nodes."""

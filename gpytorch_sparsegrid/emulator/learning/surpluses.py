@@ -5,20 +5,24 @@ function. Its *energy* is the mean square of that term. Arrays start with the ou
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
 from ..._arrays import from_host, to_host
 from ..._chunks import IN_CACHE, per_chunk
+from ...designs.axes import TAIL, Axis, Labels, Unbounded
 from ...designs.design import Design
 from ...designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from ...linalg.basis_sums import basis_sum
 from ...linalg.sweep import Sweep
 from ..quadrature import Atoms, quadrature
 from .neighbours import longest_fibres
-from .newton_basis import POLYNOMIAL, Kind, NewtonBases
+from .newton_basis import LABELS, POLYNOMIAL, Kind, NewtonBases
+from .parameters import unit_nodes
 
 _PLAIN = Kind(POLYNOMIAL, 0.09)
 _CUBIC = Kind(2, 2.0)
@@ -31,12 +35,12 @@ KINDS = (
 # What a basis must gain over plain polynomials in log energy, and further for each unit of warp.
 _KIND_COST = 1.5
 _WARP_COST = 0.3
-_LABELS = Kind(1, 1e-5)  # white noise, under which no label is nearer to one than to another
+_LABELS = Kind(LABELS, 1e-5)  # function n is 1 for label n and 0 for the others
 _RECENCY = 3  # a node counts as this power of its place
 _TRIAL_POINTS = 32
 _TYPICAL_ROUNDING = 0.05  # the mean square of rounding errors, as a share of their bound
+_NORMAL_POINTS = 97
 _VANISHING = 1e-10  # of the largest squared surplus
-_NEAR_ROUNDING = 1e3  # times the squared rounding error
 _FEWEST_VANISHING = 3
 _FIBRES = 96  # of each input are enough to judge it
 
@@ -44,6 +48,17 @@ _FIBRES = 96  # of each input are enough to judge it
 def totals(index_set: IndexSet, terms: np.ndarray) -> np.ndarray:
     """``outputs x N``: each point's sum of the ``outputs x d x width`` terms of its non-zero indices."""
     return index_set.total(np.moveaxis(terms, 0, -1)).T
+
+
+def _unit_distribution(axis: Axis | None) -> Any:
+    """Where the mass of an input lies, on the scale of the unit interval. ``None`` is uniform."""
+    if isinstance(axis, Labels):
+        return Atoms(np.linspace(0, 1, axis.count))
+    if isinstance(axis, Unbounded):
+        reach = stats.norm.isf(TAIL)
+        points = np.linspace(0, 1, _NORMAL_POINTS)
+        return Atoms(points, stats.norm.pdf(reach * (2 * points - 1)))
+    return None
 
 
 class Surpluses:
@@ -61,17 +76,12 @@ class Surpluses:
         self.index_set = design.index_set
         self.rounding = rounding
         self.device = values.device
+        self.nodes, self.used = unit_nodes(design, self.device)
+        self.is_label = design.is_label
+        columns = [row[:count] for row, count in zip(to_host(self.nodes), self.index_set.node_counts, strict=True)]
         lower, upper = design.frame
-        nodes = (design.node_table - lower[:, None]) / (upper - lower)[:, None]
-        self.nodes = from_host(nodes, self.device)
-        self.used = from_host(self.index_set.occurrences > 0, self.device)
-        columns = [column[:count] for column, count in zip(nodes, self.index_set.node_counts, strict=True)]
         bounds = (design.bounds - lower) / (upper - lower)
-        # Only its labels count of such an input, and nothing between them.
-        weights = [
-            Atoms(np.linspace(0, 1, int(n))) if label else None
-            for label, n in zip(design.is_label, design.most_nodes, strict=True)
-        ]
+        weights = [_unit_distribution(axis) for axis in (design.inputs.axes if design.inputs else [None] * design.dim)]
         self.points, self.weights = quadrature(columns, bounds, weights, self.device, order=3)
         count = min(_FIBRES, max(8, per_chunk(design.dim * self.index_set.width)))
         self.fibres = self.index_set.cached(longest_fibres, count)
@@ -80,17 +90,18 @@ class Surpluses:
         self._values = (values - values[:, :1]).unsqueeze(-1)
 
         if kinds is None:
-            kinds = self._best_kinds(*quadrature(columns, bounds, [None] * design.dim, self.device, order=1))
+            kinds = self._best_kinds(*quadrature(columns, bounds, weights, self.device, order=1))
         self.is_complete = design.is_label & (self.index_set.node_counts >= design.most_nodes)  # it has no remainder
         self.is_open = ~self.is_complete & (design.bounds[0] < design.bounds[1])  # further nodes could show more
-        self.kinds = torch.where(
-            from_host(design.is_label, self.device)[:, None], self.nodes.new_tensor(_LABELS), kinds
-        )
+        self.kinds = self._with_labels(kinds)
         self.bases = NewtonBases(self.nodes, self.used, self.kinds)
         self.norms = to_host(self.mean_squares(self.tabulated))
         self.coefficients = to_host(self.solve(self.bases.lower, self._values))
         self.node_energies = np.square(self.along_fibres(self.coefficients, self.norms)).sum(-2) * self.norms
         self.node_energies += rounding[:, None, None]
+
+    def _with_labels(self, kinds: Tensor) -> Tensor:
+        return torch.where(from_host(self.is_label, self.device)[:, None], self.nodes.new_tensor(_LABELS), kinds)
 
     @cached_property
     def tabulated(self) -> Tensor:
@@ -126,7 +137,7 @@ class Surpluses:
         """Whether, for every output, most pairs or most triples of the inputs that matter show no interaction."""
         paths = self.index_set.paths()
         squares = np.square(self.coefficients)
-        least = _VANISHING * squares.max(1, keepdims=True) + _NEAR_ROUNDING * self.rounding[:, None]
+        least = _VANISHING * squares.max(1, keepdims=True) + self.rounding[:, None]
         matters = self.node_energies[..., 1:].max(-1, initial=0) > least
         found = np.zeros(len(squares), dtype=bool)
         for depth in range(2, min(3, self.index_set.max_depth) + 1):
@@ -149,9 +160,7 @@ class Surpluses:
         """For each input, the basis that best predicts each node's values from those at the nodes before it."""
 
         def bases_of(*kinds: Kind) -> tuple[NewtonBases, Tensor]:
-            bases = NewtonBases(
-                self.nodes, self.used, self.nodes.new_tensor(kinds)[:, None].expand(-1, len(self.nodes), -1)
-            )
+            bases = NewtonBases(self.nodes, self.used, self._with_labels(self.nodes.new_tensor(kinds)[:, None]))
             return bases, self.mean_squares(bases(points[:, None]), point_weights)
 
         # The other inputs are expanded in a basis that suits any nodes, so that their fibres are near independent.

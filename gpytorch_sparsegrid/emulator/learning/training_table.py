@@ -5,11 +5,13 @@ import torch
 from torch import Tensor
 
 from ..._arrays import from_host, to_host
+from ..._views import distinct_batches
 from ...covariances.product import extra_points
 from ...designs.index_set import expand_paths
 from ...linalg.batching import add_rows
 from ..layout import by_output, magnitude, moments
 from ..view import ModelView
+from .newton_basis import Kind, kind_field
 from .surpluses import Surpluses
 
 FEWEST_HELD_OUT = 6
@@ -51,12 +53,17 @@ class TrainingTable:
         self.known = to_host(~self.values.isnan())
         self.is_thin: np.ndarray = 2 * self.known.sum(1) < len(rows.index_set)
         self.is_measured = to_host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
-        self.is_on_design = rows.index_set is self.design.index_set and not self.is_thin.all()
+        self.is_on_design = len(self.design) > 1 and not self.is_thin.all()
         self.extra = self._to_unit_cube(extra_points(kernel.x1, rows).flatten(0, -2).double())
 
     def _to_unit_cube(self, x: Tensor) -> Tensor:
         lower, upper = self.design.tables(self.device).frame
         return (x - lower) / (upper - lower)
+
+    def rows_at(self, points: Tensor) -> Tensor:
+        """The first training row at each of these points of the unit cube."""
+        x = self._to_unit_cube(distinct_batches(self._view.product().x1).flatten(0, -2).double())
+        return torch.cdist(points, x, p=1).argmin(1)
 
     def _points(self, numbers: np.ndarray) -> Tensor:
         return from_host(expand_paths(self.design.index_set.paths()[numbers], self.design.node_table), self.device)
@@ -66,7 +73,9 @@ class TrainingTable:
         if not self._view.product().function.axes.has_factor:
             return None
         kinds = by_output(self._view.kernels[0].get_buffer("base_kernel.kinds"), 2).double()
-        return None if kinds[..., -1].any() else kinds
+        if kind_field(kinds, "stationary").any():
+            return None
+        return torch.nn.functional.pad(kinds, (0, len(Kind._fields) - kinds.shape[-1]))
 
     def surpluses(self, kinds: Tensor | None = None) -> Surpluses:
         """With the model's present predictions in place of the missing values."""
@@ -91,9 +100,10 @@ class TrainingTable:
         return to_host((means - self.shift[:, None]) / spread), to_host(variances / spread.square())
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
-        """Points of the unit cube and their values: those off the design, and then the design's coarsest."""
+        """Up to so many points of the unit cube and their values: those off the design, and then its coarsest."""
         index_set = self.design.index_set
         fineness = index_set.total(np.log1p(np.arange(index_set.width)) + np.zeros((index_set.dim, 1)))
-        coarse = np.argsort(fineness, kind="stable")[: max(1, count - len(self.extra))]
+        coarse = np.argsort(fineness, kind="stable")
+        coarse = coarse[self.known.any(0)[coarse]][: max(0, count - len(self.extra))]
         values = torch.cat([self.extra_values[:, :count], self.values[:, from_host(coarse, self.device)]], -1)
         return torch.cat([self.extra[:count], self._to_unit_cube(self._points(coarse))]), values

@@ -41,6 +41,7 @@ class KernelFit(NamedTuple):
     least_scale: np.ndarray | float = 0.0  # which covers the error at jumps and kinks, that a few checks would miss
     # Whether runs off the design, too few to measure by, lie far beyond the foretold error.
     is_refuted: np.ndarray | bool = False
+    nugget: np.ndarray | float = 0.0  # the variance of the noise floor, relative to the scale
 
     def where(self, condition: np.ndarray, other: "KernelFit") -> "KernelFit":
         """This for the outputs that meet the condition, and ``other`` for the rest."""
@@ -51,7 +52,8 @@ class KernelFit(NamedTuple):
         )
         level = np.where(condition, self.level, other.level)
         scale = np.where(condition, self.scale, other.scale)
-        return KernelFit(level, scale, tables, np.where(condition, self.least_scale, other.least_scale))
+        least_scale = np.where(condition, self.least_scale, other.least_scale)
+        return KernelFit(level, scale, tables, least_scale, nugget=np.where(condition, self.nugget, other.nugget))
 
 
 def stored_nodes(surpluses: Surpluses) -> torch.Tensor:

@@ -50,7 +50,7 @@ class EnergyScorer(Scorer):
         roughness = (squares * precisions)[outputs, axes]
         placed = []
         for axis, nodes in enumerate(design.nodes):
-            order, _, warp, _ = kinds[axis]
+            order, _, warp, *_ = kinds[axis]
             if order == POLYNOMIAL or order >= _SMOOTH_ORDER or len(nodes) < _SPREAD_NODES:
                 added = leja_nodes(nodes, reach[:, axis], warp, extra[axis])
             else:

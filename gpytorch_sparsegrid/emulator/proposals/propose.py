@@ -65,6 +65,11 @@ class _Ranking:
         view = ModelView(model)
         self.design = design = view.design()
         check_design_size(len(design) + count, design.dim)
+        if len(design) == 1 and view.rows(thorough=False).num_extra:
+            raise ValueError(
+                "These runs are no sparse grid, so there is no design to extend. To go on from them, add them to a "
+                "campaign with Campaign.add."
+            )
         base = learnable_kernel(view) if use_data and criterion != "entropy" else None
         runs = TrainingTable(view, view.targets.dtype) if base is not None and base.is_learned else None
         rows = view.rows(thorough=False)
@@ -97,7 +102,7 @@ class _Ranking:
         paths = index_set.paths()
         unfinished = np.flatnonzero(successors < index_set.dim)
         leaves = np.flatnonzero(successors == 0)
-        choices = [(leaves, -promise), (unfinished, -promise), (unfinished, fineness(paths))]
+        choices = [(leaves, -promise), (unfinished, -promise), (unfinished, fineness(paths, self.design.is_label))]
         best = [rows[np.argsort(key[rows], kind="stable")[:count]] for rows, key in choices]
         return np.unique(np.concatenate([*best, np.flatnonzero(index_set.parent == 0)]))
 
@@ -107,7 +112,7 @@ class _Ranking:
     def coarseness(self, frontier: Frontier) -> np.ndarray:
         """The score for exploring: the coarsest points first, and among those the more promising."""
         levels_lost = np.ceil(self._log_success(frontier) / 2)  # a likely failure counts as a finer point
-        coarseness = levels_lost - fineness(frontier.paths)
+        coarseness = levels_lost - fineness(frontier.paths, self.design.is_label)
         if self.scorer.is_logarithm:
             coarseness = coarseness + _TIE_RANGE * np.arctan(self.score(frontier) / _TIE_SCALE)
         return np.where(self.was_run(frontier.paths), _LAST, coarseness)

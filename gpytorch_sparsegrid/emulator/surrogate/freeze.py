@@ -184,7 +184,8 @@ def _variance(terms: _Terms) -> Variance:
     solver = terms.solver
     explained, unknown = (_as_batch(part, 2, terms.shape) for part in solver.variance_forms())
     scales = (_as_batch(solver.centre_variance, 2, terms.shape)[:, 0] * terms.scale.square())[:, 0]
-    return Variance(len(solver.index_set), explained, unknown, scales)
+    nugget = terms.view.nugget()
+    return Variance(len(solver.index_set), explained, unknown, scales, None if nugget is None else nugget.flatten())
 
 
 def _measure(surrogate: Surrogate, terms: _Terms, view: ModelView, spread: Tensor, tolerance: float) -> None:

@@ -24,8 +24,9 @@ class Variance(nn.Module):
     unknown: Tensor
     scales: Tensor
 
-    def __init__(self, size: int, explained: Tensor, unknown: Tensor, scales: Tensor) -> None:
+    def __init__(self, size: int, explained: Tensor, unknown: Tensor, scales: Tensor, nugget: Tensor | None) -> None:
         super().__init__()
+        self.register_buffer("nugget", nugget)
         self._size = size
         for name, part in {"explained": explained, "unknown": unknown, "scales": scales}.items():
             self.register_buffer(name, part.contiguous())
@@ -38,7 +39,9 @@ class Variance(nn.Module):
         variance = prior - features[..., : self._size].square().sum(-1)
         for sign, forms in ((-1, self.explained), (1, self.unknown)):
             variance = variance + sign * (features @ forms).square().sum(-1) if forms.shape[-1] else variance
-        return torch.maximum(variance, _EPSILON * prior).T * self.scales
+        variance = torch.maximum(variance, _EPSILON * prior).T * self.scales
+        nugget = getattr(self, "nugget", None)  # released pickles have none
+        return variance if nugget is None else variance + nugget
 
 
 class Surrogate(nn.Module):

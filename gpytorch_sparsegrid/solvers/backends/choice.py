@@ -13,6 +13,7 @@ from .dense import DenseBackend
 from .exact import DesignBackend, WholeDesign
 from .irregular import ExtraRows, MissingRows
 from .kernel_matrix import KernelMatrix
+from .partly_exact import PartlyExactBackend, exact_and_noisy
 from .residual_covariance import ResidualCovariance
 from .subspace import SubspaceBackend
 from .triangular import TriangularBackend
@@ -23,7 +24,10 @@ _LONG = 10.0  # predicted seconds. Shorter jobs still show their progress
 def choose_backend(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None, workload: Workload) -> Backend:
     """``observed`` and ``noise`` are ``... x slots x 1``."""
     rows = kernel.rows
-    off_the_design = rows.num_distinct == rows.num_extra
+    if parts := exact_and_noisy(kernel, observed, noise):
+        backends = [choose_backend(part.kernel, part.observed, part.noise, workload) for part in parts]
+        return PartlyExactBackend(kernel, observed, parts, backends)
+    off_the_design = rows.num_distinct == rows.num_extra or (len(rows.index_set) == 1 and noise is not None)
     if off_the_design or (noise is not None and rows.num_distinct <= settings.max_dense_noisy_size.value()):
         return DenseBackend(kernel, observed, noise)
     if noise is not None and (noise < 0).any():  # the iterative backends take its root

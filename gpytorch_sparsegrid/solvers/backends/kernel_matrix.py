@@ -11,7 +11,7 @@ from ..._chunks import per_chunk
 from ...covariances.product import DesignMatrices
 from ...linalg.basis_plan import node_indices
 from ...linalg.basis_sums import basis_gram, basis_spread, basis_sum, basis_values
-from ...linalg.batching import broadcast, map_chunks, stack_rows, take_rows
+from ...linalg.batching import broadcast, map_chunks, members_of, stack_rows, take_rows
 from ...linalg.caching import cached_part
 from ...linalg.dense import cholesky, solve_lower
 
@@ -49,6 +49,13 @@ class KernelMatrix:
         self.nugget = extra_nugget(self.jitter, self.index_set.dim, self.rows.num_extra)
         self._cross = matrices.cross
         self._corner = matrices.corner
+        self._matrices = matrices
+
+    def members(self, members: Tensor) -> "KernelMatrix":
+        """The same for some members of the last batch dimension."""
+        whole = self._matrices
+        nodes, cross = (members_of(part, 3, members) for part in (whole.nodes, whole.cross))
+        return KernelMatrix(whole._replace(nodes=nodes, cross=cross, corner=members_of(whole.corner, 2, members)))
 
     @cached_part
     def extra_psi(self) -> Tensor:

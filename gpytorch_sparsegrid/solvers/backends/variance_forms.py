@@ -13,6 +13,7 @@ from ...linalg.basis_sums import basis_values
 from ...linalg.batching import side_by_side
 from ...linalg.dense import cholesky, restricted, solve_lower
 from .kernel_matrix import KernelMatrix
+from .partly_exact import exact_and_noisy, joined
 
 _REMEDY = "Freeze the mean alone, and get the deviation from the model."
 
@@ -41,6 +42,9 @@ def _open_directions(kernel: KernelMatrix, seen: Tensor, noise: Tensor | None) -
 
 def variance_forms(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     """``E`` and ``U``, each ``... x slots x forms``. The arguments are those of ``choose_backend``."""
+    if parts := exact_and_noisy(kernel, observed, noise):
+        explained, unknown = zip(*(variance_forms(*part[1:]) for part in parts), strict=True)
+        return joined(parts, explained, 2), joined(parts, unknown, 2)
     (seen, extra_seen) = kernel.split(observed)
     slots = kernel.rows.num_slots
     count = kernel.rows.num_extra
