@@ -15,6 +15,7 @@ class Tuning:
     most_patience: float = 150
     poor_error: float = 0.01
     handicap: float = 2.0
+    logarithm_gain: float = 1.15
     noise_share: float = 0.5
 
 

@@ -20,8 +20,8 @@ from ...designs.grid import SparseGrid, design_of
 from ...designs.inputs import inputs_of
 from ...designs.recipes import checked_count
 from ..analysis.trust import warn_if_inaccurate
-from ..fitting.default_model import Evidence
-from ..fitting.fit import GRID_EVALUATIONS, fit_with_evidence
+from ..fitting.default_model import TRIAL_EVALUATIONS, Evidence
+from ..fitting.fit import DEFAULT_EVALUATIONS, GRID_EVALUATIONS, fit_with_evidence
 from ..gp import SparseGridGP
 from ..proposals.propose import propose
 from ..proposals.scattered import Tried, informative_points, sobol_points
@@ -67,7 +67,7 @@ class Engine:
         SparseGridGP(first.points, first.points[:, 0], grid=first, kernel=copy.deepcopy(options.kernel))
 
         self._model: SparseGridGP | None = None
-        self._has_compared = False
+        self._evaluations = 0  # that the present model was allowed
         self._evidence: Evidence | None = None  # of the present model, if its kernel was learned
         self.model_warnings: list[Warning | str] = []  # from making the present model
         self._shape: tuple[int, ...] | None = None  # of one run's value, once that is settled
@@ -97,7 +97,7 @@ class Engine:
         """The points still to run, from a new batch if the last is finished. Empty when the campaign is over."""
         if not self._pending() and (left := self.budget - len(self.record.runs)) > 0:
             target = self._options.target_error
-            model = self._fitted(compares=target is not None or is_time_to_judge(len(self.record.runs), self.budget))
+            model = self._planning_model()
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 if target is None or not self._estimated_error() <= target:
@@ -150,21 +150,27 @@ class Engine:
 
     def model(self) -> SparseGridGP:
         """The model of the runs so far. Each fit starts afresh, so that a resumed campaign takes the same course."""
-        return self._fitted(compares=True)
+        return self._fitted(DEFAULT_EVALUATIONS)
 
-    def _fitted(self, compares: bool) -> SparseGridGP:
-        """Unless it ``compares``, the default model spares the time of its stationary rival."""
-        compares = compares or self._options.kernel is not None or self._options.likelihood is not None
-        if self._model is not None and compares == self._has_compared:
+    def _planning_model(self) -> SparseGridGP:
+        """To choose the next batch, the default model needs at most a rough fit of its stationary rival."""
+        options = self._options
+        if not (options.kernel is None and options.likelihood is None and options.target_error is None):
+            return self.model()
+        is_judged = is_time_to_judge(len(self.record.runs), self.budget, self.plan.grid.dim)
+        return self._fitted(GRID_EVALUATIONS + is_judged * TRIAL_EVALUATIONS)
+
+    def _fitted(self, evaluations: int) -> SparseGridGP:
+        if self._model is not None and evaluations == self._evaluations:
             return self._model
         with warnings.catch_warnings(record=True) as caught, progress_shown(False):
             warnings.simplefilter("always")
             model = self._unfitted_model()
-            limit = {} if compares else {"max_evaluations": GRID_EVALUATIONS}
-            evidence = fit_with_evidence(model, progress=False, run_numbers=list(self._values()), **limit)[1]
+            numbers = list(self._values())
+            evidence = fit_with_evidence(model, max_evaluations=evaluations, progress=False, run_numbers=numbers)[1]
         self._evidence = evidence if self._most_points == np.inf else None
         self._model = model
-        self._has_compared = compares
+        self._evaluations = evaluations
         self.model_warnings = [warning.message for warning in caught]
         return model
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from scipy.stats import qmc
 
 from ... import settings
@@ -16,6 +17,7 @@ _GROWTH = 0.4  # of the runs so far in each batch
 _FULL_BATCH = 32  # early batches are no larger, so that with many inputs each can use what the last has shown
 _FIRST_CHECKED = 40  # the size from which a campaign has runs off the grid
 _MOST_CHECKS = 100
+_FIRST_PAIRS = 5  # runs for each input, by which the grid has seen its axes and some of their pairs
 
 
 class Split(NamedTuple):
@@ -29,24 +31,28 @@ def checks_wanted(runs: int) -> int:
     return 0 if runs < _FIRST_CHECKED else min(_MOST_CHECKS, max(FEWEST_HELD_OUT + 2, round(0.85 * math.sqrt(runs))))
 
 
-def is_time_to_judge(runs: int, budget: int) -> bool:
+def is_time_to_judge(runs: int, budget: int, dim: int) -> bool:
     """The grid gets its first runs in any case, since it can go from useless to exact within one batch."""
-    return runs >= max(_FIRST_CHECKED, min(tuning.patience * budget, tuning.most_patience))
+    first_pairs = min(_FIRST_PAIRS * dim, budget / 2)
+    return runs >= max(_FIRST_CHECKED, first_pairs, min(tuning.patience * budget, tuning.most_patience))
 
 
-def winner_over_grid(evidence: Evidence, design: Design, left: int) -> Rival | None:
-    """The stationary model of the worst output, if that is better served by scattered runs."""
-    worst = int(evidence.errors.argmax())
-    rival = evidence.rivals.get(worst)
-    if rival is None or not evidence.is_checked:
+def winner_over_grid(evidence: Evidence, design: Design) -> Rival | None:
+    """If scattered runs serve better than the grid's, the stationary model of the output that needs them most."""
+    errors = evidence.errors
+    needy = {
+        output: rival
+        for output, rival in evidence.rivals.items()
+        if errors[output] > tuning.poor_error or rival.is_at_noise_floor
+    }
+    if not needy or not evidence.is_checked:
         return None
-    if evidence.is_sparse and 0 < unscreened(design) < left:  # the few pairs that interact are yet to be found
+    if evidence.is_sparse and unscreened(design):  # the few pairs that interact are yet to be found
         return None
-    is_noisy = rival.prior is not None and rival.noise > 0
-    is_poor = evidence.errors[worst] > tuning.poor_error
     # The stationary model has so far had the grid's runs, which suit it badly, so it need not be ahead yet.
-    is_close = not rival.ratio > tuning.handicap
-    return rival if is_noisy or (is_poor and is_close) else None
+    if np.exp(np.log([rival.ratio for rival in needy.values()]).mean()) > tuning.handicap:
+        return None
+    return needy[max(needy, key=errors.__getitem__)]
 
 
 def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -> Split:
@@ -58,7 +64,7 @@ def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -
         return Split(size, 0)
     failed = runs - evidence.runs
     room = max(0, settings.max_irregular_rows.value() - evidence.held_out - failed)
-    if room and is_time_to_judge(runs, runs + left) and (winner := winner_over_grid(evidence, design, left)):
+    if room and is_time_to_judge(runs, runs + left, design.dim) and (winner := winner_over_grid(evidence, design)):
         return Split(0, min(size, room), winner)
     checks = max(0, min(checks_wanted(runs + size) - evidence.held_out, size // 2, room))
     return Split(size - checks, checks)

@@ -20,17 +20,20 @@ from ..learning.training_table import FEWEST_HELD_OUT, TrainingTable
 from ..learning.variances import KernelFit
 from ..tuning import tuning
 from ..view import ModelView
-from .stationary import StationaryGP
+from .stationary import LeftOut, StationaryGP, evenly
 from .suspects import outliers
 
 # Limits on the time of the stationary model, which is cubic in these runs. It is conditioned on all runs in the end.
 _TRIAL_RUNS = 250
 _FITTED_RUNS = 1000
 _JUDGED_RUNS = 2000
-_TRIAL_EVALUATIONS = 35
-_FINAL_EVALUATIONS = 25
-STATIONARY_EVALUATIONS = _TRIAL_EVALUATIONS + _FINAL_EVALUATIONS
+TRIAL_EVALUATIONS = 35
+_FINER_EVALUATIONS = 60
+_FINAL_EVALUATIONS = 20
+_TRIAL_TOLERANCE = 2e-4  # on the gain of a step, in log likelihood for each run
+_FINER_TOLERANCE = 2e-5
 _FEWEST_JUDGES = 24  # if there are as many runs off the design
+_PARAMETERS_PER_INPUT = 2  # in effect, since the prior shrinks the three that it has
 _LEAST_SCALE = 1e-30  # for an output that is constant
 _FEWEST_RUNS = 8  # for a stationary model to be of any use
 
@@ -44,6 +47,11 @@ class Rival(NamedTuple):
     noise: float  # the standard deviation of its noise floor, or 0
     outliers: Tensor  # points of the unit cube
     prior: KernelFit | None  # if the output takes it
+
+    @property
+    def is_at_noise_floor(self) -> bool:
+        """Whether noise makes up much of the error."""
+        return self.prior is not None and self.noise > tuning.noise_share * self.error
 
 
 class Evidence(NamedTuple):
@@ -69,7 +77,7 @@ class Evidence(NamedTuple):
 
 @torch.no_grad()
 def fit_default(
-    view: ModelView, base: LearnedKernel, runs: TrainingTable, fit_matern: Callable[[], object], may_compare: bool
+    view: ModelView, base: LearnedKernel, runs: TrainingTable, fit_matern: Callable[[], object], evaluations: int
 ) -> Evidence | None:
     """Set the model's parameters and tables, or return ``None`` if its runs suit neither kernel.
 
@@ -78,8 +86,9 @@ def fit_default(
         base: Its :func:`learnable_kernel`.
         runs: Its runs.
         fit_matern: Fits the model as it is, by maximum likelihood.
-        may_compare: Whether the evaluations allow for the stationary model.
+        evaluations: The most that each stationary model may take.
     """
+    may_compare = evaluations >= TRIAL_EVALUATIONS
     on_grid = _fit_on_grid(view, base, runs, fit_matern) if runs.is_on_design else None
     errors = np.full(len(runs.values), np.inf) if on_grid is None else on_grid.errors
     x, values = runs.sample(_JUDGED_RUNS)
@@ -90,7 +99,7 @@ def fit_default(
     rivals = {}
     for output in with_progress(doubtful, "outputs", len(doubtful)):
         squares = None if on_grid is None or on_grid.squares is None else on_grid.squares[output]
-        rivals[output] = _rival(runs, x, values[output], squares, on_grid is None, view.finds_noise)
+        rivals[output] = _rival(runs, x, values[output], squares, on_grid is None, view.finds_noise, evaluations)
 
     prior = None if on_grid is None else on_grid.prior
     for output, rival in rivals.items():
@@ -122,13 +131,14 @@ def _fit_on_grid(
     return None
 
 
-def evenly(count: int, most: int, device: torch.device) -> Tensor:
-    """Up to ``most`` of the numbers below ``count``, evenly spread."""
-    return torch.arange(min(count, most), device=device) * count // max(1, min(count, most))
-
-
 def _rival(
-    runs: TrainingTable, x: Tensor, values: Tensor, grid_squares: Tensor | None, is_alone: bool, finds_noise: bool
+    runs: TrainingTable,
+    x: Tensor,
+    values: Tensor,
+    grid_squares: Tensor | None,
+    is_alone: bool,
+    finds_noise: bool,
+    evaluations: int,
 ) -> Rival:
     """Fit the stationary model without some runs off the design, judge it at those, and refit it if it wins.
 
@@ -139,6 +149,7 @@ def _rival(
         grid_squares: The squared errors of the grid's kernel at the runs off the design, if they are enough.
         is_alone: Whether there is no kernel of the grid.
         finds_noise: Whether the model may smooth its runs.
+        evaluations: The most that it may take.
     """
     has_value = ~values.isnan()
     extras = min(len(runs.extra), len(x))
@@ -151,25 +162,33 @@ def _rival(
     others = torch.ones_like(values, dtype=torch.bool).index_fill_(0, judges, False).nonzero()[:, 0]
     trial = others[evenly(len(others), _TRIAL_RUNS, x.device)]
 
+    def judged() -> tuple[LeftOut, float]:
+        left_out = model.leave_one_out(x, values)
+        if not is_compared or grid_squares is None:
+            return left_out, math.nan
+        grid_square = grid_squares[:extras][has_value[:extras]][judges].mean()
+        return left_out, (left_out.errors[judges].square().mean() / grid_square).sqrt().clamp_min(_LEAST_SCALE).item()
+
     model = StationaryGP(x[trial], values[trial], runs.design.is_label, finds_noise)
-    model.fit(x[trial], values[trial], _TRIAL_EVALUATIONS)
-    left_out = model.leave_one_out(x, values)
-    ratio = math.nan
-    if is_compared:
-        assert grid_squares is not None
-        grid_error = grid_squares[:extras][has_value[:extras]][judges].mean().sqrt()
-        ratio = (left_out.errors[judges].square().mean().sqrt() / grid_error).item()
-        wins = ratio < 1
-    else:  # on the grid's own lines interpolation always looks good, so only plain noise speaks against it
-        wins = is_alone or model.nugget > tuning.noise_share * left_out.variances.median()
-    if wins and len(trial) < len(x):
+    model.fit(x[trial], values[trial], TRIAL_EVALUATIONS, _TRIAL_TOLERANCE)
+    left_out, ratio = judged()
+    is_thorough = evaluations >= TRIAL_EVALUATIONS + _FINER_EVALUATIONS + _FINAL_EVALUATIONS
+    if is_thorough and (is_alone or ratio < tuning.handicap):
+        model.fit(x[trial], values[trial], _FINER_EVALUATIONS, _FINER_TOLERANCE)
+        left_out, ratio = judged()
+    # On the grid's own lines interpolation always looks good, so without judges only plain noise speaks against it.
+    is_noisy = model.nugget > tuning.noise_share * left_out.variances.median()
+    wins = ratio < 1 if is_compared else is_alone or is_noisy
+    if wins and is_thorough and len(trial) < len(x):
         fitted = evenly(len(x), _FITTED_RUNS, x.device)
-        model.fit(x[fitted], values[fitted], _FINAL_EVALUATIONS)
+        model.fit(x[fitted], values[fitted], _FINAL_EVALUATIONS, _TRIAL_TOLERANCE)
         left_out = model.leave_one_out(x, values)
 
     checks = slice(off_design if is_measured else None)
     squares = left_out.errors[checks].square()
-    scale = max(calibrated_scale(squares, left_out.variances[checks]).item(), _LEAST_SCALE)
+    # Leave-one-out flatters parameters that were fitted to the same runs. This is Akaike's final prediction error.
+    used = min(_PARAMETERS_PER_INPUT * x.shape[1] / len(x), 0.5)
+    scale = max(calibrated_scale(squares, left_out.variances[checks]).item() * (1 + used) / (1 - used), _LEAST_SCALE)
     nugget = model.nugget if model.needs_nugget() else 0.0
     prior = None
     if wins:

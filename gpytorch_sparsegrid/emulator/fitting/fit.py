@@ -22,13 +22,14 @@ from ..learning.training_table import TrainingTable
 from ..learning.variances import LONGEST_LENGTHSCALE
 from ..view import ModelView, light_copy
 from .calibration import calibrate_scale
-from .default_model import STATIONARY_EVALUATIONS, Evidence, fit_default
+from .default_model import Evidence, fit_default
 from .findings import warn_of_failure_codes, warn_of_findings
 from .interpolation import check_interpolation
 from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
 from .search import Search
 
+DEFAULT_EVALUATIONS = 1000
 _MOST_MATERN_EVALUATIONS = 100
 GRID_EVALUATIONS = len(KINDS) + _MOST_MATERN_EVALUATIONS  # they leave none for the stationary model
 
@@ -63,8 +64,9 @@ def fit(
 ) -> FitResult:
     """Fit the model to its runs, and leave it in eval mode.
 
-    A default :class:`SparseGridGP` without noise learns a basis and variances for each input. An output keeps
-    Matérn 5/2 if there is no evidence that these predict better, and a warning says if nothing supports the intervals.
+    A default :class:`SparseGridGP` learns a basis and variances for each input from the grid. Where that leaves an
+    error, a stationary model with a nugget is fitted too, and each output keeps whichever predicts better. Warnings
+    name a noise floor, suspect runs, and intervals that nothing supports.
     Other models get the maximum of the likelihood, with priors if there are any: the mean's
     coefficients and the output scale in closed form where they have one, and the rest by L-BFGS.
 
@@ -79,7 +81,8 @@ def fit(
             and without noise the output scale is set by leave-one-out. Default: only for a
             :class:`SparseGridGP` with its default kernel and no noise.
         max_evaluations: Stop, with a warning, after this many evaluations of the objective. Learning takes 15, one
-            for each basis, and is not tried with fewer. Its Matérn rival takes up to 100 more.
+            for each basis, and is not tried with fewer. A Matérn kernel takes up to 100 more, and the stationary
+            model up to 115.
         progress: Show a progress bar once the fit has taken two seconds.
 
     Example:
@@ -95,7 +98,7 @@ def fit_with_evidence(
     model: ExactGP,
     reml: bool = False,
     predictive: bool | None = None,
-    max_evaluations: int = 1000,
+    max_evaluations: int = DEFAULT_EVALUATIONS,
     progress: bool = True,
     run_numbers: Sequence[int] | None = None,
 ) -> tuple[FitResult, Evidence | None]:
@@ -161,8 +164,7 @@ def _learn(
         finally:
             kernel.jitter = own_jitter
 
-    may_compare = max_evaluations >= GRID_EVALUATIONS + STATIONARY_EVALUATIONS
-    if (evidence := fit_default(view, base, runs, fit_matern, may_compare)) is None:
+    if (evidence := fit_default(view, base, runs, fit_matern, max_evaluations - GRID_EVALUATIONS)) is None:
         return None
     evaluations += max((rival.model.evaluations for rival in evidence.rivals.values()), default=0)
     solver, residuals = view.solver_and_residuals()

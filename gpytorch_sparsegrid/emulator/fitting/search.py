@@ -17,7 +17,6 @@ from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
 
 _START_LENGTHSCALES = (0.3, 1.0, 3.0)
-_ROUGH_TOLERANCE = 2e-4  # the gain for each row, in one iteration
 
 
 @cache
@@ -67,11 +66,11 @@ class Search:
             warn(f"The fit passed over some parameters, and may have missed the maximum. {self._failure}")
         return True
 
-    def run_roughly(self) -> None:
+    def run_roughly(self, tolerance: float) -> None:
         """One descent from the present point, to a tolerance that suits predictions and not the parameters."""
         with suppress(_OutOfEvaluations):
             self._best_loss = self._evaluate(self.best, gradient=False)[0]
-            self._descend(np.arange(len(self.best)), [self._space.lower, self._space.upper], _ROUGH_TOLERANCE)
+            self._descend(np.arange(len(self.best)), [self._space.lower, self._space.upper], tolerance)
 
     def _minimise(self, starts: list[np.ndarray], groups: np.ndarray) -> None:
         """From the best point so far or of ``starts``. Coordinates with the same group number move as one."""

@@ -33,6 +33,11 @@ class LeftOut(NamedTuple):
     level: float  # the best constant mean
 
 
+def evenly(count: int, most: int, device: torch.device) -> Tensor:
+    """Up to ``most`` of the numbers below ``count``, evenly spread."""
+    return torch.arange(min(count, most), device=device) * count // max(1, min(count, most))
+
+
 class StationaryGP(gpytorch.models.ExactGP):
     """For one output of about unit size, on the unit cube. The output scale stays 1, so the noise is relative to it.
 
@@ -65,13 +70,13 @@ class StationaryGP(gpytorch.models.ExactGP):
         return ModelView(self)
 
     @torch.enable_grad()
-    def fit(self, x: Tensor, values: Tensor, evaluations: int) -> None:
+    def fit(self, x: Tensor, values: Tensor, evaluations: int, tolerance: float) -> None:
         """Move towards the posterior mode for these runs, from the present parameters."""
         view = self._view(x, values)
         objective = ProfileLikelihood(view, reml=False, noise_is_relative=True)
         space = SearchSpace(view, objective.profiled)
         search = Search(objective, space, evaluations, tqdm(disable=True))
-        search.run_roughly()
+        search.run_roughly(tolerance)
         space.assign(search.best)
         self.evaluations += search.evaluations
 

@@ -36,7 +36,7 @@ class StationaryKernel(Kernel, ProvidesAxisKernels):
         self.warp = nn.Parameter(torch.full((dim,), 0.05))  # not 0, where a warp has no derivative
         self.tilt = nn.Parameter(torch.zeros(dim))
         self.register_parameter("raw_roughness", nn.Parameter(torch.zeros(())))
-        self.register_constraint("raw_roughness", Interval(1e-6, 0.99, initial_value=0.1))
+        self.register_constraint("raw_roughness", Interval(1e-6, 0.99, initial_value=0.01))
         self.register_prior("shrinkage", NormalPrior(0.0, 1.0, validate_args=False), StationaryKernel._standardised)
 
     @property

@@ -7,7 +7,8 @@ from .stationary import LeftOut
 
 _MOST_OUTLIERS = 3
 _FEWEST_RUNS = 20
-_OUTLYING = 6.0  # root mean squares of the other runs' standardised errors, and of their plain ones
+_OUTLYING = 6.0  # root mean squares of the other runs' standardised errors
+_HARMFUL = 0.1  # of the output's standard deviation
 _CODE_GAP = 0.2  # of the range of the other values
 
 
@@ -19,7 +20,8 @@ def outliers(left_out: LeftOut) -> Tensor:
         return rows[:0]
     is_far = squares[:_MOST_OUTLIERS] > _OUTLYING**2 * squares[_MOST_OUTLIERS:].mean()
     stands_out = squares[:_MOST_OUTLIERS] > 4 * squares[_MOST_OUTLIERS]
-    return rows[:_MOST_OUTLIERS][is_far & stands_out]
+    rows = rows[:_MOST_OUTLIERS]
+    return rows[is_far & stands_out & (left_out.errors[rows].abs() > _HARMFUL)]
 
 
 def failure_codes(values: Tensor) -> Tensor:

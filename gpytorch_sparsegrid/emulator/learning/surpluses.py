@@ -42,6 +42,7 @@ _TYPICAL_ROUNDING = 0.05  # the mean square of rounding errors, as a share of th
 _NORMAL_POINTS = 97
 _VANISHING = 1e-10  # of the largest squared surplus
 _FEWEST_VANISHING = 3
+_INERT = 1e-14  # of the strongest input's energy
 _FIBRES = 96  # of each input are enough to judge it
 
 
@@ -132,6 +133,12 @@ class Surpluses:
         precisions = (np.square(inverse) / variances).sum(-2)
         errors = (surpluses @ (inverse / variances) / precisions[:, :, None]).clip(-1e30, 1e30)
         return np.square(errors).sum(-2), precisions
+
+    def inert_scatter(self) -> np.ndarray:
+        """``outputs``: the largest energy of the weakest input, if that is inert and so shows only rounding, or 0."""
+        largest = np.where(to_host(self.used), self.node_energies, 0)[..., 1:].max(-1, initial=0)
+        weakest = np.where(self.index_set.node_counts > 2, largest, np.inf).min(1)
+        return np.where(weakest < _INERT * largest.max(1), weakest - self.rounding, 0)
 
     def is_sparse(self) -> bool:
         """Whether, for every output, most pairs or most triples of the inputs that matter show no interaction."""

@@ -87,7 +87,12 @@ class TrainingTable:
             columns = from_host(gaps, self.device)
             given = values[:, columns]
             values[:, columns] = torch.where(given.isnan(), (means - self.shift[:, None]) / self.spread[:, None], given)
-        return Surpluses(self.design, values, self.rounding, kinds)
+        surpluses = Surpluses(self.design, values, self.rounding, kinds)
+        shown = _ROUNDING**2 * surpluses.inert_scatter()
+        if (shown < _ROUNDING * self.rounding).all():
+            return surpluses
+        # The values have fewer good digits than their type holds.
+        return Surpluses(self.design, values, np.maximum(self.rounding, shown), kinds)
 
     def predictions(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``outputs x n`` means and variances of the model as it is, at these quantiles of the inputs."""
