@@ -17,6 +17,7 @@ from .functions import Problem
 SETS = {
     "tuning": ("tuning", "CASES"),
     "set-aside": ("set_aside", "CASES"),
+    "perturbed": ("perturbed", "CASES"),
     "simulators": ("simulators", "TUNING"),
     "simulators-set-aside": ("simulators", "SET_ASIDE"),
 }

@@ -10,10 +10,10 @@ from ..analysis.validation import leave_one_out
 from ..fitting.default_model import Evidence
 from ..gp import SparseGridGP
 from ..proposals.exploration import unscreened
+from ..tuning import tuning
 from ..view import ModelView
 
 CONFIRMING_RUNS = 20  # so many must lie off the grid before they may end a campaign
-_MARGIN = 1.5  # on an RMSE from a few runs, since a campaign stops at the first estimate that is low by chance
 
 
 @torch.no_grad()
@@ -27,7 +27,7 @@ def estimated_error(model: SparseGridGP, evidence: Evidence | None) -> float:
     unit = torch.rand(512, grid.dim, dtype=torch.float64, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
     claimed = model.predict(from_host(design_of(grid).at(unit.numpy()), grid.bounds.device)).sd.square().mean(0)
     if evidence is not None:  # the runs off the design have set the claim
-        return _MARGIN * claimed.max().sqrt().item()
+        return tuning.stopping_margin * claimed.max().sqrt().item()
     return torch.maximum(claimed, _newest_squared_errors(model)).max().sqrt().item()
 
 

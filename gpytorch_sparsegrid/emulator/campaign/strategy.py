@@ -13,7 +13,6 @@ from ..learning.training_table import FEWEST_HELD_OUT
 from ..proposals.exploration import unscreened
 from ..tuning import tuning
 
-_GROWTH = 0.4  # of the runs so far in each batch
 _FULL_BATCH = 32  # early batches are no larger, so that with many inputs each can use what the last has shown
 _FIRST_CHECKED = 40  # the size from which a campaign has runs off the grid
 _MOST_CHECKS = 100
@@ -58,7 +57,7 @@ def winner_over_grid(evidence: Evidence, design: Design) -> Rival | None:
 def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -> Split:
     """The next batch, after the runs of the design and so many off it. Only a default model has evidence."""
     runs = len(design) + off_grid
-    size = max(round(_GROWTH * runs), min(4 * design.dim, _FULL_BATCH))
+    size = max(round(tuning.batch_growth * runs), min(4 * design.dim, _FULL_BATCH))
     size = left if left < 1.3 * size else size
     if evidence is None or design.dim > qmc.Sobol.MAXDIM:
         return Split(size, 0)

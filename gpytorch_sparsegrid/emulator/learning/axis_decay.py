@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..._arrays import to_host
+from ..tuning import tuning
 from .mixing import Mixed
 from .newton_basis import POLYNOMIAL
 from .surpluses import Surpluses
 
-_RECENCY = 5  # a node counts as this power of its place
 _KINK_SHARE = 1 / 16  # of a leave-one-out energy, which spans twice the gap, that is left at a kink
 _FASTEST_DECAY = 5.0  # in log energy for each node
 
@@ -25,7 +25,7 @@ class AxisDecay:
         on_axes = np.square(surpluses.coefficients[:, surpluses.fibres[:, 0]]) * surpluses.norms
         self._energies = np.maximum(surpluses.node_energies, on_axes * reach) * known
         # A parent kernel knows how wide the gaps are, so it gives its own estimate. The last nodes count most.
-        recent = known * (node > 1) * (node / counts) ** _RECENCY
+        recent = known * (node > 1) * (node / counts) ** tuning.recency
         variances = np.square(to_host(surpluses.bases.deviations)[..., 0]).clip(1e-100)
         standardised = self._energies / surpluses.norms / variances
         self._parent_weight = (recent * standardised).sum(-1) / recent.sum(-1).clip(1e-9)

@@ -1,10 +1,13 @@
 """How energies fall with the node indices: the one picture behind the variances and the choice of points."""
 
+import math
+
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
 from ...designs.index_set import NODE_BITS, NODE_MASK, encode
+from ..tuning import tuning
 from .axis_decay import AxisDecay
 from .mixing import Mixed, negligible
 from .surpluses import Surpluses
@@ -14,17 +17,7 @@ _MOST_TERMS = 1200
 _OWN_TERMS = 12  # later nodes share the last one's term
 _DEPTHS = 16  # likewise for the number of inputs that move
 _NEAR = 2  # inputs listed at most this far apart get a term for their distance, since models often chain them
-# Prior deviations in log energy: of a point from the regression, and of each kind of term.
-_SCATTER = 2.0
-_CONSTANT = 2.0
-_PER_ORDER = 10.0
-_SLOPE = 3.0
-_DEPTH = 2.0
-_INPUT = 2.0
-_INPUT_SLOPE = 1.0
-_NODE = 1.5
-_PAIR = 2.5
-_LOWEST_RESIDUAL = -4.0  # a coefficient that vanishes pulls no harder than this
+_SCATTER = math.pi / math.sqrt(2)  # the standard deviation of the logarithm of a squared normal variable
 _LEAST_LOG_SHAPE = -45.0  # keeps products of variances inside the range of float64
 _BELOW_TAILS = 1e-4  # of the energy past the last nodes
 _PASSES = 6  # of raising the targets that lie too far below the regression
@@ -81,41 +74,41 @@ class Decay:
         self._keys = np.sort(np.append(names[np.argsort(-counts, kind="stable")[:_MOST_TERMS]], np.iinfo(np.int64).max))
         x = self._matrix(self._columns(keys), values)
         offsets = self.log_energies[:, rows] - self._start(self._paths[rows])
-        precision = (x.T @ x).toarray() / _SCATTER**2 + np.eye(x.shape[1])
+        precision = (x.T @ x).toarray() + np.eye(x.shape[1])
         factor = scipy.linalg.cho_factor(precision, check_finite=False)
         self._precisions = precision.diagonal()
         # One regression matrix serves all outputs. Where one has no value, its own last fit stands in.
         targets = np.where(self._known, offsets, 0).T
         for _ in range(_PASSES):
-            self._weights = scipy.linalg.cho_solve(factor, x.T @ targets / _SCATTER**2, check_finite=False)
+            self._weights = scipy.linalg.cho_solve(factor, x.T @ targets, check_finite=False)
             fitted = x @ self._weights
-            targets = np.where(self._known.T, np.maximum(offsets.T, fitted + _LOWEST_RESIDUAL), fitted)
+            targets = np.where(self._known.T, np.maximum(offsets.T, fitted - tuning.deepest_pull), fitted)
 
     def _terms(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, numbers that name its terms, and their values in units of their prior deviations."""
+        """For each point, numbers that name its terms, and their values (the ridge is 1)."""
         axis = (paths >> NODE_BITS).astype(np.int64)
         node = paths & NODE_MASK
         moves = paths > 0
         depth = moves.sum(1, keepdims=True)
         logs = np.log(node.clip(1)) * ~self._is_label[axis]  # labels have no order
         terms = [
-            (0 * depth, _CONSTANT + 0 * depth),
-            (0 * depth, _PER_ORDER * (depth - 1)),
-            (0 * depth, _SLOPE * logs.sum(1, keepdims=True)),
-            (axis, _INPUT * moves),
-            (axis, _INPUT_SLOPE * logs),
-            (axis << NODE_BITS | node.clip(max=_OWN_TERMS), _NODE * moves),
+            (0 * depth, np.ones_like(depth)),
+            (0 * depth, tuning.order_freedom * (depth - 1)),
+            (0 * depth, logs.sum(1, keepdims=True)),
+            (axis, moves),
+            (axis, logs),
+            (axis << NODE_BITS | node.clip(max=_OWN_TERMS), moves),
         ]
         if self._joint:
             one, other = np.triu_indices(paths.shape[1], 1)
-            pairs = _PAIR * (moves[:, one] & moves[:, other]) / np.sqrt((depth - 1).clip(1))
+            pairs = (moves[:, one] & moves[:, other]) / np.sqrt((depth - 1).clip(1))
             terms += [
-                (depth.clip(max=_DEPTHS), _DEPTH + 0 * depth),
+                (depth.clip(max=_DEPTHS), np.ones_like(depth)),
                 (axis[:, one] << NODE_BITS | axis[:, other], pairs),
                 ((axis[:, other] - axis[:, one]).clip(0, _NEAR + 1), pairs),
             ]
         keys = np.hstack([key + (number << 2 * NODE_BITS) for number, (key, _) in enumerate(terms)])
-        return keys, np.hstack([value for _, value in terms])
+        return keys, np.hstack([value for _, value in terms], dtype=float)
 
     def _columns(self, keys: np.ndarray) -> np.ndarray:
         """Terms without a weight of their own get the last column, which is empty."""
@@ -135,7 +128,7 @@ class Decay:
         keys, values = self._terms(paths)
         columns = self._columns(keys)
         means = self._start(paths) + (self._matrix(columns, values) @ self._weights).T
-        return means, np.sqrt((np.square(values) / self._precisions[columns]).sum(1))
+        return means, _SCATTER * np.sqrt((np.square(values) / self._precisions[columns]).sum(1))
 
     def shape(self) -> np.ndarray:
         """``outputs x d x width``: the log energy of each node relative to node 0, and -inf past the last."""
@@ -149,6 +142,8 @@ class Decay:
         """``outputs x N``: how far each point lies above the regression. Zero for those that it was not fitted to."""
         residuals = np.zeros_like(self.log_energies)
         rows = self._rows
-        residuals[:, rows] = (self.log_energies[:, rows] - self.predict(self._paths[rows])[0]).clip(_LOWEST_RESIDUAL)
+        residuals[:, rows] = (self.log_energies[:, rows] - self.predict(self._paths[rows])[0]).clip(
+            -tuning.deepest_pull
+        )
         residuals[:, rows] *= self._known
         return residuals

@@ -14,6 +14,7 @@ from ...linalg.basis_sums import basis_gram, basis_sum
 from ...linalg.dense import restricted
 from ...linalg.factors import default_jitter
 from ...solvers.backends.kernel_matrix import extra_nugget
+from ..tuning import tuning
 from .mixing import Mixed
 from .newton_basis import mixing_matrices
 from .surpluses import Surpluses
@@ -23,8 +24,6 @@ from .variances import KernelFit
 _EPSILON = torch.finfo(torch.float64).eps
 _INTERVAL = 1.96
 _COVERED = 0.9  # the share of the held-out runs that the 95% intervals must hold
-# A mean of n heavy-tailed squares is mostly too low, and these have also picked the best of a few candidates.
-_SAMPLING_MARGIN = 5.0  # over √n
 
 
 def squared_miss(runs: TrainingTable, surpluses: Surpluses, expansion: Mixed) -> np.ndarray:
@@ -78,4 +77,6 @@ def calibrated_scale(squares: Tensor, claimed: Tensor) -> Tensor:
     """The least factor on the ``claimed`` variances that gives both the size of the errors and their coverage."""
     by_size = squares.nanmean(-1) / claimed.nanmean(-1)
     by_coverage = (squares / claimed).nanquantile(_COVERED, -1) / _INTERVAL**2
-    return torch.maximum(by_size, by_coverage) * (1 + _SAMPLING_MARGIN / (~squares.isnan()).sum(-1).double().sqrt())
+    return torch.maximum(by_size, by_coverage) * (
+        1 + tuning.sampling_margin / (~squares.isnan()).sum(-1).double().sqrt()
+    )

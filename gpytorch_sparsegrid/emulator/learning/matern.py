@@ -7,6 +7,7 @@ import torch
 
 from ..._arrays import from_host, to_host
 from ..layout import by_output
+from ..tuning import tuning
 from ..view import ModelView
 from .kernel import LearnedKernel
 from .newton_basis import LABELS, Kind, kind_field
@@ -14,11 +15,7 @@ from .parameters import stationary_parameters
 from .training_table import TrainingTable
 from .variances import KernelFit
 
-POOR_ERROR = 0.01  # of an output's standard deviation. Below it no other kernel is worth its time.
 _COMPARED_POINTS = 128
-# Both were chosen on the tuning functions of benchmarks/fixed_designs.py.
-_MOST_RATIO = 3.0  # to Matérn's claimed error, of the learned kernel's or of the difference between them
-_MOST_DIFFERENCE = 0.3  # between their means, in standard deviations of the output
 _MATERN_ORDER = 3
 
 
@@ -59,7 +56,7 @@ def with_evidence(
     claim = np.sqrt(variances.mean(1))
     # A small principal component may be poorly known without harm to the outputs.
     importance = to_host(runs.spread / runs.spread.norm()) if runs.share_units else 1
-    is_doubtful = ~runs.is_measured & (~(importance * claim < POOR_ERROR) | learned.is_refuted)
+    is_doubtful = ~runs.is_measured & (~(importance * claim < tuning.poor_error) | learned.is_refuted)
     if not is_doubtful.any():
         return learned, claim
     other = matern()
@@ -67,8 +64,8 @@ def with_evidence(
     other_means, other_variances = runs.predictions(unit)
     other_claim = np.sqrt(other_variances.mean(1))
     difference = np.sqrt(np.square(means - other_means).mean(1))
-    is_close = np.fmin(claim, difference) < _MOST_RATIO * other_claim
-    is_supported = is_close & (difference < _MOST_DIFFERENCE)
+    is_close = np.fmin(claim, difference) < tuning.matern_ratio * other_claim
+    is_supported = is_close & (difference < tuning.matern_difference)
     # Matérn's own intervals are often too narrow, and a kernel that disagrees with it shows by how much.
     widening = np.square(np.fmin(claim, difference).clip(max=1) / other_claim).clip(1)
     other = other._replace(scale=other.scale * widening)

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..._arrays import from_host, to_host
 from ..._chunks import per_chunk
+from ..tuning import tuning
 from .newton_basis import mixing_matrices
 from .parameters import MOST_RANK
 from .surpluses import Surpluses, totals
 
 _SLOPE_VARIANCES = np.array([1.0, 30.0, 1e3, 1e6])  # the priors that leave-one-out chooses among
-_MIXING_COST = 2.0  # what mixing must gain in the sum of log squared errors
 _REWEIGHTINGS = 2
 # A regressor counts as at least this share of what it predicts, or slopes would attach themselves to rounding errors.
 _LEAST_REGRESSOR = 1e-2
@@ -110,7 +110,7 @@ def _best_regression(
         standardised = (np.square(residuals) / (1 - leverages) + floor) * present / variances
         scales = standardised.sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1) + ~present[..., :1]
     ratios = (np.square(residuals / (1 - leverages)) + floor) / (np.square(fibres) + floor)
-    losses = (np.log(ratios) * present)[..., 1:, 1:].sum((-2, -1)) + _MIXING_COST
+    losses = (np.log(ratios) * present)[..., 1:, 1:].sum((-2, -1)) + tuning.mixing_cost
     losses += 1e-3 * np.log(_SLOPE_VARIANCES)[:, None, None]  # ties go to the firmest prior
     losses[~(np.square(slopes).sum(-2).max(-1) < _LARGEST_NORM**2)] = np.inf
     best = losses.argmin(0)[None, ..., None, None]

@@ -20,6 +20,7 @@ from ...designs.index_set import NODE_BITS, NODE_MASK, IndexSet
 from ...linalg.basis_sums import basis_sum
 from ...linalg.sweep import Sweep
 from ..quadrature import Atoms, quadrature
+from ..tuning import tuning
 from .neighbours import longest_fibres
 from .newton_basis import LABELS, POLYNOMIAL, Kind, NewtonBases
 from .parameters import unit_nodes
@@ -32,11 +33,7 @@ KINDS = (
     *(_PLAIN._replace(warp=sign * warp) for warp in (1.0, 2.5, 5.0) for sign in (1, -1)),
     *(Kind(5, 1.0), Kind(5, 0.25), Kind(3, 2.0), Kind(3, 0.3), _CUBIC, Kind(2, 0.2), _BROKEN_LINE, Kind(1, 0.3)),
 )
-# What a basis must gain over plain polynomials in log energy, and further for each unit of warp.
-_KIND_COST = 1.5
-_WARP_COST = 0.3
 _LABELS = Kind(LABELS, 1e-5)  # function n is 1 for label n and 0 for the others
-_RECENCY = 3  # a node counts as this power of its place
 _TRIAL_POINTS = 32
 _TYPICAL_ROUNDING = 0.05  # the mean square of rounding errors, as a share of their bound
 _NORMAL_POINTS = 97
@@ -180,7 +177,9 @@ class Surpluses:
         present = from_host(self.fibres >= 0, self.device)
         # The last nodes say most about the next. Nodes 0 and 1 are not predicted, but only define a slope.
         number = torch.arange(self.index_set.width, device=self.device)
-        weights = ((number + 1).double() / self.used.sum(-1, keepdim=True)) ** _RECENCY * (self.used & (number > 1))
+        weights = ((number + 1).double() / self.used.sum(-1, keepdim=True)) ** tuning.recency * (
+            self.used & (number > 1)
+        )
         rounding = from_host(self.rounding, self.device)[:, None, None]
         scores = []
         step = per_chunk(max(values.numel(), points.numel() * self.index_set.width), IN_CACHE)
@@ -190,13 +189,11 @@ class Surpluses:
             # A large norm reveals a basis that swings between the nodes. A small one is no merit.
             own = surpluses.square().sum(-2) * torch.maximum(norms, neutral_norms)[:, None] + rounding
             energies = own.clone()  # one surplus may be small by chance, so its neighbours count a little
-            energies[..., 2:-1] += 0.02 * own[..., 3:] * self.used[:, 3:]
-            energies[..., 3:] += 0.002 * own[..., 2:-1]
+            energies[..., 2:-1] += tuning.neighbour_share * own[..., 3:] * self.used[:, 3:]
+            energies[..., 3:] += tuning.neighbour_share**2 * own[..., 2:-1]
             score = (energies.log() * weights).sum(-1).nan_to_num(torch.inf, torch.inf)
             scores.append(score.masked_fill(~bases.is_usable[:, None], torch.inf))
-        costs = self.nodes.new_tensor(
-            [(0 if kind == _PLAIN else _KIND_COST) + _WARP_COST * abs(kind.warp) for kind in KINDS]
-        )
+        costs = self.nodes.new_tensor([0 if kind == _PLAIN else tuning.basis_cost for kind in KINDS])
         return self.nodes.new_tensor(KINDS)[(torch.cat(scores) + costs[:, None, None]).argmin(0)]
 
 

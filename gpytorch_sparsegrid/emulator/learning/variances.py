@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..._arrays import from_host, to_host
+from ..tuning import tuning
 from .absent_points import absent_share, with_absent_share
 from .decay import Decay
 from .forecast import absent_energy
@@ -22,11 +23,7 @@ _MOST_PRIOR = 1e10
 _LEAST_LOG_VARIANCE = -45.0  # relative to function 0
 # Imputing solves a system whose conditioning is the range of the variances, which this limits in logarithms.
 _RANGE_WITH_GAPS = 28.0
-_MARGIN = 3.0  # on a foretold squared error, since intervals that are too narrow do more harm than wide ones
 _LARGEST_ABSENT = 3.0  # that is foretold, in units of the values' variance
-# This share of the error is spread over all remainders. No shape is sure enough to promise that any region is safe,
-# or to let a run off the design correct the mean far from itself.
-_SHAPELESS = 0.5
 _REFUTING = 1e4  # times the predicted squared error
 _SLIGHT_MISS = 1e-4  # of the output's standard deviation
 _LEAST_ABSENT = 0.1  # of the error
@@ -81,15 +78,15 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: TrainingTab
     error = seen + surpluses.rounding
     is_refuted = np.zeros(len(error), dtype=bool)
     if not runs.is_measured.all():
-        absent = (_MARGIN * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
-        foretold = absent + _MARGIN * tails.sum(1) + surpluses.rounding_error()
-        error = np.where(runs.is_measured, error, np.fmax(foretold, _MARGIN * seen))
+        absent = (tuning.forecast_margin * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
+        foretold = absent + tuning.forecast_margin * tails.sum(1) + surpluses.rounding_error()
+        error = np.where(runs.is_measured, error, np.fmax(foretold, tuning.forecast_margin * seen))
         is_refuted = ~runs.is_measured & (seen > _REFUTING * foretold + _SLIGHT_MISS**2)
     error = np.maximum(error, decay.axes.unresolved)
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
     shares = np.sqrt(effects) * np.where(surpluses.is_open, 1, 1e-30)
-    tails = tails * ((1 - _SHAPELESS) * error / tails.sum(1)).clip(max=_MARGIN)[:, None]
-    tails += _SHAPELESS * error[:, None] * shares / shares.sum(1, keepdims=True)
+    tails = tails * ((1 - tuning.shapeless_share) * error / tails.sum(1)).clip(max=tuning.forecast_margin)[:, None]
+    tails += tuning.shapeless_share * error[:, None] * shares / shares.sum(1, keepdims=True)
     absent = np.maximum(error - tails.sum(1), _LEAST_ABSENT * error)
 
     variance = np.clip(1, _LEAST_PRIOR * error, _MOST_PRIOR * error)

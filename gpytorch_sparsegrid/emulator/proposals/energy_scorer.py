@@ -9,13 +9,10 @@ from ..learning.growth import Frontier
 from ..learning.learn import best_expansion
 from ..learning.newton_basis import POLYNOMIAL
 from ..learning.training_table import TrainingTable
+from ..tuning import tuning
 from .placement import leja_nodes, next_nodes, room_for_nodes
 from .scorer import Scorer
 
-_INHERITED = 0.6  # the share of their predecessors' departure from the regression that points are expected to keep
-# The bonuses for not knowing, in log energy: so many standard errors, and a fixed one for a new node on an axis.
-_STANDARD_ERRORS = 1.0
-_NEW_NODE = 1.5
 # A new node whose energy is within this factor of rounding errors loses so much, since nodes cost time.
 _NEAR_ROUNDING = 1e4
 _AT_ROUNDING = 15.0
@@ -23,7 +20,6 @@ _SMOOTH_ORDER = 3  # from this order on, a Matérn basis is a step on the way to
 # Each fit takes time cubic in the nodes. Past this multiple of the root of the runs, they must promise ever more.
 _AMPLE_NODES = 3.5
 _CROWDING = 20.0
-_SLACK = 0.7  # in log energy. The regression is far less sure than this.
 _SPREAD_NODES = 7  # so many nodes suit polynomials whatever the basis is, since it is too early to rule them out
 
 
@@ -59,7 +55,7 @@ class EnergyScorer(Scorer):
         super().__init__(design, placed, self._decay.residuals().T, runs.device)
 
     def slack(self, best: float) -> float:
-        return _SLACK
+        return tuning.score_slack
 
     def promise(self) -> np.ndarray:
         """The log energy of each point of the design."""
@@ -67,9 +63,9 @@ class EnergyScorer(Scorer):
 
     def score(self, frontier: Frontier) -> np.ndarray:
         means, errors = self._decay.predict(frontier.paths)
-        logs = means + _INHERITED * frontier.importance.T + _STANDARD_ERRORS * errors
+        logs = means + tuning.inherited_share * frontier.importance.T + errors
         first = frontier.paths.max(1, initial=0)
-        on_axis = self._decay.profile[:, first >> NODE_BITS, first & NODE_MASK] + _NEW_NODE
+        on_axis = self._decay.profile[:, first >> NODE_BITS, first & NODE_MASK] + tuning.new_node_bonus
         on_axis -= np.where(on_axis < self._log_rounding, _AT_ROUNDING, 0)
         on_axis -= _CROWDING * ((first & NODE_MASK) / self._ample - 1).clip(0)
         logs = np.where(np.count_nonzero(frontier.paths, axis=1) > 1, logs, on_axis)

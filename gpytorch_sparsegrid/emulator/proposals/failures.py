@@ -5,8 +5,7 @@ import numpy as np
 from ...designs.design import Design
 from ...designs.index_set import NODE_BITS, NODE_MASK
 from ..learning.neighbours import steps
-
-_AVERSION = 12.0  # scores span many decades, so a chance of success counts to this power
+from ..tuning import tuning
 
 
 def _rate(failures: np.ndarray | int, trials: np.ndarray | int) -> np.ndarray:
@@ -49,4 +48,6 @@ class Failures:
         by_node = rates[paths >> NODE_BITS, (paths & NODE_MASK).clip(max=rates.shape[1] - 1)].max(1, initial=0)
         # A point on an axis brings a new node, which the reach has already placed well.
         on_axis = np.count_nonzero(paths, axis=1) == 1
-        return _AVERSION * np.log1p(-np.maximum(by_node, self._inherited_rate * (failed_below > 0)) * ~on_axis)
+        return tuning.failure_aversion * np.log1p(
+            -np.maximum(by_node, self._inherited_rate * (failed_below > 0)) * ~on_axis
+        )

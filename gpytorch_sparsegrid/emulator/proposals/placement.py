@@ -9,6 +9,7 @@ import torch
 from ..._limits import check_node_count
 from ...designs.design import Design
 from ..learning.newton_basis import warped
+from ..tuning import tuning
 
 # The integrated squared error in a gap grows as this power of its width for a Matérn 5/2 process.
 _ERROR_POWER = 6
@@ -20,7 +21,6 @@ _EDGE_REACH = 0.8
 _NARROWEST = 4e-4
 # Nodes go where the function is rough, but no place counts as smoother than this share of the average.
 _LEAST_ROUGHNESS = 1e-3
-_LEJA_WEIGHT = 0.3  # keeps Leja nodes off the bounds, which suits the mean square error and fragile simulators
 
 
 def room_for_nodes(design: Design, count: int, add_nodes: bool) -> np.ndarray:
@@ -52,7 +52,7 @@ def leja_nodes(nodes: np.ndarray, bounds: np.ndarray, warp: float, count: int) -
     mapped, old = (warped(torch.from_numpy(x), strength).numpy() for x in (mesh, inside))
     chosen = []
     with np.errstate(divide="ignore"):
-        logs = _LEJA_WEIGHT * np.log(mapped * (1 - mapped)) + np.log(np.abs(mapped[:, None] - old)).sum(1)
+        logs = tuning.leja_weight * np.log(mapped * (1 - mapped)) + np.log(np.abs(mapped[:, None] - old)).sum(1)
         for _ in range(count):
             chosen.append(np.argmax(logs >= logs.max() - 1e-9))  # mirror images tie; take the lower on any platform
             logs += np.log(np.abs(mapped - mapped[chosen[-1]]))
