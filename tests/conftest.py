@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import device
 from gpytorch_sparsegrid.linalg import native
+from gpytorch_sparsegrid.solvers.backends import choice
 from gpytorch_sparsegrid.solvers.backends.costs import Costs
 from gpytorch_sparsegrid.solvers.backends.kernel_matrix import KernelMatrix
 from gpytorch_sparsegrid.solvers.sum_backend import SumBackend
@@ -75,9 +76,14 @@ def only_solver(monkeypatch):
 def no_dense(monkeypatch):
     """Fails the test if any entry of a design's covariance is formed: proof that the fast path ran."""
 
-    def refuse(*args):
-        raise AssertionError("the covariance was formed densely")
+    def refusing(function):
+        def checked(kernel, *args):
+            # Scattered runs, as the stationary model has them, come with a design of one point.
+            assert len(kernel.index_set) == 1, "the covariance was formed densely"
+            return function(kernel, *args)
 
-    monkeypatch.setattr(KernelMatrix, "entries", refuse)
-    monkeypatch.setattr("gpytorch_sparsegrid.solvers.backends.choice.DenseBackend", refuse)
+        return checked
+
+    monkeypatch.setattr(KernelMatrix, "entries", refusing(KernelMatrix.entries))
+    monkeypatch.setattr(choice, "DenseBackend", refusing(choice.DenseBackend))
     monkeypatch.setattr(SumBackend, "_dense_cost", lambda self: math.inf)

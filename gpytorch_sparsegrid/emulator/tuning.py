@@ -29,6 +29,9 @@ class Tuning:
     warp_deviation: float = 0.7  # of the prior on warps: an output often changes fastest at one end of an input
     tilt_deviation: float = 0.4  # of the prior on tilts: an output is often largest, and roughest, at one end
     nugget_evidence: float = 3.0  # the log likelihood that a nugget must gain, or exact functions would be smoothed
+    smoothing_gain: float = (
+        1.1  # in the error, over interpolation. A nugget also imitates kinks, but gains little there
+    )
     noise_share: float = 0.5  # of the error: above it, noise and not the design limits the model
     accurate_error: float = 1e-4  # below it the stationary model never wins, and is not worth its time
     logarithm_gain: float = 1.15  # in the typical error: a logarithm costs the closed forms of averages

@@ -48,7 +48,7 @@ class _Columns(NamedTuple):
     scatter: np.ndarray  # of a row's log likelihood, if the preconditioner ends with this column
 
 
-class Plan(NamedTuple):
+class Preconditioning(NamedTuple):
     rank: int  # of the preconditioner
     cost: float  # in products with all roots and their transposes
 
@@ -149,7 +149,7 @@ class RootCG:
         values, left = to_host(torch.stack([values, left]))
         return _Columns(values, numbers, np.sqrt(left / (2 * self._num_probes)) / self._size)
 
-    def plan(self, columns: int, tolerance: float, scatter: float = math.inf) -> Plan:
+    def plan(self, columns: int, tolerance: float, scatter: float = math.inf) -> Preconditioning:
         """The cheapest preconditioner for so many solves, of those that leave the likelihood no more ``scatter``."""
         lengths = self._longest.lengths
         iterations = 0.5 * math.log(2 / tolerance) * np.sqrt(1 + 4 * lengths)
@@ -161,16 +161,16 @@ class RootCG:
         best = int(costs.argmin())
         # Whole steps of a coarse ladder keep the estimates smooth along most line searches.
         rank = round(2 ** (math.ceil(2 * math.log2(best + 1)) / 2))
-        return Plan(min(len(lengths), rank), float(costs[best]))
+        return Preconditioning(min(len(lengths), rank), float(costs[best]))
 
-    def likelihood_plan(self) -> Plan:
+    def likelihood_plan(self) -> Preconditioning:
         return self.plan(self._num_probes + 1, _PROBE_TOLERANCE, self._scatter)
 
     def likelihood_scatter(self) -> float:
         """The standard error that the probes leave in the log likelihood of a row."""
         return float(self._longest.scatter[self.likelihood_plan().rank - 1])
 
-    def preconditioner(self, plan: Plan) -> _ColumnPreconditioner:
+    def preconditioner(self, plan: Preconditioning) -> _ColumnPreconditioner:
         """One that is at hand and large enough, or else a new one."""
         rank = min((known for known in list(self._preconditioners) if known >= plan.rank), default=plan.rank)
         if rank not in self._preconditioners:

@@ -75,7 +75,7 @@ def test_likelihood_and_mean_of_a_composed_kernel(others, noise):
 def test_noisy_variances_of_a_composed_kernel_are_announced_as_approximate():
     model, _ = composed(SparseGrid.regular(6, 4), [LinearKernel()], 1e-2)
     with pytest.warns(PerformanceWarning, match="approximate solver"):
-        model.eval()(rand(5, 6))
+        assert (model.eval()(rand(5, 6)).variance > 0).all()
     with settings.max_fallback_rows(1000), pytest.raises(RuntimeError, match="approximate solver.*ComposedKernel"):
         model(rand(5, 6))
 

@@ -189,7 +189,7 @@ def test_the_tutorials_loop_trains_it():
         ({"train_y": np.zeros(5)}, "shapes are"),
         ({"train_y": np.full(129, np.nan)}, "nothing to fit"),
         ({"train_y": np.full(129, np.inf)}, "infinite in row 0"),
-        ({"train_x": np.random.default_rng(0).random((129, 3))}, "not a sparse grid"),
+        ({"train_x": np.random.default_rng(0).random((4100, 3)), "train_y": np.zeros(4100)}, "no sparse grid may"),
         ({"grid": SparseGrid.regular(2, 2)}, "3 dimensions of train_x"),
         ({"mean": "cubic"}, "mean must be"),
     ],

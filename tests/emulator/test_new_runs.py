@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, candidates, fit, propose
 
@@ -18,7 +19,7 @@ def field(x):
 def test_what_components_discard_of_new_runs_counts_in_the_variance():
     grid = SparseGrid.regular(2, 3)
     x, on_axes = grid.points, (grid.points == 0.5).any(1)
-    fit(model := SparseGridGP(x[on_axes], field(x[on_axes]), grid=grid, components=2))
+    fit(model := SparseGridGP(x[on_axes], field(x[on_axes]), grid=grid, components=2, kernel=MaternKernel()))
     fantasy, replaced = model.get_fantasy_model(x[~on_axes], field(x[~on_axes])), copy.deepcopy(model)
     replaced.set_train_data(x, field(x))
     for each in (fantasy, replaced):

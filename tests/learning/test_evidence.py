@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit
+from gpytorch_sparsegrid.emulator.learning.newton_basis import kind_field
 
 from ..helpers import assert_close, rand
 
@@ -26,7 +27,7 @@ def fitted(x, y, predictive=None, **options):
 
 
 def is_matern(model):
-    return model.covar_module.base_kernel.base_kernel.kinds[..., -1].all(-1).tolist()
+    return kind_field(model.covar_module.base_kernel.base_kernel.kinds, "stationary").all(-1).tolist()
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, leave_one_out, so
 from gpytorch_sparsegrid.designs.grid import design_of
 from gpytorch_sparsegrid.emulator.fitting.fit import fit_with_evidence
 from gpytorch_sparsegrid.emulator.learning.absent_points import absent_share
-from gpytorch_sparsegrid.emulator.learning.stationary import _Likelihood
+from gpytorch_sparsegrid.emulator.learning.newton_basis import kind_field
 
 from ..helpers import assert_close, grids, log_likelihood, rand, response
 
@@ -46,7 +46,7 @@ def test_each_input_gets_its_own_basis():
     def function(x):
         return x[:, 0] ** 3 + (x[:, 1] - 0.25).abs() + (x[:, 2] + 0.1).log()
 
-    orders, _, warps, _ = base(fitted(function, SparseGrid.regular(3, 5).points)).kinds.T
+    orders, _, warps, *_ = base(fitted(function, SparseGrid.regular(3, 5).points)).kinds.T
     assert orders.tolist() == [0, 1, 0] and warps[0] == 0 and warps[2] > 1
 
 
@@ -97,18 +97,9 @@ def test_the_held_out_errors_are_the_models_own_and_choose_the_kernel(function, 
     model = SparseGridGP(x, function(x), grid=grid)
     result, evidence = fit_with_evidence(model)
     errors = (leave_one_out(model).mean - function(x))[len(grid) :] / function(x).std(correction=0)
-    assert errors.square().mean().sqrt().item() == pytest.approx(min(*evidence.on_grid, *evidence.stationary), 1e-4)
-    assert bool(base(model).kinds[:, -1].all()) == is_stationary
+    assert errors.square().mean().sqrt().item() == pytest.approx(evidence.errors[0], 1e-4)
+    assert bool(kind_field(base(model).kinds, "stationary").all()) == is_stationary
     assert result.log_likelihood == pytest.approx(log_likelihood(model).item() * len(x))
-
-
-@pytest.mark.parametrize("order", [2, 3, 5])
-def test_the_stationary_gradient(order):
-    x, logs, step = rand(25, 3), -1 - rand(2, 3), 1e-6 * rand(2, 3)
-    values = torch.stack([response(x), ridge(x).masked_fill(x[:, 0] > 0.8, torch.nan)])
-    likelihood = _Likelihood(x, values)
-    change = (likelihood(logs + step, order)[0] - likelihood(logs - step, order)[0]) / 2
-    assert_close(change, (likelihood(logs, order)[1] * step).sum(1), 1e-5)
 
 
 @given(grids())
@@ -128,7 +119,7 @@ def test_any_design_is_interpolated(grid):
         model = fitted(response, grid.points, grid=grid)
     variance = model(0.01 + 0.98 * rand(5, grid.dim)).variance
     assert base(model).is_learned and (variance > 0).all() and variance.max() < 1e4
-    if base(model).kinds[..., -1].any():  # Matérn was kept. Unlike a learned kernel it has a jitter.
+    if kind_field(base(model).kinds, "stationary").any():  # Matérn was kept. Unlike a learned kernel it has a jitter.
         assert (model(grid.points).mean - response(grid.points)).abs().max() <= 1e-5 * response(grid.points).std()
     else:
         assert_close(model(grid.points).mean, response(grid.points), 1e-9)
@@ -220,7 +211,8 @@ def test_one_missing_row_costs_little(dim, level, row):
 def test_a_run_that_contradicts_the_design_is_fitted_or_announced():
     grid, point = SparseGrid.regular(3, 7), torch.tensor([[0.33, 0.68, 0.41]], dtype=torch.float64)
     y = torch.cat([smooth(grid.points), smooth(point) + 0.5])
-    fit(model := SparseGridGP(torch.cat([grid.points, point]), y, grid=grid))
+    with pytest.warns(UserWarning, match=f"outlier: in run {len(grid)} "):
+        fit(model := SparseGridGP(torch.cat([grid.points, point]), y, grid=grid))
     assert (model(point).mean - y[-1]).abs() < 1e-3
     fit(model := SparseGridGP(grid.points, y[:-1]))
     with pytest.warns(NumericalWarning, match="misses a run off the design"):

@@ -37,7 +37,7 @@ def matern(order, lengthscale, first, second):
 
 
 def axis_kernel(x, nodes, kind, mixing, deviations, tail):
-    order, lengthscale, warp, stationary = int(kind[0]), *kind[1:]
+    order, lengthscale, warp, stationary = int(kind[0]), *kind[1:4]
     if warp:
         x, nodes = (np.log1p(math.expm1(abs(warp)) * (t if warp > 0 else 1 - t)) / abs(warp) for t in (x, nodes))
     count, both = len(nodes), np.concatenate([nodes, x])

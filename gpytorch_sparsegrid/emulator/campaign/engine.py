@@ -20,8 +20,9 @@ from ...designs.grid import SparseGrid, design_of
 from ...designs.inputs import inputs_of
 from ...designs.recipes import checked_count
 from ..analysis.trust import warn_if_inaccurate
-from ..fitting.default_model import TRIAL_EVALUATIONS, Evidence
+from ..fitting.default_model import Evidence
 from ..fitting.fit import DEFAULT_EVALUATIONS, GRID_EVALUATIONS, fit_with_evidence
+from ..fitting.rival import TRIAL_EVALUATIONS
 from ..gp import SparseGridGP
 from ..proposals.propose import propose
 from ..proposals.scattered import Tried, informative_points, sobol_points

@@ -8,7 +8,8 @@ from scipy.stats import qmc
 
 from ... import settings
 from ...designs.design import Design
-from ..fitting.default_model import Evidence, Rival
+from ..fitting.default_model import Evidence
+from ..fitting.rival import Rival
 from ..learning.training_table import FEWEST_HELD_OUT
 from ..proposals.exploration import unscreened
 from ..tuning import tuning
@@ -36,7 +37,7 @@ def is_time_to_judge(runs: int, budget: int, dim: int) -> bool:
     return runs >= max(_FIRST_CHECKED, first_pairs, min(tuning.patience * budget, tuning.most_patience))
 
 
-def winner_over_grid(evidence: Evidence, design: Design) -> Rival | None:
+def winner_over_grid(evidence: Evidence, design: Design, left: int) -> Rival | None:
     """If scattered runs serve better than the grid's, the stationary model of the output that needs them most."""
     errors = evidence.errors
     needy = {
@@ -46,7 +47,8 @@ def winner_over_grid(evidence: Evidence, design: Design) -> Rival | None:
     }
     if not needy or not evidence.is_checked:
         return None
-    if evidence.is_sparse and unscreened(design):  # the few pairs that interact are yet to be found
+    # Where few pairs interact, the grid will soon have found them. It has until half of the budget to resolve them.
+    if evidence.is_sparse and (unscreened(design) or evidence.runs < left):
         return None
     # The stationary model has so far had the grid's runs, which suit it badly, so it need not be ahead yet.
     if np.exp(np.log([rival.ratio for rival in needy.values()]).mean()) > tuning.handicap:
@@ -63,7 +65,11 @@ def split(design: Design, off_grid: int, left: int, evidence: Evidence | None) -
         return Split(size, 0)
     failed = runs - evidence.runs
     room = max(0, settings.max_irregular_rows.value() - evidence.held_out - failed)
-    if room and is_time_to_judge(runs, runs + left, design.dim) and (winner := winner_over_grid(evidence, design)):
+    if (
+        room
+        and is_time_to_judge(runs, runs + left, design.dim)
+        and (winner := winner_over_grid(evidence, design, left))
+    ):
         return Split(0, min(size, room), winner)
     checks = max(0, min(checks_wanted(runs + size) - evidence.held_out, size // 2, room))
     return Split(size - checks, checks)

@@ -82,7 +82,7 @@ def fit(
             :class:`SparseGridGP` with its default kernel and no noise.
         max_evaluations: Stop, with a warning, after this many evaluations of the objective. Learning takes 15, one
             for each basis, and is not tried with fewer. A Matérn kernel takes up to 100 more, and the stationary
-            model up to 115.
+            model up to 150.
         progress: Show a progress bar once the fit has taken two seconds.
 
     Example:

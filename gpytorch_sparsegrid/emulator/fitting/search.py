@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import scipy.optimize
 import torch
-from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.errors import NanError, NotPSDError
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
@@ -120,7 +120,7 @@ class Search:
                 loss = self._objective()
             value = loss.item()
             slope = self._space.gradient(loss) if gradient else np.zeros_like(point)
-        except (NotPSDError, torch.linalg.LinAlgError, NoFastPath) as error:
+        except (NotPSDError, NanError, torch.linalg.LinAlgError, NoFastPath) as error:
             self._failure = error
             value = math.nan
             slope = point

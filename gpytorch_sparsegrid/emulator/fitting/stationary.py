@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -53,9 +53,9 @@ class StationaryGP(gpytorch.models.ExactGP):
             outside = SparseGrid.regular(x.shape[1], 0, bounds=x.new_tensor([[-2.0], [-1.0]]).expand(2, x.shape[1]))
             self.covar_module = gpytorch.kernels.ScaleKernel(SparseGridKernel(self.base.to(x), outside))
         self.to(x)
-        self.covar_module.outputscale = 1.0
+        self.covar_module.outputscale = x.new_ones(())
         if not has_nugget:
-            self.likelihood.requires_grad_(False).raw_noise.fill_(-torch.inf)
+            self.likelihood.requires_grad_(False).raw_noise.fill_(-torch.inf)  # the least
         self.evaluations = 0
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -83,6 +83,8 @@ class StationaryGP(gpytorch.models.ExactGP):
     @torch.no_grad()
     def needs_nugget(self) -> bool:
         """Whether the runs of the last fit are much likelier with the nugget than without."""
+        if not self.likelihood.raw_noise.requires_grad:
+            return False
         objective = ProfileLikelihood(ModelView(self), reml=False, noise_is_relative=True)
         raw = self.likelihood.raw_noise
         fitted = raw.clone()
@@ -90,7 +92,7 @@ class StationaryGP(gpytorch.models.ExactGP):
         raw.fill_(-torch.inf)  # the least nugget
         try:
             gain = (objective().item() - loss) * len(self.train_targets)
-        except NotPSDError:
+        except (NotPSDError, NanError):
             gain = torch.inf
         raw.copy_(fitted)
         return gain > tuning.nugget_evidence

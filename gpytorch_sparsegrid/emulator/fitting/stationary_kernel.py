@@ -43,6 +43,11 @@ class StationaryKernel(Kernel, ProvidesAxisKernels):
     def roughness(self) -> Tensor:
         return self.raw_roughness_constraint.transform(self.raw_roughness)
 
+    @torch.no_grad()
+    def roughen(self) -> None:
+        """Start a fit halfway between the two Matérn kernels."""
+        self.raw_roughness.zero_()
+
     def _standardised(self) -> Tensor:
         """The parameters that the prior shrinks, in units of its standard deviations."""
         logs = self.lengthscale[0].log()

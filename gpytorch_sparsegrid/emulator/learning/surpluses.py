@@ -143,6 +143,8 @@ class Surpluses:
         squares = np.square(self.coefficients)
         least = _VANISHING * squares.max(1, keepdims=True) + self.rounding[:, None]
         matters = self.node_energies[..., 1:].max(-1, initial=0) > least
+        on_axes = squares[:, : self.index_set.interactions.start]
+        matters |= (on_axes <= least).all(1, keepdims=True)  # no input shows itself alone, so any may matter
         found = np.zeros(len(squares), dtype=bool)
         for depth in range(2, min(3, self.index_set.max_depth) + 1):
             rows = self.index_set.layer(depth)

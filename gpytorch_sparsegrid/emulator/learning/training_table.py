@@ -53,7 +53,7 @@ class TrainingTable:
         self.known = to_host(~self.values.isnan())
         self.is_thin: np.ndarray = 2 * self.known.sum(1) < len(rows.index_set)
         self.is_measured = to_host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
-        self.is_on_design = len(self.design) > 1 and not self.is_thin.all()
+        self.is_on_design = (len(self.design) > 1 or not rows.num_extra) and not self.is_thin.all()
         self.extra = self._to_unit_cube(extra_points(kernel.x1, rows).flatten(0, -2).double())
 
     def _to_unit_cube(self, x: Tensor) -> Tensor:

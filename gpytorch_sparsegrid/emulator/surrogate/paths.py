@@ -21,6 +21,7 @@ from .remainder import Remainder
 
 _CHECKED = 32  # points at which the variance of the sampled terms is compared with that of all
 _QUIET_ERROR = 0.2
+_NEGLIGIBLE = 0.01  # of the mean variance: a smaller one need not be right in proportion
 _ROUNDING = 1e-12  # of the prior variance: a smaller variance has too few digits to be compared
 
 
@@ -104,6 +105,7 @@ class Paths:
             sampled = sampled - weights.mT @ self._in_chunks(self._remainder, solver.extra_points)
             exact = exact - basis.square().sum(-2)
         whole = solver.variance(x) / solver.centre_variance[..., 0] + _ROUNDING * prior
+        whole = torch.maximum(whole, _NEGLIGIBLE * whole.mean(-1, keepdim=True))
         return ((sampled.square().sum(-1) - exact) / whole).square().mean(-1).max().sqrt().item()
 
     def kernel_part(self, x: Tensor) -> Tensor:
