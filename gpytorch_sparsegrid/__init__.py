@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from . import settings
     from .designs.grid import SparseGrid
     from .emulator.analysis.integrals import integrate, main_effects
+    from .emulator.analysis.propagate import propagate
     from .emulator.analysis.sobol import sobol_indices
     from .emulator.analysis.validation import leave_one_out, validate
     from .emulator.campaign.campaign import Campaign
@@ -56,6 +57,7 @@ __all__ = [
     "integrate",
     "leave_one_out",
     "main_effects",
+    "propagate",
     "propose",
     "sample_paths",
     "settings",
@@ -69,6 +71,7 @@ _HOMES = {
     "emulator.campaign.campaign": ["Campaign"],
     "emulator.proposals.propose": ["candidates", "propose"],
     "emulator.analysis.integrals": ["integrate", "main_effects"],
+    "emulator.analysis.propagate": ["propagate"],
     "emulator.analysis.sobol": ["sobol_indices"],
     "emulator.analysis.validation": ["leave_one_out", "validate"],
     "designs.grid": ["SparseGrid"],

@@ -17,7 +17,7 @@ from torch import Tensor
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import MaxNLocator, NullFormatter
 except ImportError as error:
     raise ImportError("gpytorch_sparsegrid.plots needs matplotlib: install this package's 'plot' extra.") from error
 
@@ -49,6 +49,14 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def few_log_ticks(side: Any, lower: float, upper: float) -> None:
+    """Over a short range Matplotlib labels the minor ticks of a logarithmic axis, which then overlap."""
+    side.set_minor_formatter(NullFormatter())
+    if upper < 100 * lower:
+        ticks = [float(f"{tick:.{1 if upper > 8 * lower else 3}g}") for tick in np.geomspace(lower, upper, 3)]
+        side.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+
+
 def _mark(side: Any, design: Design, axis: int, name: str) -> None:
     """Give a panel's x or y axis an input's name, and its labels or its logarithmic scale."""
     kind = None if design.inputs is None else design.inputs.axes[axis]
@@ -57,6 +65,7 @@ def _mark(side: Any, design: Design, axis: int, name: str) -> None:
         side.set_ticks(range(kind.count), [literal(label) for label in kind.labels])
     elif isinstance(kind, LogUniform):
         side.axes.set(**{f"{side.axis_name}scale": "log"})
+        few_log_ticks(side, kind.lower, kind.upper)
     else:
         side.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=isinstance(kind, Integers)))
 

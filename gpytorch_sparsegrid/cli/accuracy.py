@@ -1,6 +1,7 @@
 """How well a model predicts, by the best evidence at hand."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,50 @@ from ..emulator.gp import SparseGridGP
 from ..emulator.transform import Prediction
 from ..emulator.view import ModelView
 
+MOST_SEPARATE = 8  # more outputs are reported as one field
 _FEWEST_CHECKS = 5
+_GRADES = {"very accurate": 0.01, "accurate": 0.05, "rough": 0.2}  # by the error over the standard deviation
+_POOR_COVERAGE = 0.8
+_ROUNDING = 1e-7
+
+
+class Accuracy(NamedTuple):
+    """Each is NaN where it is not known."""
+
+    name: str
+    columns: slice
+    rmse: float
+    share: float  # of the outputs' standard deviation
+    claimed: float  # the RMSE that the model expects
+    coverage: float  # of the 95% intervals
+
+    @property
+    def is_poor(self) -> bool:
+        return self.share > _GRADES["rough"] or math.isnan(self.rmse)
+
+    @property
+    def has_poor_coverage(self) -> bool:
+        """Misses at the level of rounding do not count."""
+        return self.coverage < _POOR_COVERAGE and self.share > _ROUNDING
+
+    def cells(self) -> list[str]:
+        texts = (f"{self.rmse:.2g}", percent(self.share), f"{self.claimed:.2g}", f"{self.coverage:.0%}")
+        return [self.name, *("–" if "nan" in text else text for text in texts)]
+
+    def sentence(self) -> str:
+        if math.isnan(self.rmse):
+            return f"{self.name}: no run has a value by which to judge it."
+        if math.isnan(self.share):
+            return f"{self.name}: it is the same in all the runs that judge it."
+        grade = next((grade for grade, most in _GRADES.items() if self.share <= most), "poor")
+        text = f"{self.name}: {grade}. Its typical error is {float(f'{self.rmse:.2g}'):g}, or {percent(self.share)} of its spread."
+        if self.has_poor_coverage:
+            text += f" Its intervals are too narrow: they hold {self.coverage:.0%} of the runs, and should hold 95%."
+        return text
+
+
+def percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
 
 
 class Judged(NamedTuple):
@@ -19,24 +63,26 @@ class Judged(NamedTuple):
     method: str
     values: np.ndarray
     found: Prediction
+    is_measured: bool  # between the lines of the grid
     lost: np.ndarray | None = None  # the variance by which the values differ from the runs, if they are not those
 
-    def scores(self, columns: Any) -> list[str]:
-        """The RMSE, the same as a share of the spread, the RMSE that the model claims, and the coverage."""
+    def scores(self, name: str, columns: slice) -> Accuracy:
+        """Of those outputs together."""
         values = self.values[:, columns]
         (mean, sd, lower, upper) = (part[:, columns] for part in self.found)
         if not (known := ~np.isnan(values)).any():
-            return ["–"] * 4
+            return Accuracy(name, columns, math.nan, math.nan, math.nan, math.nan)
         deviations = values - np.nanmean(values, 0)
         errors = mean - values if self.lost is None else np.sqrt((mean - values) ** 2 + self.lost[:, columns])
         rmse, claimed, spread = (np.sqrt(np.mean(part[known] ** 2)) for part in (errors, sd, deviations))
-        inside = np.mean(((lower <= values) & (values <= upper))[known])
-        return [
-            f"{rmse:.2g}",
-            f"{float(f'{100 * rmse / spread:.2g}'):g}%" if spread else "–",
-            f"{claimed:.2g}",
-            f"{inside:.0%}" if self.lost is None else "–",
-        ]
+        inside = np.mean(((lower <= values) & (values <= upper))[known]) if self.lost is None else math.nan
+        return Accuracy(name, columns, rmse, rmse / spread if spread else math.nan, claimed, inside)
+
+    def by_output(self, outputs: list[str]) -> list[Accuracy]:
+        """One for each output, or one for all if they are a field."""
+        if len(outputs) > MOST_SEPARATE:
+            return [self.scores("all outputs together", slice(None))]
+        return [self.scores(name, slice(number, number + 1)) for number, name in enumerate(outputs)]
 
 
 @torch.no_grad()
@@ -44,6 +90,7 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, 
     """``simulated`` has the values of the model's own runs, of which one with components keeps only the scores."""
     view = ModelView(model)
     lost = None
+    is_measured = True
     if held_out is not None:
         mean, variance = view.predict(torch.from_numpy(held_out[0]), noisy=True)
         values = held_out[1]
@@ -51,13 +98,14 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, 
     else:
         rows = view.rows(thorough=True)
         left_out = leave_one_out(model)
-        chosen = rows.slot >= len(rows.index_set)
+        chosen = (rows.slot >= len(rows.index_set)) | (len(rows.index_set) == 1)
         method = (
             f"Judged on the {chosen.sum():,} runs at scattered points off the grid, each predicted from all the other "
             "runs. They also helped to choose the model and to size its intervals, so this is a little optimistic."
         )
         if chosen.sum() < _FEWEST_CHECKS:
             chosen = np.ones_like(chosen)
+            is_measured = False
             method = (
                 "Judged by predicting each run from all the others. The runs of a grid lie on shared lines, so the "
                 "error between them can be much larger: pass held-out runs with --test to measure it."
@@ -75,4 +123,4 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, 
                 "but the picture lacks it, and the coverage needs --test."
             )
     found = (part.numpy().reshape(len(values), -1) for part in view.transform.prediction(mean, variance, 0.95))
-    return Judged(method, values.reshape(len(values), -1), Prediction(*found), lost)
+    return Judged(method, values.reshape(len(values), -1), Prediction(*found), is_measured, lost)

@@ -11,17 +11,20 @@ from typing import Any
 
 import click
 
+from .remedies import for_the_command_line
+
 _EXISTING = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NEW = click.Path(dir_okay=False, path_type=Path)
 _INTERRUPTED = 130
+_ON_CAMPAIGNS = ("run", "ask", "tell", "add", "runs", "status")
 
 
 def _perform(action: str, **options: Any) -> None:
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        click.echo(f"Warning: {message}", err=True)
+        click.echo(f"Warning: {for_the_command_line(message)}", err=True)
 
     try:
-        actions = import_module(".actions", __package__)
+        actions = import_module(".campaigns" if action in _ON_CAMPAIGNS else ".models", __package__)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = show
@@ -31,7 +34,7 @@ def _perform(action: str, **options: Any) -> None:
     except OSError as error:
         raise click.ClickException(f"{error.strerror}: {error.filename}" if error.filename else str(error)) from error
     except (ValueError, TypeError, RuntimeError, ImportError, MemoryError) as error:
-        raise click.ClickException(str(error) or type(error).__name__) from error
+        raise click.ClickException(for_the_command_line(error) or type(error).__name__) from error
 
 
 def _names(context: click.Context, option: click.Parameter, text: str | None) -> list[str] | None:
@@ -92,10 +95,34 @@ def ask(**options: Any) -> None:
 @commands.command()
 @_problem
 @click.argument("table", type=_EXISTING)
+@click.option("--replace", is_flag=True, help="Overrule earlier results. A run with no value is withdrawn.")
 @_reads_tables
 def tell(**options: Any) -> None:
     """Record the results in TABLE, which has the outputs and the run numbers or the inputs."""
     _perform("tell", **options)
+
+
+@commands.command()
+@_problem
+@click.argument("table", type=_EXISTING)
+@_reads_tables
+def add(**options: Any) -> None:
+    """Bring the runs in TABLE into the campaign. They may lie anywhere, count as made, and are not repeated."""
+    _perform("add", **options)
+
+
+@commands.command()
+@click.argument("source", type=_EXISTING, metavar="PROBLEM_OR_CAMPAIGN")
+def runs(**options: Any) -> None:
+    """Print the campaign's runs as CSV, even if it is running or the problem file has changed since."""
+    _perform("runs", **options)
+
+
+@commands.command()
+@_problem
+def status(**options: Any) -> None:
+    """Say how far the campaign is and how accurate its model, even if it is running."""
+    _perform("status", **options)
 
 
 @commands.command()
@@ -111,12 +138,12 @@ def tell(**options: Any) -> None:
 @click.option("--noisy", is_flag=True, help="Learn the noise of a stochastic simulator.")
 @_reads_tables
 def fit(**options: Any) -> None:
-    """Fit a model to the runs in TABLE, which may come from any tool's sparse grid."""
+    """Fit a model to the runs in TABLE, which may be any tool's sparse grid or scattered points."""
     _perform("fit", **options)
 
 
 @commands.command()
-@click.argument("model", type=_EXISTING)
+@click.argument("model", type=_EXISTING, metavar="PROBLEM_OR_MODEL")
 @click.argument("table", type=_EXISTING)
 @click.option("--level", type=click.FloatRange(0, 1, True, True), help="Also print intervals of this probability.")
 @_reads_tables
@@ -131,5 +158,5 @@ def predict(**options: Any) -> None:
 @click.option("--test", type=_EXISTING, help="A table of held-out runs by which to judge the accuracy.")
 @_reads_tables
 def report(**options: Any) -> None:
-    """Write one HTML page: the accuracy, the sensitivity indices, the effects and the failed runs."""
+    """Write one HTML page: a verdict, the outputs' distributions, the accuracy, what drives them, and failed runs."""
     _perform("report", **options)

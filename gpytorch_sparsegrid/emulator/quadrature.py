@@ -78,7 +78,7 @@ def _quantile_rule(nodes: np.ndarray, distribution: Any, order: int) -> tuple[np
     return quantiles(distribution, scores), weights * stats.norm.pdf(scores)
 
 
-def _atoms(distribution: Any) -> Atoms | None:
+def atoms_of(distribution: Any) -> Atoms | None:
     """Of a discrete distribution, as long as they are few."""
     if isinstance(distribution, Distribution) and distribution.has_enumerate_support and not distribution.batch_shape:
         values = distribution.enumerate_support()
@@ -105,7 +105,7 @@ def _rule(
     has_quantiles = is_scipy(distribution) or isinstance(distribution, ClassicMethods)
     if has_quantiles and np.size(distribution.support()[0]) != 1:
         raise ValueError(f"The distribution of input {axis} must have scalar parameters. Pass one for each input.")
-    if (atoms := _atoms(distribution)) is not None:
+    if (atoms := atoms_of(distribution)) is not None:
         points = atoms.points
         weights = np.ones(len(points)) if atoms.weights is None else atoms.weights
     elif has_quantiles:

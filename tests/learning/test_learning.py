@@ -1,6 +1,7 @@
 """What a default fit learns."""
 
 import itertools
+import re
 import warnings
 
 import numpy as np
@@ -211,9 +212,10 @@ def test_one_missing_row_costs_little(dim, level, row):
 def test_a_run_that_contradicts_the_design_is_fitted_or_announced():
     grid, point = SparseGrid.regular(3, 7), torch.tensor([[0.33, 0.68, 0.41]], dtype=torch.float64)
     y = torch.cat([smooth(grid.points), smooth(point) + 0.5])
-    with pytest.warns(UserWarning, match=f"outlier: in run {len(grid)} "):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         fit(model := SparseGridGP(torch.cat([grid.points, point]), y, grid=grid))
-    assert (model(point).mean - y[-1]).abs() < 1e-3
+        assert (model(point).mean - y[-1]).abs() < 1e-3
+    assert any(re.search(rf"outlier: in runs? {len(grid)}\b", str(note.message)) for note in caught)
     fit(model := SparseGridGP(grid.points, y[:-1]))
     with pytest.warns(NumericalWarning, match="misses a run off the design"):
         model.get_fantasy_model(point, y[-1:])(point).mean.item()

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -11,7 +12,7 @@ import sys
 import tempfile
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,42 +20,42 @@ import numpy as np
 
 from ...emulator.campaign.results import CannotRun, RunFailed, RunKilled
 from ...emulator.campaign.worker import KILL_SIGNALS
+from .fields import fields_in, filled
+from .outputs import Outputs
+from .template import OWN_FILES, Template
 
 OWN_FIELDS = ("input_file", "output_file", "python")
-_FIELD = re.compile(r"(?<!\$)\{([^{}]+)\}")  # ${name} is a variable of a shell or of the simulator
-_MOST_OUTPUT_BYTES = 2**26
+OUTPUT_FILE = "outputs.txt"
 _SHOWN_BYTES = 500
 _STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
-
-
-def _filled(template: str, fields: Mapping[str, Any]) -> str:
-    """In one pass, so that a value is never taken for a field. Other braces stay as they are."""
-    return _FIELD.sub(lambda found: str(fields.get(found[1], found[0])), template)
-
-
-def fields_in(*texts: str) -> set[str]:
-    """The names in braces."""
-    return {name for text in texts for name in _FIELD.findall(text)}
 
 
 def _stamp(path: str) -> int | None:
     return os.stat(path).st_mtime_ns if os.path.exists(path) else None
 
 
-def checked_arguments(arguments: list[str], names: Collection[str], home: Path) -> list[str]:
-    """With absolute paths for the files that they name in ``home``, since each run has a folder of its own."""
+def checked_arguments(arguments: list[str], names: Collection[str], home: Path, own: Collection[str]) -> list[str]:
+    """With absolute paths for the files that they name in ``home``, but for those of which a run has its ``own``."""
     if os.name != "posix":
         raise ValueError("Running a command needs Linux or macOS. Use ask and tell instead.")
-    for field in sorted(fields_in(*arguments)):
-        if field.isidentifier() and field not in (*names, *OWN_FIELDS):
-            raise ValueError(f"The command has the field {{{field}}}, which is none of {[*names, *OWN_FIELDS]}.")
-    arguments = [str((home / word).absolute()) if os.path.isfile(home / word) else word for word in arguments]
-    if not _FIELD.search(arguments[0]) and shutil.which(arguments[0]) is None:
+    known = [*names, *OWN_FIELDS]
+    for name, _, default in fields_in("\n".join(arguments), known):
+        if name.isidentifier() and name not in known and default is None:
+            raise ValueError(f"The command has the field {{{name}}}, which is none of {known}.")
+
+    def located(word: str) -> str:
+        is_shared = os.path.normpath(word) not in own and os.path.isfile(home / word)
+        return str((home / word).absolute()) if is_shared else word
+
+    program, *rest = map(located, arguments)
+    if os.path.normpath(program) in own:
+        return [os.path.join(".", program), *rest]
+    if not any(fields_in(program, known)) and shutil.which(program) is None:
         raise ValueError(
-            f"The program {arguments[0]!r} is not an executable file in {home} or on the PATH. Give it and each of its "
+            f"The program {program!r} is not an executable file in {home} or on the PATH. Give it and each of its "
             "arguments as a separate string."
         )
-    return arguments
+    return [program, *rest]
 
 
 @dataclass(frozen=True)
@@ -63,19 +64,36 @@ class Command:
 
     Attributes:
         arguments: With fields in braces: the inputs' names and :data:`OWN_FIELDS`.
-        count: Of the numbers that it writes to ``{output_file}`` if it is given that, and otherwise prints.
+        outputs: How to find them.
+        output_file: Where in a run's folder they are.
         folder: An absolute path.
         timeout: In seconds.
-        template: The name and text of the input file, with the same fields. Default: the inputs as JSON.
+        template: The input files, with the same fields. Without one, ``{input_file}`` has the inputs as JSON.
+        defaults: The values of the template's other fields.
         keep: Whether the folders of runs that worked are kept too.
     """
 
     arguments: list[str]
-    count: int
+    outputs: Outputs
+    output_file: str
     folder: Path
     timeout: float | None = None
-    template: tuple[str, str] | None = None
+    template: Template | None = None
+    defaults: Mapping[str, str] = field(default_factory=dict)
     keep: bool = False
+
+    def as_run(self, point: Mapping[str, Any]) -> str:
+        """What the program is given for a point, in a few lines."""
+        values = self._fields(point, Path())
+        text = f"The command was: {shlex.join(filled(argument, values) for argument in self.arguments)}"
+        if self.template is None:
+            return text
+        return f"{text}\nThe template was filled in as:\n{self.template.excerpt({**self.defaults, **values})}"
+
+    def _fields(self, point: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        input_file = folder / ("inputs.json" if self.template is None else self.template.first)
+        output_file = folder / (OUTPUT_FILE if self.output_file == "stdout.txt" else self.output_file)
+        return {**_terms(point), "input_file": input_file, "output_file": output_file, "python": sys.executable}
 
     def __call__(self, point: Mapping[str, Any]) -> np.ndarray:
         try:
@@ -92,29 +110,29 @@ class Command:
         )
 
     def _evaluate(self, point: Mapping[str, Any]) -> np.ndarray:
-        terms = {name: value.item() if isinstance(value, np.generic) else value for name, value in point.items()}
         self.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder))
-        name, text = self.template or ("inputs.json", "")
-        fields = {**terms, "input_file": folder / name, "output_file": folder / "outputs.txt", "python": sys.executable}
-        (folder / "inputs.json").write_text(json.dumps(terms), "utf-8")
+        fields = self._fields(point, folder)
+        (folder / "inputs.json").write_text(json.dumps(_terms(point)), "utf-8")
         if self.template is not None:
-            (folder / name).write_text(_filled(text, fields), "utf-8", "surrogateescape", newline="")
+            self.template.write(folder, {**self.defaults, **fields})
+        if self.output_file not in OWN_FILES:
+            (folder / self.output_file).unlink(missing_ok=True)  # a case folder may hold the result of an old run
         try:
             shared = {word: _stamp(word) for word in self.arguments if os.path.isabs(word) and os.path.isfile(word)}
-            self._run([_filled(argument, fields) for argument in self.arguments], folder)
+            self._run([filled(argument, fields) for argument in self.arguments], folder)
             if changed := [word for word, stamp in shared.items() if _stamp(word) != stamp]:
                 raise RunFailed(
                     f"{changed[0]} changed during the run, and all runs share it. If the command writes a file of "
                     "that name, move this one away, so that each run has its own."
                 )
-            has_file = "output_file" in fields_in(*self.arguments, text)
-            values = self._values(folder / ("outputs.txt" if has_file else "stdout.txt"))
+            values = self.outputs.read(folder / self.output_file)
         except RunFailed as failure:
-            raise type(failure)(f"{failure} Its files are in {folder}.{_ending(folder / 'stderr.txt')}") from None
+            said = _ending(folder / "stderr.txt") or _ending(folder / "stdout.txt")
+            raise type(failure)(f"{failure} Its files are in {folder}.{said}") from None
         if not self.keep and np.isfinite(values).all():
             shutil.rmtree(folder, ignore_errors=True)
-        return values
+        return values if len(values) > 1 else values[0]
 
     def _run(self, arguments: list[str], folder: Path) -> None:
         supervisor = [
@@ -151,21 +169,9 @@ class Command:
         failure = RunKilled if -code in KILL_SIGNALS or code - 128 in KILL_SIGNALS else RunFailed
         raise failure(f"The command failed: {cause}.")
 
-    def _values(self, path: Path) -> np.ndarray:
-        if not path.is_file() or path.stat().st_size > _MOST_OUTPUT_BYTES:
-            raise RunFailed(f"The command wrote no {path.name}, or one past the limit of {_MOST_OUTPUT_BYTES:,} bytes.")
-        words = re.findall(r"[^\s,;]+", re.sub(r"#.*", "", path.read_text("utf-8-sig", "replace")))
-        try:
-            values = np.array([float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", word)) for word in words])
-        except ValueError as error:
-            raise RunFailed(
-                f"{path.name} must hold only numbers, or comments after a # ({str(error)[:120]})."
-            ) from None
-        if len(values) != self.count:
-            raise RunFailed(f"{path.name} holds {len(values):,} numbers, but the problem has {self.count:,} outputs.")
-        if not np.isfinite(values).any():
-            raise RunFailed(f"{path.name} holds no finite number.")
-        return values if self.count > 1 else values[0]
+
+def _terms(point: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value.item() if isinstance(value, np.generic) else value for name, value in point.items()}
 
 
 def _ending(path: Path) -> str:

@@ -1,9 +1,9 @@
 """What a campaign's runs were made with, so that resuming it does not mix two simulators."""
 
-import hashlib
 import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 from ...emulator.campaign.checkpoint import Checkpoint
 
@@ -17,17 +17,14 @@ class Identity:
     Attributes:
         command: As it is written, with ``{input_file}`` for the template's name.
         folder: The absolute path of the problem's folder.
-        template: The SHA-256 of the template, if there is one.
+        template: The digest of the template, if there is one.
+        reading: How the outputs are found, if the problem says so.
     """
 
     command: list[str]
     folder: str
     template: str | None
-
-    @classmethod
-    def of(cls, command: list[str], folder: Path, template: str | None) -> "Identity":
-        digest = None if template is None else hashlib.sha256(template.encode("utf-8", "surrogateescape")).hexdigest()
-        return cls(command, str(folder.absolute()), digest)
+    reading: dict[str, Any] | None = None
 
     def _portable(self, word: str) -> str:
         """An argument without what depends on where the study and Python are kept."""
@@ -37,6 +34,8 @@ class Identity:
         changes = []
         if self.template != old.template:
             changes.append("the template has changed")
+        if self.reading != old.reading:
+            changes.append("the file or the patterns of the outputs have changed")
         same_words = (
             now == then or self._portable(now) == old._portable(then)
             for now, then in zip(self.command, old.command, strict=True)
@@ -55,4 +54,4 @@ class Identity:
                 "Undo the change, or move that file away to start afresh. If the change leaves the values as they "
                 "were, pass --accept-changes."
             )
-        record.set_simulator(asdict(self))
+        record.set_simulator({name: part for name, part in asdict(self).items() if name != "reading" or part})

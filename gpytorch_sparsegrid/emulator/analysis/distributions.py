@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import stats
 
 from ...designs.axes import Axis, Integers, Labels
@@ -13,6 +14,20 @@ from ..quadrature import Atoms
 Distributions = Any
 
 _MOST_INTEGERS = 4096  # more are as good as a continuous range
+
+
+def is_joint(given: Distributions) -> bool:
+    """Whether it is one distribution of several inputs."""
+    if isinstance(given, torch.distributions.Distribution):
+        return len(given.event_shape) > 0
+    return (hasattr(given, "rvs") and not hasattr(given, "ppf")) or isinstance(given, stats.gaussian_kde)
+
+
+def is_sample(given: Distributions) -> bool:
+    """Whether it is a table of points."""
+    if isinstance(given, Mapping):
+        return any(getattr(column, "ndim", 0) == 1 or isinstance(column, list) for column in given.values())
+    return getattr(given, "ndim", 0) == 2
 
 
 def _own(axis: Axis | None) -> Any:
@@ -35,6 +50,12 @@ def _checked(given: Any, axis: Axis | None, name: str) -> Any:
 
 def listed_distributions(given: Distributions, names: list[str], inputs: Inputs | None) -> list[Any]:
     """One for each input, with ``None`` for a uniform one between the design's bounds."""
+    if is_joint(given) or is_sample(given):
+        raise ValueError(
+            "Sobol indices, main effects and integrate need independent inputs, each with a distribution of its own. "
+            "Correlated inputs share their effects, so the variance has no unique split among them. For the mean and "
+            "the distribution of the outputs under a joint distribution or a sample, use propagate."
+        )
     if isinstance(given, Mapping):
         if unknown := [name for name in given if name not in names]:
             raise ValueError(f"There is a distribution for {unknown[0]!r}, but the inputs are {names}.")

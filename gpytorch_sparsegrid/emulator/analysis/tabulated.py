@@ -11,9 +11,8 @@ from ..quadrature import quadrature
 from ..separable import SeparableMean
 from ..view import ModelView
 from .distributions import Distributions, listed_distributions
-from .trust import CHECKED_POINTS, spot_check, warn_of_failed_region, warn_of_large_error
+from .trust import CHECKED_POINTS, spot_check, warn_of_failed_region, warn_of_large_error, warn_of_mass_outside
 
-_NEGLIGIBLE_MASS = 0.01
 _SAMPLES = 256
 
 
@@ -44,14 +43,7 @@ class TabulatedMean(SeparableMean):
     def _warn_of_extrapolation(self) -> None:
         lower, upper = self.points.new_tensor(self.design.bounds)[..., None]
         outside = (self.weights * ((self.points < lower) | (self.points > upper))).sum(-1)
-        if (outside > _NEGLIGIBLE_MASS).any():
-            axis = int(outside.argmax())
-            name = self.design.mention(axis)
-            bounds = (self.design.original or self.design).bounds[:, axis].tolist()
-            warn(
-                f"{outside[axis]:.0%} of the distribution of input {name} lies outside the design's bounds {bounds}, "
-                "where the model only extrapolates. Run a wider design, or narrow the distribution.",
-            )
+        warn_of_mass_outside(self.design, int(outside.argmax()), outside.max().item())
         unmoved = (self.design.index_set.node_counts == 1) & (self.design.bounds[0] < self.design.bounds[1])
         if unmoved.any() and not self.solver.rows.num_extra:
             warn(

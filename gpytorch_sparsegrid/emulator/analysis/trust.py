@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._arrays import from_host
 from ..._chunks import per_chunk
 from ..._warnings import warn
+from ...designs.design import Design
 from ...designs.index_set import expand_paths
 from ...linalg.batching import map_chunks
 from ...solvers.posterior import Posterior
@@ -25,6 +26,7 @@ _ROUNDING = 1e-6  # of an output's size. One that varies by less is constant, an
 _FEWEST_CHECKS = 6  # runs off the design, for their errors to count
 _NEIGHBOURS = 3  # a point lies where runs fail if most of its nearest runs, this many, have failed
 _LARGE_FAILED_SHARE = 0.02
+_NEGLIGIBLE_MASS = 0.01
 
 
 class SpotCheck(NamedTuple):
@@ -142,6 +144,16 @@ def warn_of_failed_region(view: ModelView, posterior: Posterior[ProductSolver], 
             f"About {share:.0%} of the inputs' distribution lies where runs failed or are missing. This result "
             "includes the model's extrapolation there, which no run supports. Pass distributions that avoid that "
             "region, or redefine the inputs so that all their combinations can be run.",
+        )
+
+
+def warn_of_mass_outside(design: Design, axis: int, share: float) -> None:
+    """``share`` of that input's distribution lies outside the design's bounds."""
+    if share > _NEGLIGIBLE_MASS:
+        bounds = (design.original or design).bounds[:, axis].tolist()
+        warn(
+            f"{share:.0%} of the distribution of input {design.mention(axis)} lies outside the design's bounds "
+            f"{bounds}, where the model only extrapolates. Run a wider design, or narrow the distribution.",
         )
 
 

@@ -3,15 +3,18 @@
 import io
 import json
 import sqlite3
+import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..._archive import FilePath
 from ...designs.design import Design
 from ...designs.grid import design_of
+from .changes import ChangedProblem, input_changes, name_changes
 from .plan import Plan
 from .results import RunResult
 
@@ -27,6 +30,7 @@ _MIGRATIONS = [
     ["CREATE TABLE simulator (name TEXT PRIMARY KEY, json TEXT NOT NULL)"],
 ]
 _FORMAT_VERSION = len(_MIGRATIONS)
+_SNAPSHOT_TRIES = 200
 _LOCK_WAIT = 1.0  # seconds: enough for another program's brief look at the file
 
 
@@ -58,9 +62,17 @@ class Checkpoint:
 
     The file is locked until :meth:`close`, so that two campaigns cannot share it. Each change is written
     before it is made in memory. Any thread may make it, but only one at a time.
+
+    Args:
+        path: The file.
+        first: A design with the problem's inputs, or ``None`` to take those of the file.
+        outputs: Their names.
+        read_only: Read the file as it is now, even if it is in use, and keep any changes in memory.
     """
 
-    def __init__(self, path: FilePath | None, first: Design, outputs: list[str] | None = None) -> None:
+    def __init__(
+        self, path: FilePath | None, first: Design | None, outputs: list[str] | None = None, read_only: bool = False
+    ) -> None:
         self.outputs = outputs
         self.plan: Plan | None = None
         self.runs: dict[int, RunResult] = {}
@@ -74,12 +86,21 @@ class Checkpoint:
             raise FileNotFoundError(f"Cannot keep a checkpoint at {path}: its folder does not exist.")
         if Path(path).exists() and not Path(path).is_file():
             raise ValueError(f"The checkpoint {path} cannot be written: it is not a regular file. Choose another path.")
+        if not read_only:
+            self._open(Path(path), path, first)
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            self._open(_snapshot(Path(path), Path(folder, "copy")), path, first)
+            self.close()
+            self._database = None
+
+    def _open(self, file: Path, path: FilePath, first: Design | None) -> None:
         try:
-            database = sqlite3.connect(Path(path).resolve(), timeout=_LOCK_WAIT, check_same_thread=False)
+            database = sqlite3.connect(file.resolve(), timeout=_LOCK_WAIT, check_same_thread=False)
             self._database = database
             # One transaction, so that a file that is refused is not migrated either.
             database.execute("BEGIN EXCLUSIVE")
-            _migrate(database, path)
+            _migrate(database, file, path)
             self._read(database, path, first)
             # This keeps the lock after the commit. Set any earlier, two campaigns could shut each other out.
             database.execute("PRAGMA locking_mode = EXCLUSIVE")
@@ -90,22 +111,14 @@ class Checkpoint:
                 raise _refusal(path, error) from error
             raise
 
-    def _read(self, database: sqlite3.Connection, path: FilePath, first: Design) -> None:
+    def _read(self, database: sqlite3.Connection, path: FilePath, first: Design | None) -> None:
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
-            self.plan = Plan.from_arrays(arrays, first.device)
-            stored = _problem(design_of(self.plan.grid))
-            given = _problem(first)
-            if stored != given:
-                raise ValueError(
-                    f"The checkpoint {path} belongs to the {stored}, not the {given}. Pass those, or start another "
-                    "checkpoint."
-                )
+            self.plan = Plan.from_arrays(arrays, torch.device("cpu") if first is None else first.device)
             names = arrays["outputs"].tolist() if "outputs" in arrays else None
-            if names and self.outputs and names != self.outputs:
-                raise ValueError(
-                    f"The checkpoint {path} belongs to the outputs {str(names)[:200]}, not {str(self.outputs)[:200]}. "
-                    "Pass those in that order, or start another checkpoint."
-                )
+            changes = [] if first is None else input_changes(design_of(self.plan.grid), first)
+            changes += name_changes("output", names, self.outputs) if names and self.outputs else []
+            if changes:
+                raise ChangedProblem(f"The checkpoint {path} was made for another problem: {'; '.join(changes)}.")
             self.outputs = self.outputs or names
         for row, content, error in database.execute("SELECT row, npy, error FROM runs ORDER BY row").fetchall():
             if self.plan is None or not 0 <= row < len(self.plan):
@@ -172,16 +185,31 @@ class Checkpoint:
             self._database.close()
 
 
-def _problem(design: Design) -> str:
-    return f"bounds {(design.bounds + 0.0).tolist()}" if design.inputs is None else f"inputs {design.inputs.to_json()}"
+def _snapshot(path: Path, copy: Path) -> Path:
+    """A campaign that is running holds its lock throughout, so the file is copied without one.
+
+    A write that is under way leaves a journal, by which SQLite undoes it in the copy. That holds if the file is the
+    same before and after its journal is read.
+    """
+    for _ in range(_SNAPSHOT_TRIES):
+        content = path.read_bytes()
+        try:
+            journal = Path(f"{path.resolve()}-journal").read_bytes()
+        except FileNotFoundError:
+            journal = b""
+        if path.read_bytes() == content:
+            copy.write_bytes(content)
+            Path(f"{copy}-journal").write_bytes(journal)
+            return copy
+    raise ValueError(f"The checkpoint {path} changes too fast to be read. Try again while the campaign fits or waits.")
 
 
-def _migrate(database: sqlite3.Connection, path: FilePath) -> None:
+def _migrate(database: sqlite3.Connection, file: Path, path: FilePath) -> None:
     """Check that the file is a checkpoint or empty, and bring it to the present version."""
     page_size, application, version = (
         database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_size", "application_id", "user_version")
     )
-    size = Path(path).stat().st_size
+    size = file.stat().st_size
     if size % page_size:
         raise sqlite3.DatabaseError("it ends inside a page")
     if size and (application != _APPLICATION_ID or version < 1):

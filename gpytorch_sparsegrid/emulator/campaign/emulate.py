@@ -106,40 +106,45 @@ def emulate(
         retry_failed=retry_failed,
     )
     with progress_shown(progress), closing(Engine(bounds, budget, checkpoint, options)) as campaign:
-        record = campaign.record
-        if not record.has_values():
-            record.clear_runs()  # nothing ever worked, so the function has presumably been mended
-        unwritten: list[RunResult] = []
-        try:
-            with tqdm(
-                total=campaign.budget, initial=len(record.runs), unit="run", delay=2, disable=not progress
-            ) as bar:
+        called = Function(function, vectorized, seeds, campaign.inputs, campaign.record.outputs, timeout, arrays)
+        return run_to_the_end(campaign, called, executor, chunk_size, progress)
 
-                def tell(runs: list[RunResult]) -> None:
-                    try:
-                        campaign.tell(runs)
-                    except WriteError:
-                        unwritten.extend(runs)
-                        raise
-                    bar.update(len(runs))
 
-                called = Function(function, vectorized, seeds, campaign.inputs, record.outputs, timeout, arrays)
-                simulator = Simulator(called, executor, chunk_size, record, tell)
-                while (batch := campaign.ask()).rows:
-                    simulator.run(*batch)
-                    for text in simulator.new_warnings():
-                        warn(text)
-                model = campaign.model()
-        except BaseException as error:
-            if isinstance(error, BrokenExecutor):
-                error.add_note(
-                    "A worker died. Call emulate again with a new executor and the same checkpoint=. A point that "
-                    "keeps killing its worker then becomes a failed run."
-                )
-            if record.has_values() or any(run.value is not None for run in unwritten):
-                error.runs = campaign.data(unwritten)  # type: ignore[attr-defined]
-                error.add_note("The finished runs are in this exception's attribute `runs`, as (points, values).")
-            raise
+def run_to_the_end(
+    campaign: Engine, called: Function, executor: Executor | None, chunk_size: int | None, progress: bool
+) -> SparseGridGP:
+    """The loop of :func:`emulate`, with its warnings."""
+    record = campaign.record
+    if not record.has_values():
+        record.clear_runs()  # nothing ever worked, so the function has presumably been mended
+    unwritten: list[RunResult] = []
+    try:
+        with tqdm(total=campaign.budget, initial=len(record.runs), unit="run", delay=2, disable=not progress) as bar:
+
+            def tell(runs: list[RunResult]) -> None:
+                try:
+                    campaign.tell(runs)
+                except WriteError:
+                    unwritten.extend(runs)
+                    raise
+                bar.update(len(runs))
+
+            simulator = Simulator(called, executor, chunk_size, record, tell)
+            while (batch := campaign.ask()).rows:
+                simulator.run(*batch)
+                for text in simulator.new_warnings():
+                    warn(text)
+            model = campaign.model()
+    except BaseException as error:
+        if isinstance(error, BrokenExecutor):
+            error.add_note(
+                "A worker died. Call emulate again with a new executor and the same checkpoint=. A point that "
+                "keeps killing its worker then becomes a failed run."
+            )
+        if record.has_values() or any(run.value is not None for run in unwritten):
+            error.runs = campaign.data(unwritten)  # type: ignore[attr-defined]
+            error.add_note("The finished runs are in this exception's attribute `runs`, as (points, values).")
+        raise
     campaign.warn_about_model()
     if report := _failure_report(campaign):
         warn(report)

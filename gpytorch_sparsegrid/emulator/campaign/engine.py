@@ -26,9 +26,10 @@ from ..fitting.rival import TRIAL_EVALUATIONS
 from ..gp import SparseGridGP
 from ..proposals.propose import propose
 from ..proposals.scattered import Tried, informative_points, sobol_points
+from .adoption import planned_rows
 from .checkpoint import Checkpoint
 from .options import CampaignOptions
-from .plan import Plan
+from .plan import Plan, first_rows, rounded
 from .results import RunResult, failed_run, usual_shape
 from .stopping import CONFIRMING_RUNS, estimated_error
 from .strategy import checks_wanted, is_time_to_judge, split
@@ -36,6 +37,10 @@ from .strategy import checks_wanted, is_time_to_judge, split
 _TRIAL_RUNS = 16  # if this many fail before one succeeds, the function is broken
 _MISFIT_RUNS = 4  # if this many have the wrong number of outputs before one is right, it is another function
 _OTHER_RUNS = "the campaign's other runs have"
+
+
+class FirstRunsFailed(RuntimeError):
+    """The function or the command is broken."""
 
 
 class Batch(NamedTuple):
@@ -74,10 +79,12 @@ class Engine:
         self._shape: tuple[int, ...] | None = None  # of one run's value, once that is settled
         self._shape_seen = False  # whether a run told since opening has had that shape
         self._misfits: dict[int, np.ndarray] = {}  # values with another number of outputs; not yet recorded
-        self.record = Checkpoint(checkpoint, design_of(first), names)
+        self.record = Checkpoint(checkpoint, design_of(first), names, options.read_only)
         try:
             if self.record.plan is None:
-                self.record.set_plan(Plan(first))
+                self.record.set_plan(
+                    Plan(first if options.rounding is None else rounded(first, None, options.rounding))
+                )
             failed = [row for row, run in self.record.runs.items() if options.retry_failed and run.value is None]
             for row in [*self._settle_shape(), *failed]:
                 del self.record.runs[row]  # so that it is run again
@@ -106,9 +113,8 @@ class Engine:
                 elif self._evidence is not None and (
                     more := min(left, max(0, CONFIRMING_RUNS - len(self.plan.extra_rows)))
                 ):
-                    self.record.set_plan(
-                        self.plan.extended(self.plan.grid, sobol_points(design_of(self.plan.grid), more, self._tried()))
-                    )
+                    checks = sobol_points(design_of(self.plan.grid), more, self._tried())
+                    self.record.set_plan(self.plan.extended(self.plan.grid, self._as_given(checks)))
             self.model_warnings += [warning.message for warning in caught]
         rows = [row for row in self._pending() if row not in self._misfits]
         return Batch(rows, self.plan.points()[rows])
@@ -117,11 +123,31 @@ class Engine:
         plan = self.plan
         design = design_of(plan.grid)
         on_grid, off_grid, rival = split(design, len(plan.extra_rows), left, self._evidence)
+        grid = self._larger_grid(model, on_grid) if on_grid else plan.grid
+        if on_grid and len(grid) == len(plan.grid):  # it cannot grow by points that are new to the simulator
+            off_grid += on_grid
         if rival is None:
             scattered = sobol_points(design, off_grid, self._tried())
         else:
             scattered = informative_points(design, off_grid, self._tried(), to_host(self.data()[0]), rival.model)
-        return plan.extended(propose(model, on_grid) if on_grid else plan.grid, scattered)
+        return plan.extended(grid, self._as_given(scattered))
+
+    def _larger_grid(self, model: SparseGridGP, count: int) -> SparseGrid:
+        old = self.plan.grid
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(run that lies off the design|have been run off it)")
+            grid = propose(model, count)
+        if self._options.rounding is not None:
+            grid = rounded(grid, design_of(old), self._options.rounding)
+        if self.inputs is None:  # nothing can have been added
+            return grid
+        repeats = np.flatnonzero(planned_rows(self.plan, to_host(grid.points[len(old) :])) >= 0)
+        return first_rows(grid, len(old) + repeats[0]) if len(repeats) else grid
+
+    def _as_given(self, points: np.ndarray) -> np.ndarray:
+        if (rounding := self._options.rounding) is None:
+            return points
+        return np.stack([rounding(axis, column) for axis, column in enumerate(points.T)], 1)
 
     def _tried(self) -> Tried:
         failed = np.array([self.record.runs[row].value is None for row in self.plan.extra_rows], dtype=bool)
@@ -145,7 +171,7 @@ class Engine:
             cause = self.record.runs[0].error or ""
             may_want_arrays = self.inputs is None and cause.startswith("Traceback")
             hint = "If the function is written for NumPy, pass arrays=True. " if may_want_arrays else ""
-            raise RuntimeError(
+            raise FirstRunsFailed(
                 f"The first {trials} runs all failed, so the campaign stopped. {hint}The cause:\n{cause}"
             )
 
@@ -200,11 +226,13 @@ class Engine:
         for message in {str(message): message for message in self.model_warnings}.values():
             warn(message)
         scattered = len(self.plan.extra_rows)
-        if scattered > max(CONFIRMING_RUNS, checks_wanted(len(self.plan))):
+        rivals = self._evidence.rivals.values() if self._evidence else ()
+        has_lost = any(rival.prior is not None for rival in rivals)
+        if has_lost and scattered > max(CONFIRMING_RUNS, checks_wanted(len(self.plan))):
             warn(
-                f"The sparse grid lost to a dense GP at the runs that checked it, so {scattered:,} of the "
-                f"{len(self.plan):,} runs were scattered. That is usual for a rough or noisy simulator. The model "
-                f"takes time cubic in those runs, and at most {settings.max_irregular_rows.value():,} of them."
+                f"A dense GP predicts these runs better than the sparse grid does, and {scattered:,} of the "
+                f"{len(self.plan):,} lie off the grid. That is usual for a rough or noisy simulator. The model takes "
+                f"time cubic in such runs, and at most {settings.max_irregular_rows.value():,} of them."
             )
         warn_if_inaccurate(model)
 

@@ -1,8 +1,9 @@
 """The options that ``emulate``, ``Campaign`` and a problem file share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
 
@@ -13,7 +14,12 @@ from ..transform import check_options
 
 @dataclass(frozen=True, kw_only=True)
 class CampaignOptions:
-    """:func:`emulate` describes each of them. They are checked when the record is made."""
+    """:func:`emulate` describes most of them. They are checked when the record is made.
+
+    Attributes:
+        rounding: From an input's number and some of its values to those that the simulator would be given.
+        read_only: Whether to work on a copy of the checkpoint, which may then be in use or another user's.
+    """
 
     target_error: float | None = None
     kernel: Kernel | Sequence[Kernel] | None = None
@@ -22,6 +28,8 @@ class CampaignOptions:
     components: float | None = None
     outputs: Sequence[str] | None = None
     retry_failed: bool = False
+    rounding: Callable[[int, np.ndarray], np.ndarray] | None = None
+    read_only: bool = False
 
     def __post_init__(self) -> None:
         likelihood = self.likelihood

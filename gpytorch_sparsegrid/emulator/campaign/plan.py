@@ -1,6 +1,6 @@
 """The points of a campaign in the order of its rows: those of a design, with some off it in between."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._arrays import from_host
 from ...designs.design import Design
 from ...designs.grid import SparseGrid, design_of, grid_of
+from ...designs.index_set import encode
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,7 @@ class Plan:
 
     def grid_before(self, row: int) -> SparseGrid:
         """The design of the rows before that one."""
-        size = row - np.count_nonzero(self.extra_rows < row)
-        if size == len(self.grid):
-            return self.grid
-        arrays = design_of(self.grid).to_arrays()
-        return grid_of(Design.from_arrays({**arrays, "paths": arrays["paths"][:size]}, self.grid.bounds.device))
+        return first_rows(self.grid, row - np.count_nonzero(self.extra_rows < row))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {**design_of(self.grid).to_arrays(), "extra_rows": self.extra_rows, "extra_points": self.extra_points}
@@ -59,3 +56,30 @@ class Plan:
         if not in_order or plan.extra_points.size != len(rows) * plan.grid.dim:
             raise IndexError("the points off the design do not match their rows")
         return plan
+
+
+def first_rows(grid: SparseGrid, size: int) -> SparseGrid:
+    if size == len(grid):
+        return grid
+    arrays = design_of(grid).to_arrays()
+    return grid_of(Design.from_arrays({**arrays, "paths": arrays["paths"][:size]}, grid.bounds.device))
+
+
+def rounded(grid: SparseGrid, old: Design | None, rounding: Callable[[int, np.ndarray], np.ndarray]) -> SparseGrid:
+    """With its nodes beyond the ``old`` ones rounded. It ends before the first row at which two nodes would merge."""
+    design = design_of(grid)
+    paths = design.paths()
+    nodes = []
+    size = len(grid)
+    for axis, column in enumerate(design.nodes):
+        kept = 0 if old is None else len(old.nodes[axis])
+        nodes.append(np.append(column[:kept], rounding(axis, column[kept:])))
+        merged = np.setdiff1d(np.arange(len(column)), np.unique(nodes[-1], return_index=True)[1])
+        if len(merged):
+            size = min(size, int((paths == encode(np.array(axis), merged[0])).any(1).argmax()))
+    # A rounded node may pass a bound, which the stored bounds must hold.
+    hull = np.array([[column.min(), column.max()] for column in nodes]).T
+    bounds = np.stack([np.minimum(design.bounds[0], hull[0]), np.maximum(design.bounds[1], hull[1])])
+    return first_rows(
+        grid_of(Design(nodes, bounds, design.index_set, design.order, design.device, design.inputs)), size
+    )

@@ -118,6 +118,11 @@ class Paths:
 
         return self._in_chunks(for_chunk, x)
 
+    def targets(self, x: Tensor) -> Tensor:
+        """``count x n x ...``: the paths before any transform is undone, at ``n x d`` of the user's values."""
+        prior = self._view.prior_at_values(x)
+        return (prior.mean[..., None] + self.kernel_part(prior.kernel().x1)).movedim((-1, -2), (0, 1))
+
     def __call__(self, points: Any) -> Any:
         view = self._view
         x = view.points(points, "The points")
@@ -125,10 +130,7 @@ class Paths:
             raise ValueError(f"Points must be n x {view.x.shape[-1]}, but their shape is {tuple(x.shape)}.")
         if not x.detach().sum().isfinite():
             check_finite(to_numpy(x, "The points"), "The points")
-        prior = view.prior_at_values(x.flatten(0, -2))
-        values = prior.mean[..., None] + self.kernel_part(prior.kernel().x1)
-        values = values.movedim((-1, -2), (0, 1))
-        values = view.transform.to_user(values).unflatten(1, x.shape[:-1]).to(x.dtype)
+        values = view.transform.to_user(self.targets(x.flatten(0, -2))).unflatten(1, x.shape[:-1]).to(x.dtype)
         return values if isinstance(points, Tensor) else values.detach().cpu().numpy()
 
 

@@ -197,7 +197,7 @@ def read_table(
         inputs: Their names. One that ends in ``*`` stands for all that begin like it.
         outputs: Likewise.
         labels: The inputs that are text. Default: those that are mostly no numbers.
-        spare: Inputs that the table need not have.
+        spare: Columns that the table need not have.
         decimal: ``"."`` or ``","``. Default: what the numbers show.
         encoding: Default: what the file shows, or else Windows-1252 with a warning.
     """

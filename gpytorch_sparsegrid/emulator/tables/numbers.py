@@ -26,6 +26,8 @@ def _pattern(mark: str) -> re.Pattern[str]:
     return re.compile(rf"[+\-−]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+){exponent}")
 
 
+# Fortran drops the E of an exponent with three digits.
+_BARE_EXPONENT = re.compile(r"([+-]?[0-9]?\.[0-9]+)([+-][1-3][0-9]{2})")
 _NUMBER = {mark: _pattern(mark) for mark in ".,"}
 _TO_PYTHON = {
     mark: str.maketrans({**dict.fromkeys(other + _SPACES), mark: ".", "−": "-", "d": "e", "D": "e"})
@@ -40,11 +42,24 @@ def is_failure(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return any(pattern.fullmatch(cell) for pattern in (*_NUMBER.values(), _BARE_EXPONENT))
+
+
+def plain_number(word: str) -> float | None:
+    """As C or Fortran prints it, or ``None`` if it is no such number."""
+    if _BARE_EXPONENT.fullmatch(word):
+        return _value(word, ".")
+    try:
+        return float(word.replace("D", "e").replace("d", "e"))
+    except ValueError:
+        return None
 
 
 def _value(cell: str, mark: str) -> float:
-    return float(cell.translate(_TO_PYTHON[mark])) if _NUMBER[mark].fullmatch(cell) else math.nan
+    if _NUMBER[mark].fullmatch(cell):
+        return float(cell.translate(_TO_PYTHON[mark]))
+    bare = _BARE_EXPONENT.fullmatch(cell)
+    return float(f"{bare[1]}e{bare[2]}") if bare else math.nan
 
 
 def _floats(cells: Iterable[str]) -> NDArray[np.float64]:

@@ -1,0 +1,39 @@
+"""The chances of meeting a problem file's limits."""
+
+from typing import NamedTuple
+
+from ..emulator.analysis.propagate import Estimate, Propagation
+from .accuracy import MOST_SEPARATE
+from .external.problem import Limits
+
+
+class Risk(NamedTuple):
+    """The chance that some limits do not hold."""
+
+    limits: str
+    chance: Estimate
+
+    def cells(self) -> list[str]:
+        value, lower, upper = (f"{100 * part:.3g}%" for part in self.chance)
+        return [self.limits, value if self.chance.value else "too small to resolve", f"{lower} to {upper}"]
+
+
+def _failing(found: Propagation, limits: Limits) -> Estimate:
+    value, lower, upper = found.probability(**limits)
+    return Estimate(1 - value, 1 - upper, 1 - lower)
+
+
+def risks(found: Propagation, limits: Limits) -> list[Risk]:
+    """For each output with a limit, if they are few, and last for all together."""
+    names = list(dict.fromkeys(name for side in limits.values() for name in side))
+    listed = []
+    for name in names if len(names) <= MOST_SEPARATE else []:
+        own = {side: {name: values[name]} for side, values in limits.items() if name in values}
+        text = " and ".join(f"{side} {values[name]:g}" for side, values in own.items())
+        listed.append(Risk(f"{name} {text}", _failing(found, own)))
+    return listed if len(names) == 1 else [*listed, Risk("all of them", _failing(found, limits))]
+
+
+def yield_sentence(found: Propagation, limits: Limits) -> str:
+    value, lower, upper = (f"{100 * part:.5g}%" for part in found.probability(**limits))
+    return f"The yield, which is the chance that all limits hold, is {value} (95% interval: {lower} to {upper})."
