@@ -75,6 +75,7 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
         ("accuracy", 2, 0),
         ("default_times", 1, 0),
         ("tables", 1, 0),
+        ("ablation", 2, 0),
         ("fixed_designs", 1, 0),
     ],
 )

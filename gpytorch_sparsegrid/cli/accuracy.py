@@ -38,7 +38,7 @@ class Accuracy(NamedTuple):
         return self.coverage < _POOR_COVERAGE and self.share > _ROUNDING
 
     def cells(self) -> list[str]:
-        texts = (f"{self.rmse:.2g}", percent(self.share), f"{self.claimed:.2g}", f"{self.coverage:.0%}")
+        texts = (two_digits(self.rmse), percent(self.share), two_digits(self.claimed), f"{self.coverage:.0%}")
         return [self.name, *("–" if "nan" in text else text for text in texts)]
 
     def sentence(self) -> str:
@@ -47,14 +47,20 @@ class Accuracy(NamedTuple):
         if math.isnan(self.share):
             return f"{self.name}: it is the same in all the runs that judge it."
         grade = next((grade for grade, most in _GRADES.items() if self.share <= most), "poor")
-        text = f"{self.name}: {grade}. Its typical error is {float(f'{self.rmse:.2g}'):g}, or {percent(self.share)} of its spread."
+        error = f"{two_digits(self.rmse)}, or {percent(self.share)} of its spread"
+        text = f"{self.name}: {grade}. Its typical error is {error}."
         if self.has_poor_coverage:
             text += f" Its intervals are too narrow: they hold {self.coverage:.0%} of the runs, and should hold 95%."
         return text
 
 
+def two_digits(value: float) -> str:
+    """As 150, and not 1.5e+02."""
+    return f"{float(f'{value:.2g}'):g}"
+
+
 def percent(share: float) -> str:
-    return f"{float(f'{100 * share:.2g}'):g}%"
+    return f"{two_digits(100 * share)}%"
 
 
 class Judged(NamedTuple):

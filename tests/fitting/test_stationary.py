@@ -1,0 +1,156 @@
+"""The stationary model: its kernel, the noise floor, scattered runs and suspect ones."""
+
+import math
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, SparseGridGP, emulate, fit, freeze, sobol_indices
+from gpytorch_sparsegrid.emulator.fitting.stationary_kernel import StationaryKernel
+from gpytorch_sparsegrid.emulator.fitting.suspects import failure_codes
+
+from ..helpers import assert_close, rand
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def smooth(x):
+    return (1 + x[:, 0]) / (1 + x[:, 1]) + x[:, 2] ** 2
+
+
+def jitter(x):
+    return math.sqrt(2) * (1e8 * x @ torch.tensor([0.31, 0.57, 0.83], dtype=x.dtype) + 1).sin()
+
+
+def dense_kernel(x, kinds):
+    """Equation (8) of the page on the default model."""
+    product = 1
+    for column, (order, lengthscale, warp, _, roughness, tilt) in zip(x.T, kinds, strict=True):
+        if order < 0:
+            product = product * torch.where(column[:, None] == column, 1, (-1 / lengthscale).exp())
+            continue
+        u = (warp.abs().expm1() * (column if warp > 0 else 1 - column)).log1p() / warp.abs()
+        u = u if warp > 0 else 1 - u
+        r = 3 * (u[:, None] - u).abs() / lengthscale
+        mixture = roughness * (1 + r) + (1 - roughness) * (1 + r + 3 * r**2 / 7 + 2 * r**3 / 21 + r**4 / 105)
+        product = product * mixture * (tilt * (u[:, None] + u - 1) - r).exp()
+    return product
+
+
+def test_the_fused_kernel_and_its_gradient():
+    kernel = StationaryKernel(np.array([False, True, False])).double()
+    kernel.initialize(
+        warp=torch.tensor([0.7, 0, -1.1]), tilt=torch.tensor([0.3, 0, -0.4]), lengthscale=0.4 + rand(1, 3)
+    )
+    x, weights = rand(40, 3), rand(40, 40)
+    x[:, 1] = (3 * x[:, 1]).floor() / 2
+    fused, plain = kernel._axes().among(x), kernel.forward(x, x)
+    assert_close(fused, dense_kernel(x, kernel.kinds()))
+    slopes = (torch.autograd.grad((each * weights).sum(), list(kernel.parameters())) for each in (fused, plain))
+    for found, expected in zip(*slopes, strict=True):
+        assert_close(found, expected)
+
+
+@pytest.fixture(scope="module")
+def noisy_and_exact():
+    grid = SparseGrid.regular(3, 3)
+    x = torch.cat([grid.points, torch.quasirandom.SobolEngine(3, True, 0).draw(60, dtype=torch.float64)])
+    model = SparseGridGP(x, torch.stack([smooth(x) + 0.02 * jitter(x), x.prod(1)], 1), grid=grid)
+    with pytest.warns(UserWarning, match="noise or fine roughness .* of output 0"):
+        fit(model)
+    return model
+
+
+def test_only_the_noisy_output_is_smoothed_and_as_dense_algebra_would(noisy_and_exact):
+    model, test = noisy_and_exact, rand(30, 3)
+    assert 0.014 < model.noise_floor[0] < 0.04 and model.noise_floor[1] == 0
+    found, size = model.predict(test), len(model.train_targets)
+    assert_close(found.mean[:, 1], test.prod(1), 1e-8)
+    assert (found.mean[:, 0] - smooth(test)).std() < 0.015
+
+    kinds, level = model.covar_module.base_kernel.base_kernel.kinds[0], model.mean_module.constant[0]
+    matrix = model.covar_module.outputscale[0] * dense_kernel(torch.cat([model.train_inputs[0], test]), kinds)
+    matrix = matrix + model.noise_floor[0] ** 2 * torch.eye(len(matrix))
+    weights = torch.linalg.solve(matrix[:size, :size], matrix[:size, size:])
+    assert_close(found.mean[:, 0], level + weights.T @ (model.train_targets[:, 0] - level), 1e-6)
+    assert_close(found.sd[:, 0] ** 2, (matrix[size:, size:] - matrix[size:, :size] @ weights).diagonal(), 1e-5)
+
+
+def test_the_noise_floor_survives_storing_and_freezing(noisy_and_exact, tmp_path):
+    model, test = noisy_and_exact, rand(9, 3)
+    model.save(tmp_path / "model.npz")
+    fresh = SparseGridGP(model.train_inputs[0], model.train_targets, grid=model.grid)
+    fresh.load_state_dict(model.state_dict())
+    expected = model.predict(test)
+    for other in (SparseGridGP.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model)), fresh.eval()):
+        assert_close(other.predict(test).mean, expected.mean)
+        assert_close(other.predict(test).sd, expected.sd)
+    assert_close(freeze(model, deviation=True)(test)[1][:, 0], expected.sd[:, 0], 1e-4)
+
+
+def test_a_noiseless_likelihood_keeps_interpolating():
+    x = rand(40, 3)
+    fit(model := SparseGridGP(x, y := smooth(x) + 0.02 * jitter(x), likelihood=NoiselessLikelihood()))
+    assert model.noise_floor == 0
+    assert_close(model.predict(x).mean, y, 1e-5)
+
+
+def test_scattered_runs_get_one_notice_and_the_analysis():
+    x = rand(50, 3)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit(model := SparseGridGP(x, x[:, 0] + 2 * x[:, 1], inputs=dict.fromkeys("abc", (0, 1))))
+    assert ["no sparse grid" in str(note.message) for note in caught] == [True]
+    assert_close(sobol_indices(model).total, torch.tensor([0.2, 0.8, 0], dtype=torch.float64), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_campaign_gets_below_the_jitter_and_says_that_the_grid_lost():
+    with pytest.warns(UserWarning, match="A dense GP predicts these runs better"):
+        model = emulate(lambda x: smooth(x) + 0.01 * jitter(x), [[0] * 3, [1] * 3], 130, progress=False)
+    test = rand(300, 3)
+    assert (model.predict(test).mean - smooth(test)).std() < 0.007
+
+
+def test_a_wild_run_is_named_and_kept():
+    y = smooth(x := rand(60, 3))
+    y[17] += 2
+    with pytest.warns(UserWarning, match="possible outlier: in run 17 "):
+        fit(model := SparseGridGP(x, y))
+    assert len(model.train_targets) == 60
+
+
+@pytest.mark.parametrize(
+    ("value", "count", "is_code"), [(-1, 1, True), (9999, 3, True), (2, 3, False), (-1.5, 3, False)]
+)
+def test_failure_codes(value, count, is_code):
+    values = 2 + rand(40, 1)
+    values[:count] = value
+    assert failure_codes(values)[:, 0].tolist() == [is_code] * count + [False] * (40 - count)
+
+
+def test_scatter_in_the_last_digits_changes_little():
+    x, test = SparseGrid.regular(4, 3).points, rand(100, 4)
+
+    def error(size):
+        def product(x):
+            return (1 + x[:, 0]) / (1 + x[:, 1]) ** 3 * (2 + x[:, 2]).log()
+
+        fit(model := SparseGridGP(x, product(x) * (1 + size * jitter(x[:, 1:] + 0.1 * x[:, :1]))))
+        return (model.predict(test).mean - product(test)).norm()
+
+    assert error(1e-12) < 3 * error(0)
+
+
+def test_the_order_of_labels_changes_nothing():
+    def function(x):
+        return np.sin(x["q"] * np.array([{"a": 1, "b": 5, "c": 2, "d": 3}[label] for label in x["m"]]))
+
+    test, means = {"m": list("abcd") * 5, "q": np.linspace(0, 1, 20)}, []
+    for order in ("abcd", "acdb"):
+        grid = SparseGrid.regular({"m": list(order), "q": (0, 1)}, 4)
+        fit(model := SparseGridGP(grid.named_points, function(grid.named_points), grid=grid))
+        means.append(model.predict(test).mean)
+    np.testing.assert_allclose(*means, atol=1e-6)
