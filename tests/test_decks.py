@@ -85,6 +85,8 @@ def test_a_case_folder_and_a_further_file():
         (PAIR, " 2.0 stress\n 1.0 mass\n", [1, 2]),
         (PAIR, "mass = 1\nstress = failed", [1, np.nan]),
         (Outputs(["a", "b"], patterns={"a": re.compile(r"MAX +(\S+)")}), "MAX 3\nMAX 1 MPa\nb = 2", [1, 2]),
+        (PAIR, "mass = 0\niter 5 mass = 1\nstress = 0\n2 stress", [1, 2]),
+        (SERIES, "Note\nIndex time v\n-----\n0 0 0\n\fIndex time v\n---\n1 2 4\nIndex time w\n0 3 9\ndone", [0, 2, 4]),
         (SERIES, "0 0\n0.5 1\n2.5 5\n", [0, 2, 4]),
         (SERIES, "i,time,v\n0,0,0\n1,1.5,3\n", [0, 2, np.nan]),
         (Outputs(["v_0", "v_1"], Series("v")), "u v\n1 2\n3 4\n", [2, 4]),
@@ -101,6 +103,7 @@ def test_outputs_are_found(outputs, text, expected):
         ("mass = 1\nmax stress = 2", "'stress = 1.5'"),
         ("mass = 1\nstress = 3.3k", "no plain number"),
         ("mass = 1\nstress = 3,3", "no plain number"),
+        ("mass = 1\nstress = 1.1e-01,-1.8e-01", "no plain number"),
         ("mass,stress\n1,2\n3,4", "has 2 rows"),
     ],
 )
@@ -123,8 +126,9 @@ VALUES = strategies.recursive(
     max_leaves=4,
 )
 KEYS = """inputs.x inputs.x.range inputs.x.integers inputs.x.labels inputs.x.distribution inputs.x.args outputs.names
-outputs.series outputs.length outputs.axis.name outputs.axis.range outputs.axis.values outputs.axis.log outputs.transform
-outputs.patterns.y outputs.components limits.y limits.y.above correlations.w correlations.w.x simulator.command
+outputs.series outputs.length outputs.axis.name outputs.axis.range outputs.axis.values outputs.axis.log
+outputs.transform outputs.patterns.y outputs.components
+limits.y limits.y.above correlations.w correlations.w.x simulator.command
 simulator.template simulator.output simulator.stochastic campaign.budget"""
 fuzzed = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -193,6 +197,27 @@ def test_a_change_of_mind_by_the_commands_that_the_refusal_gives():
         assert printed("predict p.toml old.csv").eval("abs(y - w)").max() < 1e-6
         call("report p.toml")
     assert re.search("Verdict.*y: very accurate.*y below 1.2</td><td>57.1%", Path("p.html").read_text("utf-8"), re.S)
+
+
+def test_the_tighter_of_two_limits_holds():
+    text = 'inputs.w.range = [0, 1]\noutputs = { series = "v", length = 2 }\nlimits = { v_1.below = 0.5, v.below = 1 }'
+    assert problem(text).limits == {"below": {"v_0": 1, "v_1": 0.5}}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default:An output is constant")
+def test_a_new_output_has_no_yield_until_it_is_told():
+    problem(BEAM.replace('["y"]', '["y", "z"]') + "limits.z.above = 1")
+    Path("old.csv").write_text("w,y\n" + "".join(f"{w},{w}\n" for w in np.linspace(0.61, 1.39, 12)))
+    call("add p.toml old.csv")
+    assert re.search("z: no run has a value.*There is no yield", call("status p.toml").stdout, re.S)
+    call("report p.toml")
+    assert "There is no yield" in Path("p.html").read_text("utf-8")
+    printed("runs p.toml").eval("z = w")[["run", "z"]].to_csv("z.csv", index=False)
+    call("tell p.toml z.csv --replace")
+    assert printed("runs p.toml").eval("y == z").all() and re.search(
+        r"hold, is (50|49\.9)", call("status p.toml").stdout
+    )
 
 
 def test_a_stochastic_simulator_gets_a_likelihood():

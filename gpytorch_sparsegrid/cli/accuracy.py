@@ -43,7 +43,7 @@ class Accuracy(NamedTuple):
 
     def sentence(self) -> str:
         if math.isnan(self.rmse):
-            return f"{self.name}: no run has a value by which to judge it."
+            return f"{self.name}: no run has a value for it yet, so its predictions mean nothing."
         if math.isnan(self.share):
             return f"{self.name}: it is the same in all the runs that judge it."
         grade = next((grade for grade, most in _GRADES.items() if self.share <= most), "poor")
@@ -93,7 +93,7 @@ class Judged(NamedTuple):
 
 @torch.no_grad()
 def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, simulated: np.ndarray | None) -> Judged:
-    """``simulated`` has the values of the model's own runs, of which one with components keeps only the scores."""
+    """``simulated`` has the values of the model's own runs. A model itself may keep only their components."""
     view = ModelView(model)
     lost = None
     is_measured = True
@@ -116,13 +116,13 @@ def judged(model: SparseGridGP, held_out: tuple[np.ndarray, np.ndarray] | None, 
                 "Judged by predicting each run from all the others. The runs of a grid lie on shared lines, so the "
                 "error between them can be much larger: pass held-out runs with --test to measure it."
             )
-        mean, variance, targets = (
-            part[torch.from_numpy(chosen)] for part in (left_out.mean, left_out.variance, model.train_targets)
-        )
-        values = view.transform.to_user(targets).numpy()
-        if view.transform.has_components and simulated is not None:
-            values = simulated[chosen]
-        elif view.transform.has_components:
+        mean, variance, targets = left_out.mean, left_out.variance, model.train_targets
+        values = view.transform.to_user(targets).numpy() if simulated is None else simulated
+        values = values.reshape(len(values), -1)
+        # An output that was added later may have values only on the grid.
+        has_few = (~np.isnan(values[chosen])).sum(0) < _FEWEST_CHECKS
+        values = np.where(chosen[:, None] | has_few, values, np.nan)
+        if simulated is None and view.transform.has_components:
             lost = view.transform.moments(targets, torch.zeros_like(targets))[1].square().numpy()
             method += (
                 " The model holds only the principal components of its runs. What they discard is added to the RMSE, "

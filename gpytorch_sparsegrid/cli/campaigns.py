@@ -21,7 +21,7 @@ from ..emulator.gp import SparseGridGP
 from .accuracy import judged
 from .console import print_table, save_model, say
 from .external.problem import Problem
-from .risks import yield_sentence
+from .risks import missing_yield, yield_sentence
 
 _ANY_BUDGET = 10**4  # for a command that asks for no points, if the problem has none
 
@@ -58,13 +58,16 @@ def simulated_values(table: Any, problem: Problem) -> Any:
 
 
 def _findings(problem: Problem, model: SparseGridGP, table: Any) -> str:
-    accuracy = judged(model, None, simulated_values(table, problem))
+    simulated = simulated_values(table, problem)
+    accuracy = judged(model, None, simulated)
     lines = [scores.sentence() for scores in accuracy.by_output(problem.outputs.names)]
     if not accuracy.is_measured:
         lines.append("Too few runs lie off the grid to measure these errors, so they may be much larger.")
-    if problem.limits:
+    if reason := missing_yield(problem, simulated):
+        lines.append(reason)
+    elif problem.limits:
         found = propagate(model, correlations=problem.correlations)
-        lines.append(yield_sentence(found, problem.limits))
+        lines.append(yield_sentence(found, problem))
     return "\n".join(lines)
 
 

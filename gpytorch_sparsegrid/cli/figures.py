@@ -36,13 +36,15 @@ def picture(figure: Any) -> str:
 def agreement(accuracy: Judged, columns: slice, name: str, is_logged: bool) -> str:
     figure, panel = _panel(4.4, 3.6)
     values, mean = (part[:, columns].ravel() for part in (accuracy.values, accuracy.found.mean))
+    values, mean = values[~np.isnan(values)], mean[~np.isnan(values)]
     step = 1 + len(values) // _MOST_DOTS
     panel.scatter(values[::step], mean[::step], s=14, linewidths=0)
-    is_wide = is_logged and not (values <= 0).any() and np.nanmax(values) > 100 * np.nanmin(values)
+    is_wide = is_logged and 0 < 100 * values.min(initial=np.inf) < values.max(initial=0)
     scale = "log" if is_wide else "linear"
     if not is_wide:
         panel.locator_params(nbins=5)
-    panel.plot(*[[np.nanmin(mean), np.nanmax(mean)]] * 2, color="0.5", linewidth=1, zorder=0)
+    ends = [mean.min(), mean.max()] if len(mean) else []
+    panel.plot(ends, ends, color="0.5", linewidth=1, zorder=0)
     panel.set(xlabel=f"simulated {name}", ylabel="predicted", xscale=scale, yscale=scale)
     return picture(figure)
 

@@ -125,7 +125,7 @@ def report(source: Path, save: Path | None, test: Path | None, **reading: Any) -
         held_out = inputs.to_values(x), y.to_numpy()
     with warnings.catch_warnings(record=True) as later:
         accuracy = judged(model, held_out, simulated)
-    text = Report(source.stem, model, inputs, outputs, accuracy, problem, failures).page([*caught, *later])
+    text = Report(source.stem, model, inputs, outputs, accuracy, problem, failures, simulated).page([*caught, *later])
     with saving(save) as target:
         target.write(text.encode("utf-8"))
     say(f"Wrote {save}.")

@@ -22,7 +22,7 @@ from . import figures
 from .accuracy import MOST_SEPARATE, Accuracy, Judged
 from .external.problem import Problem
 from .remedies import for_the_command_line
-from .risks import risks, yield_sentence
+from .risks import missing_yield, risks, yield_sentence
 
 _MOST_FAILURES = 200
 _MOST_INPUTS = 12
@@ -66,6 +66,7 @@ class Report:
     accuracy: Judged
     problem: Problem | None
     failures: Any
+    simulated: np.ndarray | None  # the values of the runs that worked
 
     def _literal(self, names: Sequence[str]) -> list[str]:
         return [optional("gpytorch_sparsegrid.plots", "cli").literal(name) for name in names]
@@ -104,8 +105,11 @@ class Report:
             for number, title in enumerate(self._literal(self.outputs)):
                 own = [side[number] for side in sides if not np.isnan(side[number])]
                 shown["pictures"].append(figures.histogram(values[:, number], title, own))
-        if limits:
-            shown |= {"risks": [risk.cells() for risk in risks(found, limits)], "yield": yield_sentence(found, limits)}
+        if self.problem is not None and self.simulated is not None and limits:
+            shown["yield"] = missing_yield(self.problem, self.simulated)
+            if not shown["yield"]:
+                shown["risks"] = [risk.cells() for risk in risks(found, limits)]
+                shown["yield"] = yield_sentence(found, self.problem)
         return shown
 
     def _sensitivities(self, scores: list[Accuracy]) -> list[dict[str, Any]]:

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..emulator.analysis.propagate import Estimate, Propagation
 from .accuracy import MOST_SEPARATE
-from .external.problem import Limits
+from .external.problem import Limits, Problem
 
 
 class Risk(NamedTuple):
@@ -34,6 +36,16 @@ def risks(found: Propagation, limits: Limits) -> list[Risk]:
     return listed if len(names) == 1 else [*listed, Risk("all of them", _failing(found, limits))]
 
 
-def yield_sentence(found: Propagation, limits: Limits) -> str:
-    value, lower, upper = (f"{100 * part:.5g}%" for part in found.probability(**limits))
-    return f"The yield, which is the chance that all limits hold, is {value} (95% interval: {lower} to {upper})."
+def missing_yield(problem: Problem, simulated: np.ndarray) -> str:
+    """Why the limits cannot be judged from runs with these ``n x m`` values, if so."""
+    empty = (name for name, column in zip(problem.outputs.names, simulated.T, strict=True) if np.isnan(column).all())
+    limited = next((name for name in empty if any(name in side for side in problem.limits.values())), None)
+    return "" if limited is None else f"There is no yield, since no run has a value for {limited!r}. Raise the budget."
+
+
+def yield_sentence(found: Propagation, problem: Problem) -> str:
+    value, lower, upper = (f"{100 * part:.5g}%" for part in found.probability(**problem.limits))
+    subject = "The yield, which is the chance that all limits hold,"
+    if "likelihood" in problem.options:
+        subject = "Single runs scatter further, but the chance that the simulator's mean meets all limits"
+    return f"{subject} is {value} (95% interval: {lower} to {upper})."

@@ -33,7 +33,7 @@ class Tuning:
         1.1  # in the error, over interpolation. A nugget also imitates kinks, but gains little there
     )
     noise_share: float = 0.5  # of the error: above it, noise and not the design limits the model
-    accurate_error: float = 1e-4  # below it the stationary model never wins, and is not worth its time
+    accurate_error: float = 1e-4  # below it the grid is good enough to spare the stationary model's time
     logarithm_gain: float = 1.15  # in the typical error: a logarithm costs the closed forms of averages
 
     # Points on the grid.

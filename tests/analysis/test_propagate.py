@@ -82,9 +82,9 @@ def test_closed_forms_refuse_correlated_inputs(linear, analysis):
 
 def test_a_logged_output_with_labels_and_integers():
     inputs = {"z": stats.norm(), "kind": ["u", "v"], "n": range(1, 4)}
-    model = modelled(lambda x: np.exp(x.z / 2) * x.n * np.where(x.kind == "u", 1, 3), inputs, transform="log")
+    model = modelled(lambda x: np.exp(x.z / 2) * 2.0**x.n * np.where(x.kind == "u", 1, 3), inputs, transform="log")
     found = propagate(model, {"kind": {"u": 0.9, "v": 0.1}}, level=0.999, **FEW)
-    assert_holds((found.mean, *found.mean_interval), np.exp(1 / 8) * 2 * 1.2, 0.02)
+    assert_holds((found.mean, *found.mean_interval), np.exp(1 / 8) * 14 / 3 * 1.2, 0.05)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

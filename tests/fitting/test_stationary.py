@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 import torch
 
-from gpytorch_sparsegrid import NoiselessLikelihood, SparseGrid, SparseGridGP, emulate, fit, freeze, sobol_indices
+from gpytorch_sparsegrid import (
+    NoiselessLikelihood,
+    SparseGrid,
+    SparseGridGP,
+    emulate,
+    fit,
+    freeze,
+    sample_paths,
+    sobol_indices,
+)
 from gpytorch_sparsegrid.emulator.fitting.stationary_kernel import StationaryKernel
 from gpytorch_sparsegrid.emulator.fitting.suspects import failure_codes
 
@@ -154,3 +163,18 @@ def test_the_order_of_labels_changes_nothing():
         fit(model := SparseGridGP(grid.named_points, function(grid.named_points), grid=grid))
         means.append(model.predict(test).mean)
     np.testing.assert_allclose(*means, atol=1e-6)
+
+
+@pytest.mark.parametrize("points", [rand(12, 3), SparseGrid.regular(3, 2).points], ids=["scattered", "grid"])
+def test_repeats_measure_the_noise(points):
+    x = points.repeat(6, 1)
+    fit(model := SparseGridGP(x, smooth(x) + 0.1 * torch.randn(len(x), dtype=x.dtype)))
+    assert 0.075 < model.noise_floor < 0.16
+
+
+def test_paths_and_the_frozen_deviation_of_an_accurate_scattered_model():
+    x, test = rand(100, 2), rand(200, 2)
+    fit(model := SparseGridGP(x, (3 * x[:, 0]).sin() + x[:, 1] ** 2))
+    sd = model.predict(test).sd
+    assert 0.5 < (sample_paths(model, 200)(test).std(0) / sd).median() < 2
+    assert (freeze(model, deviation=True)(test)[1] / sd).quantile(0.1) > 0.3

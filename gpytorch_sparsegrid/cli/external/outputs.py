@@ -16,7 +16,7 @@ from ...emulator.tables.numbers import is_failure, plain_number
 _MOST_BYTES = 2**26
 _MOST_SEARCHED = 500  # outputs that are looked for one by one
 _UNIT = r"(?:\[[^\]\n]{0,40}\]|\([^)\n]{0,40}\))?"
-_VALUE = r"((?:[^\s,;]|,(?=\d)){1,60})"  # a decimal comma stays, so that the value is refused and not cut short
+_VALUE = r"((?:[^\s,;]|,(?=[-+.]?\d)){1,60})"  # so that 1,5 or a complex 1,-2 is refused and not cut short
 _END_SLACK = 1e-6  # of a series' span, by which its printed axis may fall short
 
 
@@ -46,7 +46,7 @@ class Outputs:
         if lines is not None:
             values = self._in_order(lines, path)
         elif self.series is not None:
-            values = self._series_from_table(self.series, path)
+            values = _series_from_table(self.series, text, path)
         else:
             values = self._by_name(text, path)
         if len(values) != len(self.names):
@@ -58,18 +58,15 @@ class Outputs:
         return values
 
     def _in_order(self, lines: list[list[float]], path: Path) -> np.ndarray:
-        has_axis = self.series is not None and self.series.axis is not None
-        if self.series is not None and has_axis and len(lines) > 1 and all(len(line) == 2 for line in lines):
-            return _at_places(self.series, *np.transpose(lines), path)
+        series = self.series
+        if series is not None and series.axis is not None and len(lines) > 1 and len(lines[0]) > 1:
+            if any(len(line) != 2 for line in lines):
+                raise RunFailed(
+                    f"{path.name} has rows of {len(lines[0])} numbers. Without a header, a series needs two columns: "
+                    f"{series.axis!r} and one real value."
+                )
+            return _at_places(series, *np.transpose(lines), path)
         return np.array([value for line in lines for value in line])
-
-    def _series_from_table(self, series: Series, path: Path) -> np.ndarray:
-        try:
-            if series.axis is None:
-                return _columns(path, [series.name])[:, 0]
-            return _at_places(series, *_columns(path, [series.axis, series.name]).T, path)
-        except ValueError as error:
-            raise RunFailed(f"{path.name} holds neither plain numbers nor a table of the series: {error}") from None
 
     def _by_name(self, text: str, path: Path) -> np.ndarray:
         searched = self.names if len(self.names) <= _MOST_SEARCHED else []
@@ -102,9 +99,10 @@ class Outputs:
         for flags in (re.MULTILINE, re.MULTILINE | re.IGNORECASE):
             # After a word it could be another quantity, as "stress" is in "max stress = 3".
             starts = (r"^[ \t]*+", r"(?:[,;] ?|[\d.][ \t]{1,80})")
-            for pattern in [*(start + assignment for start in starts), dakota]:
-                if found := re.findall(pattern, text, flags):
-                    return found[-1]
+            patterns = [*(start + assignment for start in starts), dakota]
+            matches = (found for pattern in patterns for found in re.finditer(pattern, text, flags))
+            if last := max(matches, key=lambda found: found.end(), default=None):
+                return last[1]
         return None
 
 
@@ -126,8 +124,8 @@ def _value(word: str, name: str, path: Path) -> float:
     if is_failure(word):
         return math.nan
     raise RunFailed(
-        f"In {path.name}, the output {name!r} is {word[:60]!r}, which is no plain number. Pick the number with "
-        "[outputs] patterns."
+        f"In {path.name}, the output {name!r} is {word[:60]!r}, which is no plain number. Have the program print "
+        "one real number, or pick it with [outputs] patterns."
     )
 
 
@@ -136,6 +134,32 @@ def _columns(path: Path, names: list[str]) -> np.ndarray:
         return read_table(path, [], names)[1].to_numpy()
     except ValueError:  # a program's 1,234 is hardly ever a grouped thousand or a decimal comma
         return read_table(path, [], names, decimal=".")[1].to_numpy()
+
+
+def _series_from_table(series: Series, text: str, path: Path) -> np.ndarray:
+    names = [series.name] if series.axis is None else [series.axis, series.name]
+    try:
+        columns = _columns(path, names)
+    except ValueError as error:
+        if not len(columns := _columns_in_a_log(text, names)):
+            raise RunFailed(f"{path.name} holds neither plain numbers nor a table of the series: {error}") from None
+    return columns[:, 0] if series.axis is None else _at_places(series, columns[:, 0], columns[:, 1], path)
+
+
+def _columns_in_a_log(text: str, names: list[str]) -> np.ndarray:
+    """From an aligned table among other text, which may have rules and start again on each page, as SPICE prints it."""
+    rows = []
+    header: list[str] = []
+    for words in map(str.split, text.splitlines()):
+        if set(names) <= set(words):
+            header = words
+        elif header and len(words) == len(header):
+            values = [plain_number(word) for word in words]
+            if None not in values:
+                rows.append([values[header.index(name)] for name in names])
+            elif words[0] == header[0]:  # the header of another table
+                header = []
+    return np.array(rows, dtype=float)
 
 
 def _at_places(series: Series, along: np.ndarray, values: np.ndarray, path: Path) -> np.ndarray:

@@ -97,7 +97,14 @@ def _limits(given: dict[str, Any], outputs: Outputs, path: Path) -> Limits:
                 "may be left out."
             )
         for side, value in sides.items():
-            limits.setdefault(side, {}).update(dict.fromkeys(outputs.names if is_series else [name], float(value)))
+            own = limits.setdefault(side, {})
+            tighter = max if side == "above" else min
+            for output in outputs.names if is_series else [name]:
+                own[output] = tighter(float(value), own.get(output, float(value)))
+    if clashes := [
+        name for name, low in limits.get("above", {}).items() if low >= limits.get("below", {}).get(name, np.inf)
+    ]:
+        raise ValueError(f"In {path}, the limits leave no value for {clashes[0]!r}.")
     return limits
 
 

@@ -28,7 +28,8 @@ from .scenarios import REPLICATES, Correlations, scenarios
 from .trust import CHECKED_POINTS, spot_check, warn_of_failed_region, warn_of_large_error, warn_of_mass_outside
 
 _PATHS = 100
-_PATH_TERMS = 1024
+_PATH_TERMS = 2048
+_ROUGH_PATHS = 0.6  # the error in their variance
 _PATH_POINTS = 1500
 _FEWEST_PATH_POINTS = 100
 _MOST_SAMPLES = 2**20
@@ -83,6 +84,11 @@ class Propagation:
         self._values = values.reshape(len(points), -1)
         self._level = level
         self._paths = Paths(view.model, _PATHS, _PATH_TERMS)
+        if not self._paths.error < _ROUGH_PATHS:
+            warn(
+                f"The emulator's share of these intervals is rough, since its sampled variance is off by about "
+                f"{self._paths.error:.0%}. Allow for twice their width."
+            )
         self._path_points = max(
             _FEWEST_PATH_POINTS, min(_PATH_POINTS, _MOST_ENTRIES // _PATHS // self._values.shape[1])
         )
@@ -93,7 +99,7 @@ class Propagation:
         drawn, own = self._drawn(rows), self._values[rows]
         shifts = drawn.mean(0) - own.mean(0)
         # The surrogate gives the median of a logged output, which lies below its mean.
-        mean = self._values.mean(0) + (0 if view.transform.is_linear else shifts.mean(0))
+        mean = self._values.mean(0) + (0 if view.transform.is_linear else np.median(shifts, 0))
         shifts -= mean - self._values.mean(0)
         self.mean, *self.mean_interval = self._estimate(mean, shifts, self._error([part.mean(0) for part in parts]))
         error = self._error([part.std(0) for part in parts])
@@ -110,8 +116,10 @@ class Propagation:
         """
         if np.ndim(share) or not 0 < share < 1:
             raise ValueError(f"A quantile needs one probability between 0 and 1, not {share}.")
-        value = np.quantile(self._values, share, axis=0)
-        error = self._error([np.quantile(part, share, axis=0) for part in np.array_split(self._values, REPLICATES)])
+        value = np.quantile(self._values, share, axis=0, method="hazen")
+        parts = [np.quantile(part, share, axis=0, method="hazen") for part in np.array_split(self._values, REPLICATES)]
+        # A quantile of all points is not the mean of the replicates' quantiles, whose error this is.
+        error = self._error(parts) + np.abs(value - np.mean(parts, 0))
         rows, weights = self._nearest(np.abs(self._values - value) / self._spread.clip(1e-300))
         shifts = _weighted_quantile(self._drawn(rows), weights, share)
         shifts -= _weighted_quantile(self._values[rows], weights, share)
@@ -164,8 +172,8 @@ class Propagation:
         if given is None:
             return limits
         if not isinstance(given, Mapping):
-            if is_joint or np.shape(given) not in ((), (count,)):
-                raise ValueError(f"Limits must be one number, {count:,} numbers, or mappings on both sides.")
+            if is_joint or hasattr(given, "to_dict") or np.shape(given) not in ((), (count,)):
+                raise ValueError(f"Limits must be one number, a list of {count:,}, or mappings on both sides.")
             return np.zeros(count) + np.asarray(given, dtype=float)
         names = getattr(self._view.model, "output_names", None) or []
         places = {key: number for keys in (range(count), names) for number, key in enumerate(keys)}

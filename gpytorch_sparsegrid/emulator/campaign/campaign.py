@@ -138,16 +138,27 @@ class Campaign:
 
         Args:
             table: A DataFrame, a mapping or a file's path, with the outputs and either ``run`` or all the inputs.
-                An empty or NaN output has failed.
+                An empty or NaN output has failed. For runs that were told before, some of the outputs will do.
             replace: Let the table overrule what was told before. A run with no value is then withdrawn: it counts
                 as failed, until it is told again or ``retry_failed`` takes it up.
             decimal: A file's decimal mark, if that is in doubt.
             encoding: A file's encoding, if it is not UTF-8 or UTF-16.
         """
-        table = self._read(table, [RUN, *self._inputs], [RUN, *self._inputs], decimal, encoding)
-        values = self._values(table, self._outputs)
+        keys = [RUN, *self._inputs]
+        table = self._read(table, keys, [*keys, *self._outputs], decimal, encoding)
+        values, is_given = self._values(table)
         with self._lock:
-            runs = self._new_runs(self._rows(table), values, replace)
+            rows = self._rows(table)
+            known = self._engine.record.runs
+            if not is_given.all() and (first := next((row for row in rows if row not in known), None)) is not None:
+                raise ValueError(
+                    f"The table has no column named {self._outputs[is_given.argmin()]!r}, which the new run {first} "
+                    "needs. Add that column, and leave it empty where the output failed."
+                )
+            for line, row in enumerate(rows[: len(values)] if not is_given.all() else []):
+                if (old := known[row].value) is not None:
+                    values[line, ~is_given] = old.ravel()[~is_given]
+            runs = self._new_runs(rows, values, replace)
             self._refuse_only_failures(runs)
             self._engine.tell(runs)
         return len(runs)
@@ -168,15 +179,10 @@ class Campaign:
             ValueError: If a point has another value than before, unless the campaign has a ``likelihood``.
         """
         table = self._read(table, self._inputs.names, self._outputs, decimal, encoding)
-        columns = set(map(str, column_names(table)))
-        if not (present := [name for name in self._outputs if name in columns]):
-            raise ValueError(f"The table has none of the outputs {str(self._outputs)[:200]}. Rename its columns.")
+        values, is_given = self._values(table)
         check_finite(points := self._inputs.to_values(table), "The table's inputs")
-        given = self._values(table, present)
-        if len(given) != len(points):
-            raise ValueError(f"The table has {len(points):,} points but {len(given):,} results.")
-        values = np.full((len(points), len(self._outputs)), np.nan)
-        values[:, [name in columns for name in self._outputs]] = given
+        if len(values) != len(points):
+            raise ValueError(f"The table has {len(points):,} points but {len(values):,} results.")
         if not len(points):
             return 0
         with self._lock:
@@ -185,7 +191,7 @@ class Campaign:
             self._refuse_only_failures(runs)
             self._engine.record.set_plan(plan)
             self._engine.tell(runs)
-        if lacking := [name for name in self._outputs if name not in columns]:
+        if lacking := np.array(self._outputs)[~is_given].tolist():
             warn(f"The table has no column for {str(lacking)[:200]}. Its runs count only for the other outputs.")
         return len(runs)
 
@@ -209,11 +215,11 @@ class Campaign:
         """The row of the recorded run that each line equals, or else a planned row that is still free, or else -1."""
         table = runs_table(self._engine.record)
         recorded = np.hstack([self._inputs.to_values(table), table[self._outputs].to_numpy()])
-        known = {line.tobytes(): row for line, row in zip(recorded, table[RUN], strict=True)}
+        known = {_digits(line): row for line, row in zip(recorded, table[RUN], strict=True)}
         taken = set(table[RUN])
         found = []
         for line, row in zip(np.hstack([points, values]), rows.tolist(), strict=True):
-            found.append(known.get(line.tobytes(), -1 if row in taken else row))
+            found.append(known.get(_digits(line), -1 if row in taken else row))
             taken.add(found[-1])
         return np.array(found, dtype=np.int64)
 
@@ -225,10 +231,16 @@ class Campaign:
             raise TypeError("Pass a DataFrame, a mapping or a path, and decimal= or encoding= only with a path.")
         return table
 
-    @staticmethod
-    def _values(table: Any, names: list[str]) -> np.ndarray:
-        values = to_numpy(output_columns(table, names)[0], "The outputs").astype(np.float64)
-        return np.where(np.isinf(values), np.nan, values).reshape(-1, len(names))
+    def _values(self, table: Any) -> tuple[np.ndarray, np.ndarray]:
+        """``n x m`` with NaN for what failed or is absent, and which outputs the table has."""
+        columns = set(map(str, column_names(table)))
+        is_given = np.array([name in columns for name in self._outputs])
+        # If it has none of them, asking for all gives the error.
+        names = [name for name in self._outputs if name in columns] or self._outputs
+        given = to_numpy(output_columns(table, names)[0], "The outputs").astype(np.float64).reshape(-1, len(names))
+        values = np.full((len(given), len(self._outputs)), np.nan)
+        values[:, is_given] = np.where(np.isinf(given), np.nan, given)
+        return values, is_given
 
     def _refuse_only_failures(self, runs: list[RunResult]) -> None:
         if runs and not self._engine.record.has_values() and all(run.value is None for run in runs):
@@ -289,6 +301,11 @@ class Campaign:
             elif np.isnan(merged).sum() < np.isnan(old).sum():
                 new[row] = RunResult(row, merged if len(merged) > 1 else merged.reshape(()), None)
         return [run for run in new.values() if not _is_same(run, known.get(run.row))]
+
+
+def _digits(line: np.ndarray) -> str:
+    """Those that survive a spreadsheet."""
+    return " ".join(f"{value:.10g}" for value in line)
 
 
 def _is_same(run: RunResult, earlier: RunResult | None) -> bool:

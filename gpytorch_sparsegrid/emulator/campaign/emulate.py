@@ -5,10 +5,12 @@ from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
 from typing import Any
 
+import numpy as np
 from gpytorch.likelihoods import Likelihood
 from tqdm.auto import tqdm
 
 from ..._archive import FilePath
+from ..._arrays import to_host
 from ..._progress import progress_shown
 from ..._warnings import warn
 from ...designs.bounds import warn_if_pairs
@@ -154,14 +156,15 @@ def run_to_the_end(
 def _failure_report(campaign: Engine) -> str:
     runs = campaign.record.runs
     values = campaign.data()[1]
-    missing = values.isnan().reshape(len(values), -1)
+    missing = to_host(values.isnan()).reshape(len(values), -1)
+    names = np.array(campaign.record.outputs or range(missing.shape[1]))
     sentences = []
     if missing.any():
         sentences.append(
             f"{int(missing.any(1).sum()):,} of {len(runs):,} runs were not finite in some of the outputs "
-            f"{missing.any(0).nonzero()[:, 0].tolist()}, and count only for their other outputs."
+            f"{names[missing.any(0)].tolist()}, and count only for their other outputs."
         )
-    if empty := missing.all(0).nonzero()[:, 0].tolist():
+    if empty := names[missing.all(0)].tolist():
         sentences.append(f"The outputs {empty} were never finite: the model holds a constant for them, of no use.")
     if errors := [run.error for _, run in sorted(runs.items()) if run.error is not None]:
         sentences.append(f"{len(errors):,} of {len(runs):,} runs failed and were left out. The first: {errors[0]}")

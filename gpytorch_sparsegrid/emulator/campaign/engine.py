@@ -16,7 +16,8 @@ from ..._limits import check_design_size
 from ..._progress import progress_shown
 from ..._warnings import warn
 from ...designs.bounds import checked_bounds
-from ...designs.grid import SparseGrid, design_of
+from ...designs.design import Design
+from ...designs.grid import SparseGrid, design_of, grid_of
 from ...designs.inputs import inputs_of
 from ...designs.recipes import checked_count
 from ..analysis.trust import warn_if_inaccurate
@@ -206,10 +207,13 @@ class Engine:
         options = copy.deepcopy(self._options)
         # An output with no value cannot be fitted. A constant holds its place among the columns.
         placeholder = 0.0 if options.transform is None else 1.0  # a logarithm needs a positive value
+        grid = self.plan.grid_before(max(self.record.runs) + 1)  # without points planned under a larger budget
+        if np.isin(list(self.record.runs), self.plan.extra_rows).all():  # only added runs so far
+            grid = grid_of(Design.around(x, self.inputs))
         model = SparseGridGP(
             x,
             y.masked_fill(y.isnan().all(0), placeholder),
-            grid=self.plan.grid_before(max(self.record.runs) + 1),  # without points planned under a larger budget
+            grid=grid,
             kernel=options.kernel,
             likelihood=options.likelihood,
             transform=options.transform,

@@ -18,6 +18,7 @@ from ..view import ModelView
 from .rival import TRIAL_EVALUATIONS, Contest, Rival
 
 _JUDGED_RUNS = 2000  # limits the time of the stationary model, which is conditioned on all runs in the end
+_FEWEST_VALUES = 3
 _FEWEST_RUNS = 8  # for a stationary model to be of any use
 
 
@@ -56,17 +57,24 @@ def fit_default(
         evaluations: The most that each stationary model may take.
     """
     may_compare = evaluations >= TRIAL_EVALUATIONS
-    on_grid = _fit_on_grid(view, base, runs, fit_matern) if runs.is_on_design else None
+    # Repeats that differ prove noise, which the grid's kernel cannot have. Their scatter is what measures it.
+    has_noisy_repeats = view.finds_noise and bool(runs.repeats_differ.any())
+    on_grid = _fit_on_grid(view, base, runs, fit_matern) if runs.is_on_design and not has_noisy_repeats else None
     errors = np.full(len(runs.values), np.inf) if on_grid is None else on_grid.errors
-    x, values = runs.sample(_JUDGED_RUNS)
-    has_enough = to_host((~values.isnan()).sum(1) >= _FEWEST_RUNS)
-    if on_grid is None and not (may_compare and has_enough.all()):
-        return None
+    x, values = runs.by_row() if has_noisy_repeats else runs.sample(_JUDGED_RUNS)
+    x, values = x[:_JUDGED_RUNS], values[:, :_JUDGED_RUNS]
+    counts = to_host((~values.isnan()).sum(1))
+    has_enough = counts >= _FEWEST_RUNS
+    if on_grid is None:  # one output with few values should not cost the others their model
+        has_enough = (counts >= _FEWEST_VALUES) & has_enough.any()
+        if not (may_compare and has_enough.all()):
+            return None
     doubtful = np.flatnonzero(~(errors < tuning.accurate_error) & has_enough & may_compare).tolist()
     rivals = {}
     for output in with_progress(doubtful, "outputs", len(doubtful)):
         squares = None if on_grid is None or on_grid.squares is None else on_grid.squares[output]
-        rivals[output] = Contest(runs, x, values[output], squares, errors[output]).rival(view.finds_noise, evaluations)
+        contest = Contest(runs, x, values[output], squares, errors[output])
+        rivals[output] = contest.rival(view.finds_noise, has_noisy_repeats and runs.repeats_differ[output], evaluations)
 
     prior = None if on_grid is None else on_grid.prior
     for output, rival in rivals.items():

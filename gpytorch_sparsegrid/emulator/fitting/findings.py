@@ -62,8 +62,9 @@ def warn_of_findings(view: ModelView, runs: TrainingTable, evidence: Evidence, n
             f"A possible outlier: in {_runs(view, runs.rows_at(points), numbers)}, {_subject(view, output)} is far "
             "from what all other runs predict. The model keeps it. If the simulator did not converge there, give NaN."
         )
-    floors = {output: rival.noise for output, rival in evidence.rivals.items() if rival.prior and rival.noise}
-    if floors:
+    smoothed = {output: rival for output, rival in evidence.rivals.items() if rival.prior and rival.noise}
+    # An outlier explains a noise floor, and has had its own warning.
+    if floors := {output: min(0.99, rival.noise) for output, rival in smoothed.items() if output not in suspects}:
         output = max(floors, key=floors.__getitem__)
         others = f" So do {len(floors) - 1:,} more, with less." if len(floors) > 1 else ""
         warn(

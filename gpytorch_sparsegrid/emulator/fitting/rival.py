@@ -76,22 +76,27 @@ class Contest:
         others = torch.ones_like(self._values, dtype=torch.bool).index_fill_(0, self._judges, False).nonzero()[:, 0]
         self._trial = others[evenly(len(others), _TRIAL_RUNS, x.device)]
 
-    def rival(self, finds_noise: bool, evaluations: int) -> Rival:
+    def rival(self, finds_noise: bool, must_smooth: bool, evaluations: int) -> Rival:
         """With few ``evaluations`` the fit stays rough, which is enough to plan the next runs."""
         is_thorough = evaluations >= _THOROUGH_EVALUATIONS
         is_alone = self._grid_error == math.inf
         model = StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label, finds_noise)
         left_out = self._fit(model, self._trial, TRIAL_EVALUATIONS, _TRIAL_TOLERANCE)
+        # A longer fit may bend the kernel to suit an outlier.
+        suspects = outliers(model, self._x, self._values, left_out)
         if is_thorough and (is_alone or self._ratio(left_out) < tuning.handicap):
             left_out = self._fit(model, self._trial, _FINER_EVALUATIONS, _FINER_TOLERANCE)
-        is_smoothing = model.needs_nugget()
-        if is_thorough and is_smoothing and not self._ratio(left_out) > tuning.handicap:
+            suspects = suspects if len(suspects) else outliers(model, self._x, self._values, left_out)
+        is_smoothing = must_smooth or model.needs_nugget()
+        # An outlier spoils the errors of both alike, but only a nugget keeps it from spoiling its surroundings.
+        may_interpolate = not must_smooth and not len(suspects)
+        if is_thorough and is_smoothing and may_interpolate and not self._ratio(left_out) > tuning.handicap:
             model, left_out, is_smoothing = self._smoothing_only_if_better(model, left_out)
 
         ratio = self._ratio(left_out)
         # On the grid's own lines interpolation always looks good, so without judges only plain noise speaks against it.
         is_noisy = is_smoothing and model.nugget > tuning.noise_share * left_out.variances.median()
-        is_noisy = is_noisy and not len(outliers(left_out))
+        is_noisy = is_noisy and not len(suspects)
         wins = ratio < 1 if len(self._judges) else is_alone or (is_noisy and self._error(left_out) < self._grid_error)
         if wins and is_thorough and len(self._trial) < len(self._x):
             rows = evenly(len(self._x), _FITTED_RUNS, self._x.device)
@@ -100,7 +105,7 @@ class Contest:
         nugget = model.nugget if is_smoothing else 0.0
         noise = math.sqrt(nugget * (left_out.errors.square() / left_out.variances).mean())
         prior = self._prior(model, left_out, nugget) if wins else None
-        return Rival(model, ratio, self._error(left_out), noise, self._x[outliers(left_out)], prior)
+        return Rival(model, ratio, self._error(left_out), noise, self._x[suspects], prior)
 
     def _fit(self, model: StationaryGP, rows: Tensor, evaluations: int, tolerance: float) -> LeftOut:
         model.fit(self._x[rows], self._values[rows], evaluations, tolerance)
@@ -119,15 +124,19 @@ class Contest:
         exact.base.roughen()
         found = self._fit(exact, self._trial, TRIAL_EVALUATIONS, _TRIAL_TOLERANCE)
         model.evaluations = exact.evaluations = model.evaluations + exact.evaluations
-        # An outlier spoils both errors alike, but only a nugget keeps it from spoiling its surroundings.
-        if self._error(found) < tuning.smoothing_gain * self._error(left_out) and not len(outliers(left_out)):
+        if self._error(found) < tuning.smoothing_gain * self._error(left_out):
             return exact, found, False
         return model, left_out, True
 
     def _prior(self, model: StationaryGP, left_out: LeftOut, nugget: float) -> KernelFit:
-        scale = calibrated_scale(left_out.errors[self._checks].square(), left_out.variances[self._checks]).item()
+        squares = left_out.errors[self._checks].square()
+        variances = left_out.variances[self._checks]
         # Leave-one-out flatters parameters that were fitted to the same runs. This is Akaike's final prediction error.
         used = min(_PARAMETERS_PER_INPUT * self._design.dim / len(self._x), 0.5)
-        scale = max(scale * (1 + used) / (1 - used), _LEAST_SCALE)
+        cautious = calibrated_scale(squares, variances).item() * (1 + used) / (1 - used)
+        # Those margins are for heavy tails and overfitting, which matter little if the error is mostly noise.
+        plain = (squares / variances).mean().item()
+        noise_share = nugget / variances.mean().item()
+        scale = max(cautious - noise_share**2 * max(0, cautious - plain), _LEAST_SCALE)
         tables = stationary_parameters(self._design, model.base.kinds()[None])
         return KernelFit(np.array([left_out.level]), np.array([scale]), tables, nugget=np.array([nugget]))

@@ -1,27 +1,38 @@
 """Runs that the others make implausible: outliers, and failure codes that were taken for results."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from .stationary import LeftOut
+from .stationary import LeftOut, StationaryGP
 
 _MOST_OUTLIERS = 3
 _FEWEST_RUNS = 20
 _OUTLYING = 6.0  # root mean squares of the other runs' standardised errors
+_STANDING_OUT = 2.5  # times the largest of those
 _HARMFUL = 0.1  # of the output's standard deviation
 _CODE_GAP = 0.2  # of the range of the other values
 
 
-def outliers(left_out: LeftOut) -> Tensor:
-    """The rows whose errors dwarf all but a few others. A sharp feature spoils its neighbours too, and so has none."""
-    standardised = left_out.errors.square() / left_out.variances
-    squares, rows = standardised.sort(descending=True)
-    if len(rows) < _FEWEST_RUNS:
-        return rows[:0]
-    is_far = squares[:_MOST_OUTLIERS] > _OUTLYING**2 * squares[_MOST_OUTLIERS:].mean()
-    stands_out = squares[:_MOST_OUTLIERS] > 4 * squares[_MOST_OUTLIERS]
-    rows = rows[:_MOST_OUTLIERS]
-    return rows[is_far & stands_out & (left_out.errors[rows].abs() > _HARMFUL)]
+def outliers(model: StationaryGP, x: Tensor, values: Tensor, left_out: LeftOut) -> Tensor:
+    """The rows whose errors dwarf all others once they are set aside. A sharp feature has several such, and so none."""
+    rows = torch.arange(len(x), device=x.device)
+    removed = rows[:0]
+    least = math.inf  # of the removed rows' standardised squares
+    for _ in range(_MOST_OUTLIERS if len(x) >= _FEWEST_RUNS else 0):
+        squares = left_out.errors.square() / left_out.variances
+        worst = int(squares.argmax())
+        if not (left_out.errors[worst].abs() > _HARMFUL and squares[worst] > _STANDING_OUT**2 * squares.mean()):
+            break
+        least = min(least, squares[worst].item())
+        removed = torch.cat([removed, rows[worst : worst + 1]])
+        rows = rows[rows != rows[worst]]
+        left_out = model.leave_one_out(x[rows], values[rows])
+        squares = left_out.errors.square() / left_out.variances
+        if least > _OUTLYING**2 * squares.mean() and least > _STANDING_OUT**2 * squares.max():
+            return removed
+    return rows[:0]
 
 
 def failure_codes(values: Tensor) -> Tensor:

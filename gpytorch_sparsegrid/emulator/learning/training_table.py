@@ -15,6 +15,7 @@ from .newton_basis import Kind, kind_field
 from .surpluses import Surpluses
 
 FEWEST_HELD_OUT = 6
+_SAME_VALUE = 1e-6  # of the spread
 _ROUNDING = 10  # errors in the values, in units of their last digit
 
 
@@ -28,6 +29,7 @@ class TrainingTable:
         is_measured: ``outputs``: whether enough runs lie off the design to measure the error.
         known: ``outputs x N``, true where there is a value.
         is_thin: ``outputs``: whether over half of the design lacks a value, which leaves too little to learn from.
+        repeats_differ: ``outputs``: whether some point has several values, of which the tables have the mean.
         shift: ``outputs``. The targets are ``shift + spread * values``.
     """
 
@@ -50,6 +52,10 @@ class TrainingTable:
         both = torch.cat([scaled.nan_to_num(), ~scaled.isnan()], -1)
         sums, counts = add_rows(both, rows.tables(self.device).slot, rows.num_slots).unbind(-1)
         self.values, self.extra_values = (sums / counts).split([len(rows.index_set), rows.num_extra], -1)
+        means = (sums / counts)[:, rows.tables(self.device).slot]
+        scatter = (scaled[..., 0] - means).abs().nan_to_num().amax(-1)
+        self.repeats_differ = to_host(scatter) > _SAME_VALUE
+        self._scaled = scaled[..., 0]
         self.known = to_host(~self.values.isnan())
         self.is_thin: np.ndarray = 2 * self.known.sum(1) < len(rows.index_set)
         self.is_measured = to_host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
@@ -60,10 +66,13 @@ class TrainingTable:
         lower, upper = self.design.tables(self.device).frame
         return (x - lower) / (upper - lower)
 
+    def by_row(self) -> tuple[Tensor, Tensor]:
+        """The points on the unit cube and the values of all training rows, repeats included."""
+        return self._to_unit_cube(distinct_batches(self._view.product().x1).flatten(0, -2).double()), self._scaled
+
     def rows_at(self, points: Tensor) -> Tensor:
         """The first training row at each of these points of the unit cube."""
-        x = self._to_unit_cube(distinct_batches(self._view.product().x1).flatten(0, -2).double())
-        return torch.cdist(points, x, p=1).argmin(1)
+        return torch.cdist(points, self.by_row()[0], p=1).argmin(1)
 
     def _points(self, numbers: np.ndarray) -> Tensor:
         return from_host(expand_paths(self.design.index_set.paths()[numbers], self.design.node_table), self.device)

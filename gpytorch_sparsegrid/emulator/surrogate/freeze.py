@@ -211,9 +211,14 @@ def _measure(surrogate: Surrogate, terms: _Terms, view: ModelView, spread: Tenso
 
 
 def _compare_deviations(variance: Variance, products: Products, terms: _Terms, spread: Tensor) -> None:
+    """Where the tables lose a variance to rounding, give it a floor so that it errs wide, and warn if that matters."""
     x = terms.points[:_CHECKED_DEVIATIONS]
     own = by_output(terms.posterior.variance(terms.design.coordinates(x)), 1).T.sqrt() * terms.scale[:, 0].abs()
-    errors = (variance(products.values(x)).sqrt() - own).norm(dim=0)
+    values = products.values(x)
+    is_lost = variance(values).sqrt() < own / 2
+    if is_lost.any():
+        variance.register_buffer("least", (own * is_lost).amax(0).square())
+    errors = (variance(values).sqrt() - own).norm(dim=0)
     if not (errors <= torch.maximum(0.1 * own.norm(dim=0), 10 * _QUIET_ERROR * spread * len(x) ** 0.5)).all():
         warn(
             f"The surrogate differs from its model by {(errors / own.norm(dim=0)).max():.0%} in the deviation, which "

@@ -40,6 +40,8 @@ class Variance(nn.Module):
         for sign, forms in ((-1, self.explained), (1, self.unknown)):
             variance = variance + sign * (features @ forms).square().sum(-1) if forms.shape[-1] else variance
         variance = torch.maximum(variance, _EPSILON * prior).T * self.scales
+        if (least := getattr(self, "least", None)) is not None:  # set if the tables cannot resolve the variance
+            variance = torch.maximum(variance, least)
         nugget = getattr(self, "nugget", None)  # released pickles have none
         return variance if nugget is None else variance + nugget
 

@@ -1,5 +1,6 @@
 """Posterior draws as functions: a draw of the prior, moved by the posterior mean of what it leaves of the data."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,8 @@ from .remainder import Remainder
 
 _CHECKED = 32  # points at which the variance of the sampled terms is compared with that of all
 _QUIET_ERROR = 0.2
+# Runs off the design explain the large terms. The more they do, the more often must the small ones be drawn.
+_TEMPERS = (0.75, 0.5, 0.3)
 _NEGLIGIBLE = 0.01  # of the mean variance: a smaller one need not be right in proportion
 _ROUNDING = 1e-12  # of the prior variance: a smaller variance has too few digits to be compared
 
@@ -46,7 +49,14 @@ class Paths:
         self._solver = solver
         batch_shape = residuals.shape[:-2]
         check_dense((*batch_shape, max(solver.rows.num_slots, terms), count), "Draw fewer paths at a time.")
-        self._remainder = Remainder(solver, terms)
+        self.error = math.inf
+        for temper in _TEMPERS:
+            remainder = Remainder(solver, terms, temper)
+            if not (error := self._measured_error(remainder)) >= self.error:
+                self._remainder = remainder
+                self.error = error
+            if self.error <= _QUIET_ERROR / 2 or not solver.rows.num_extra:
+                break
 
         def normals(size: int, variances: Tensor) -> Tensor:
             shape = (*batch_shape, size, count)
@@ -64,7 +74,6 @@ class Paths:
             left = left - normals(len(solver.rows), solver.noise)
         moved, self._extra_weights = solver.solve(left, are_data=False).coefficients()
         self._design_weights = design + moved
-        self.error = self._measured_error()
 
     def __getstate__(self) -> dict[str, Any]:
         """The model stands for the solver, whose classes may change between releases."""
@@ -88,21 +97,23 @@ class Paths:
     def _remainder_values(self, x: Tensor) -> Tensor:
         return self._remainder(x, self._amplitudes)
 
-    def _measured_error(self) -> float:
+    def _measured_error(self, remainder: Remainder) -> float:
         """For the variance, a path is ``(h(x) - wᵀh(extra points)) ξ`` plus parts that are exact."""
         solver = self._solver
         design = solver.function.design
         unit = torch.rand(_CHECKED, design.dim, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
         x = design.coordinates(
-            from_host((design.original or design).at(unit.double().numpy()), self._design_weights.device)
+            from_host((design.original or design).at(unit.double().numpy()), self._view.targets.device)
         )
         features = solver.features(x)
-        sampled = self._remainder(x)
+        sampled = remainder(x)
         prior = prior_pairs(solver.terms, x, x) / solver.centre_variance[..., 0]
         exact = prior - basis_total(solver.index_set, features.psi.square())
         if solver.rows.num_extra:
             basis, weights = solver.kernel.extra_interpolation(features)
-            sampled = sampled - weights.mT @ self._in_chunks(self._remainder, solver.extra_points)
+            sampled = sampled - weights.mT @ map_chunks(
+                remainder, solver.extra_points, per_chunk(remainder.entries_per_point), -2, -2
+            )
             exact = exact - basis.square().sum(-2)
         whole = solver.variance(x) / solver.centre_variance[..., 0] + _ROUNDING * prior
         whole = torch.maximum(whole, _NEGLIGIBLE * whole.mean(-1, keepdim=True))

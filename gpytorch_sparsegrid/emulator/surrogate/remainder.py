@@ -21,10 +21,11 @@ _MESH_PER_NODE = 8
 _MOST_MESH = 1024
 _MARGIN = 0.15  # of an input's range, by which the mesh passes its bounds
 _LEAST_EIGENVALUE = 1e-15  # for each point of the mesh. Any less is rounding.
-_TEMPER = 0.75  # small terms are drawn more often than they weigh, since runs off the design explain the large ones
 
 
-def _sampled_indices(index_set: IndexSet, energies: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _sampled_indices(
+    index_set: IndexSet, energies: np.ndarray, count: int, temper: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """``count x d`` index vectors outside the set, and their weights. ``energies`` is ``d x functions``.
 
     Such a vector agrees with a member up to some axis, on which it passes that member's last child, and is free on
@@ -32,7 +33,7 @@ def _sampled_indices(index_set: IndexSet, energies: np.ndarray, count: int, seed
     """
     (dim, width) = energies.shape
     size = len(index_set)
-    shares = (energies / energies[:, :1].clip(1e-300)) ** _TEMPER
+    shares = (energies / energies[:, :1].clip(1e-300)) ** temper
     shares[:, 0] = 1
     tails = np.pad(np.cumsum(shares[:, ::-1], 1)[:, ::-1], ((0, 0), (0, 1)))
     children = np.bincount(index_set.parent[1:] * dim + index_set.axis[1:], minlength=size * dim).reshape(size, dim)
@@ -57,9 +58,12 @@ def _sampled_indices(index_set: IndexSet, energies: np.ndarray, count: int, seed
 
 
 class Remainder:
-    """``count`` features for each of the kernel's batch, in the units of its basis functions."""
+    """``count`` features for each of the kernel's batch, in the units of its basis functions.
 
-    def __init__(self, solver: ProductSolver, count: int) -> None:
+    A term is drawn in proportion to its energy to the power ``temper``.
+    """
+
+    def __init__(self, solver: ProductSolver, count: int, temper: float) -> None:
         self.attach(solver)
         design = self._function.design
         index_set = solver.index_set
@@ -85,7 +89,9 @@ class Remainder:
         energies = self._functions(self._mesh.T)[..., inside].square().mean(-1)
         seeds = torch.randint(2**31, (energies.shape[:-2].numel(),), device="cpu").tolist()
         groups = energies.reshape(-1, *energies.shape[-2:]).cpu().numpy()
-        drawn = [_sampled_indices(index_set, group, count, seed) for group, seed in zip(groups, seeds, strict=True)]
+        drawn = [
+            _sampled_indices(index_set, group, count, temper, seed) for group, seed in zip(groups, seeds, strict=True)
+        ]
         indices, weights = (from_host(np.stack(part), first.device) for part in zip(*drawn, strict=True))
         starts = torch.arange(energies.shape[:-1].numel(), device=first.device) * energies.shape[-1]
         self._rows = (indices + starts.view(-1, 1, design.dim)).flatten(0, 1).T.contiguous()  # of all the functions
