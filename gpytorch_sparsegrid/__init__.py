@@ -38,7 +38,7 @@ def _join_botorch() -> None:
 kernel_hooks.append(_join_botorch)
 register_old_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Campaign",

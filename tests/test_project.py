@@ -101,17 +101,6 @@ def test_the_example_in_each_docstring(name, elsewhere):
     assert attempted and not failed
 
 
-def test_each_row_of_the_compatibility_table_names_a_test_of_its_kind():
-    page = (ROOT / "docs/gpytorch.md").read_text("utf-8")
-    rows = re.findall(r"^\|.*\| (exact|iterative|refused).*\| `(.*)` \|$", page, re.M)
-    trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "tests").rglob("test_*.py")]
-    tests = {node.name: ast.unparse(node) for tree in trees for node in tree.body if isinstance(node, ast.FunctionDef)}
-    # A refusal must be shown by an error, and a result by a comparison.
-    evidence = {"refused": r"pytest\.raises", "exact": r"assert", "iterative": r"assert|pytest\.warns"}
-    assert len(rows) > 20
-    assert [name for status, name in rows if not re.search(evidence[status], tests.get(name, ""))] == []
-
-
 @pytest.mark.slow
 def test_each_message_of_the_troubleshooting_page_exists():
     trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]

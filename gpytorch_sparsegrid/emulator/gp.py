@@ -39,7 +39,7 @@ from .view import ModelView, PriorMoments, lazy_covariance, light_copy
 
 
 class SparseGridGP(ExactGP):
-    """An ``ExactGP`` for runs on a sparse grid, in the user's own units. Call :func:`fit` on it, then predict.
+    """An ``ExactGP`` for runs on a sparse grid or a few thousand scattered ones. Call :func:`fit`, then predict.
 
     ``model(x)`` is a ``MultivariateNormal``, or a ``MultitaskMultivariateNormal`` of independent outputs if
     ``train_y`` has columns. Parameters are float64; predictions have the dtype of ``x``. The model keeps its own
@@ -223,6 +223,12 @@ class SparseGridGP(ExactGP):
             points: An ``n x d`` tensor or array, a DataFrame, or a mapping from the inputs' names to arrays or
                 scalars. A tensor gives tensors with derivatives, and anything else NumPy arrays.
             level: The probability of the interval.
+
+        Returns:
+            A named tuple of the ``mean``, the ``sd``, and the ``lower`` and ``upper`` ends of the interval.
+
+        Raises:
+            ValueError: If the points do not suit the inputs, or ``level`` is not between 0 and 1.
         """
         if self.training:
             raise RuntimeError(

@@ -8,7 +8,7 @@ from scipy import stats
 
 from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, integrate, propagate, sobol_indices
 
-pytestmark = pytest.mark.filterwarnings("ignore:The intervals have no ground")
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals may be far")
 INPUTS = {"a": stats.norm(1, 3), "b": stats.norm(0, 4)}
 FEW = {"samples": 2**16}
 

@@ -116,7 +116,7 @@ def test_the_absent_share_is_the_sum_over_the_lattice(grid):
 @given(grids())
 def test_any_design_is_interpolated(grid):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The intervals have no ground")
+        warnings.filterwarnings("ignore", "The intervals may be far")
         model = fitted(response, grid.points, grid=grid)
     variance = model(0.01 + 0.98 * rand(5, grid.dim)).variance
     assert base(model).is_learned and (variance > 0).all() and variance.max() < 1e4
@@ -161,7 +161,7 @@ def test_tiny_errors_off_the_design_leave_the_sobol_indices():
     ],
 )
 def test_intervals_without_ground_are_announced_and_the_remedy_works(grid, cause):
-    with pytest.warns(UserWarning, match=f"no ground.*{cause}.*12 runs at random") as record:
+    with pytest.warns(UserWarning, match=f"far too narrow.*{cause}.*12 runs at random") as record:
         fitted(response, grid.points, grid=grid)
     assert record[0].filename == __file__
     with warnings.catch_warnings(action="error"):
@@ -231,5 +231,5 @@ def test_uses_that_do_not_suit_a_learned_kernel_are_announced():
         noisy.eval()(x[:2] + 0.01).mean.sum()
     with pytest.warns(UserWarning, match="back into Matérn"):
         model.covar_module.base_kernel.lengthscale = 0.5
-    with pytest.warns(UserWarning, match="no ground.*failed runs had to be guessed"):
+    with pytest.warns(UserWarning, match="far too narrow.*failed runs had to be guessed"):
         fit(SparseGridGP(x, smooth(x).where(x[:, :2].amin(1) < 0.7, torch.nan)))

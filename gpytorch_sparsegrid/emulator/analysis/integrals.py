@@ -29,6 +29,13 @@ def integrate(model: ExactGP, distributions: Distributions = None) -> Normal:
 
     For a logged output the mean comes from sampling the emulator, and the standard deviation is an upper estimate.
 
+    Returns:
+        A torch ``Normal``, whose ``mean`` is the estimate and whose ``stddev`` is its uncertainty.
+
+    Raises:
+        ValueError: If the kernel is more than a scaled ``SparseGridKernel``, or the distributions are not those of
+            independent inputs.
+
     Example:
         >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
         >>> print(f"{integrate(model).mean:.3f}")
@@ -80,6 +87,12 @@ def main_effects(model: ExactGP, distributions: Distributions = None, *, count: 
     """The curves ``E[f | x_i] - E[f]`` of the posterior mean, at ``count`` values of each input.
 
     The other arguments are those of :func:`integrate`.
+
+    Returns:
+        A named tuple of the ``inputs`` at which the curves are given and the ``effects``, each ``d x count``.
+
+    Raises:
+        ValueError: As for :func:`integrate`.
 
     Example:
         >>> x = SparseGrid.regular(3, 3).points

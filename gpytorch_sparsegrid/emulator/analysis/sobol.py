@@ -175,6 +175,13 @@ def sobol_indices(
             in the result, and then the other inputs.
         draws: Also give intervals, from this many :func:`sample_paths`. About 200 serve.
 
+    Returns:
+        A named tuple whose ``first`` and ``total`` have a share of the variance for each input, after a dimension for
+        the outputs if there are several.
+
+    Raises:
+        ValueError: As for :func:`integrate`, or if rounding would leave under three digits of the indices.
+
     Example:
         >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
         >>> sobol_indices(model).total.round(decimals=3).tolist()

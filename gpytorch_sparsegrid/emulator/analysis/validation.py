@@ -24,6 +24,12 @@ def leave_one_out(model: ExactGP) -> Normal:
     the result is an estimate, as a warning says. Without noise a row's repeats are left out with it. An output's
     failed runs are predicted too. With a transform or components it concerns what is modelled.
 
+    Returns:
+        A torch ``Normal`` with the ``mean`` and the ``stddev`` of each prediction.
+
+    Raises:
+        ValueError: If the kernel is more than a scaled ``SparseGridKernel``.
+
     Example:
         >>> x = SparseGrid.regular(2, 5).points
         >>> y = x.sum(1).sin()
@@ -82,6 +88,12 @@ def validate(model: ExactGP, x: Any, y: Any, *, level: float = 0.95) -> Scores:
     """Score the predictions at held-out points ``x`` against ``y``, with intervals of probability ``level``.
 
     Learned noise counts as part of the prediction. A NaN or masked entry of ``y`` is a failed run and is left out.
+
+    Returns:
+        A named tuple of the ``rmse``, the ``coverage`` of the intervals and the ``crps``, for each output.
+
+    Raises:
+        ValueError: If the shapes of ``x`` and ``y`` do not suit the model.
 
     Example:
         >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)

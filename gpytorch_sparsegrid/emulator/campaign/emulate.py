@@ -82,6 +82,12 @@ def emulate(
             gets arrays if it fails there as NumPy code does, or is NumPy code whose values a tensor would change.
             That repeats one call. A warning says if the values depend on a guess.
 
+    Returns:
+        The fitted :class:`SparseGridGP`, in eval mode.
+
+    Raises:
+        RuntimeError: If the first runs all fail, or keep giving different numbers of outputs.
+
     Example:
         >>> model = emulate(lambda x: x["load"] / x["gap"], {"load": (1, 5), "gap": (1, 2)}, 60)
         >>> model.predict({"load": 3.3, "gap": 1.1}).mean.round(3)

@@ -85,6 +85,13 @@ def fit(
             model up to 150.
         progress: Show a progress bar once the fit has taken two seconds.
 
+    Returns:
+        A record with ``converged``, ``evaluations``, ``log_likelihood``, ``at_bound`` and ``jitter``.
+
+    Raises:
+        ValueError: If ``reml`` is asked of a sum or product of kernels, or if a model without noise has two values at
+            one point.
+
     Example:
         >>> x = SparseGrid.regular(3, 4).points
         >>> fit(SparseGridGP(x, x.sum(1).sin())).converged

@@ -82,11 +82,11 @@ class Contest:
         is_alone = self._grid_error == math.inf
         model = StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label, finds_noise)
         left_out = self._fit(model, self._trial, TRIAL_EVALUATIONS, _TRIAL_TOLERANCE)
-        # A longer fit may bend the kernel to suit an outlier.
-        suspects = outliers(model, self._x, self._values, left_out)
         if is_thorough and (is_alone or self._ratio(left_out) < tuning.handicap):
             left_out = self._fit(model, self._trial, _FINER_EVALUATIONS, _FINER_TOLERANCE)
-            suspects = suspects if len(suspects) else outliers(model, self._x, self._values, left_out)
+        suspects = outliers(model, self._x, self._values, left_out)
+        if is_thorough and not len(suspects):
+            suspects = self._masked_outliers()
         is_smoothing = must_smooth or model.needs_nugget()
         # An outlier spoils the errors of both alike, but only a nugget keeps it from spoiling its surroundings.
         may_interpolate = not must_smooth and not len(suspects)
@@ -110,6 +110,15 @@ class Contest:
     def _fit(self, model: StationaryGP, rows: Tensor, evaluations: int, tolerance: float) -> LeftOut:
         model.fit(self._x[rows], self._values[rows], evaluations, tolerance)
         return model.leave_one_out(self._x, self._values)
+
+    def _masked_outliers(self) -> Tensor:
+        """A fit can bend the kernel to suit an outlier. So test those of the unfitted kernel by a fit without them."""
+        model = StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label)
+        found = outliers(model, self._x, self._values, model.leave_one_out(self._x, self._values))
+        if not len(found):
+            return found
+        others = self._trial[(self._trial[:, None] != found).all(1)]
+        return outliers(model, self._x, self._values, self._fit(model, others, TRIAL_EVALUATIONS, _TRIAL_TOLERANCE))
 
     def _error(self, left_out: LeftOut) -> float:
         return left_out.errors[self._checks].square().mean().sqrt().item()

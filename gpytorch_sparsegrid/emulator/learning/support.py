@@ -34,6 +34,6 @@ def missing_ground(runs: TrainingTable) -> str:
     else:
         return ""
     return (
-        f"The intervals have no ground in the runs, since {cause}. Add {remedy}, or "
+        f"The intervals may be far too narrow or too wide, since {cause}. Add {remedy}, or "
         f"about {2 * FEWEST_HELD_OUT} runs at random points, and fit again."
     )

@@ -74,7 +74,10 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: TrainingTab
     used = index_set.occurrences > 0
     remainders = _remainder_norms(surpluses)
     # The error has two parts: what lies past each input's last node, and the absent combinations of the nodes.
-    tails = decay.axes.tails(remainders)
+    # An integer input that has had all its values adds nothing to it, though it keeps its tail for values in between.
+    is_exhausted = index_set.node_counts >= runs.design.most_nodes
+    own_tails = decay.axes.tails(remainders)
+    tails = np.where(is_exhausted, 1e-200, own_tails)
     error = seen + surpluses.rounding
     is_refuted = np.zeros(len(error), dtype=bool)
     if not runs.is_measured.all():
@@ -88,6 +91,7 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: TrainingTab
     tails = tails * ((1 - tuning.shapeless_share) * error / tails.sum(1)).clip(max=tuning.forecast_margin)[:, None]
     tails += tuning.shapeless_share * error[:, None] * shares / shares.sum(1, keepdims=True)
     absent = np.maximum(error - tails.sum(1), _LEAST_ABSENT * error)
+    tails = np.where(is_exhausted, np.maximum(tails, own_tails), tails)
 
     variance = np.clip(1, _LEAST_PRIOR * error, _MOST_PRIOR * error)
     logs = np.where(used, with_absent_share(index_set, logs, absent / variance).clip(_LEAST_LOG_VARIANCE), -np.inf)

@@ -132,6 +132,12 @@ def candidates(
 
     The arguments are those of :func:`propose`.
 
+    Returns:
+        A named tuple of the ``points``, their node ``indices``, their ``gains`` and their ``scores``.
+
+    Raises:
+        ValueError: If the runs are no sparse grid, or the criterion is unknown.
+
     Example:
         >>> x = SparseGrid.regular(3, 2).points
         >>> candidates(SparseGridGP(x, x.sum(1).sin())).points[0].shape
@@ -178,6 +184,12 @@ def propose(
         explore: The share of the points that goes to the coarsest absent ones whatever the criterion says, so
             that an input that looked inert is still tried. It counts five times until every input has had
             four values and every pair of inputs has been moved together.
+
+    Returns:
+        A larger :class:`SparseGrid`. Its rows from ``len(model.grid)`` on are the points to run.
+
+    Raises:
+        ValueError: If the runs are no sparse grid, or the inputs have no further values.
 
     Example:
         >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)

@@ -128,6 +128,13 @@ def freeze(model: ExactGP, *, deviation: bool = False, tolerance: float = 0.0) -
         tolerance: Drop terms as long as they cannot add more than this RMSE, which for a logged output is a relative
             one. The result's ``error`` is what was measured.
 
+    Returns:
+        A torch module that maps points to predictions. Its ``error`` is its RMSE against the model.
+
+    Raises:
+        ValueError: If the kernel is more than a scaled ``SparseGridKernel``, or the mean is neither constant nor
+            linear.
+
     Example:
         >>> model = emulate(lambda x: x[:, 0] * x[:, 1], [[0, 0], [1, 1]], 30)
         >>> surrogate = freeze(model)

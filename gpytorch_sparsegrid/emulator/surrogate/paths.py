@@ -157,6 +157,12 @@ def sample_paths(model: ExactGP, count: int, *, terms: int = 4096) -> Paths:
         count: The number of paths.
         terms: The size of that sample, which is rounded up to a power of two.
 
+    Returns:
+        A function from ``n x d`` points to ``count x n`` values, with a last dimension for several outputs.
+
+    Raises:
+        ValueError: If the kernel is more than a scaled ``SparseGridKernel``, or the model has ``mean_uncertainty``.
+
     Example:
         >>> model = emulate(lambda x: x.sum(1).sin(), [[0, 0], [1, 1]], 30)
         >>> paths = sample_paths(model, 100)
