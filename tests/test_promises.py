@@ -97,3 +97,13 @@ def test_a_model_file_of_version_3():
     model = SparseGridGP.load(FIXTURES / "model-v3.npz")
     assert model.failed_points.tolist() == [[1.0, 0.125]] and model.mean_module.has_slope == [False, True]
     assert model.predict({"m": "steel", "q": 0.3}).mean == pytest.approx(1.2935611454339053)
+
+
+def test_a_file_and_a_state_dict_with_a_noise_floor():
+    stored = SparseGridGP.load(FIXTURES / "model-v3-noisy.npz")
+    fresh = SparseGridGP(stored.train_inputs[0], stored.train_targets, grid=stored.grid)
+    with np.load(FIXTURES / "state-dict-v3.npz") as state:
+        fresh.load_state_dict({name: torch.from_numpy(state[name]) for name in state})
+    for model in (stored, fresh.eval()):
+        found = model.predict([[0.2, 0.5, 0.7]])
+        assert (found.mean.item(), found.sd.item()) == pytest.approx((1.2881330733475262, 0.05617206959693333))

@@ -63,7 +63,7 @@ def histogram(values: np.ndarray, name: str, limits: Sequence[float]) -> str:
     for number, limit in enumerate(limits):
         panel.axvline(limit, color="C3", label=None if number else "limit")
     if limits:
-        panel.legend()
+        figure.legend(loc="outside upper right", frameon=False)
     panel.set(xlabel=name, ylabel="probability")
     return picture(figure)
 

@@ -19,7 +19,7 @@ from ..emulator.analysis.sobol import sobol_indices
 from ..emulator.gp import SparseGridGP
 from ..emulator.view import ModelView
 from . import figures
-from .accuracy import MOST_SEPARATE, Accuracy, Judged
+from .accuracy import MOST_SEPARATE, Accuracy, Judged, two_digits
 from .external.problem import Problem
 from .remedies import for_the_command_line
 from .risks import missing_yield, risks, yield_sentence
@@ -192,6 +192,6 @@ def _statistics(found: Propagation) -> list[list[str]]:
     rows |= {f"{share:.0%} quantile": found.quantile(share) for share in _QUANTILES}
 
     def cell(value: float, lower: float, upper: float) -> str:
-        return f"{value:.5g} ± {max(value - lower, upper - value):.1g}"
+        return f"{value:.5g} ± {two_digits(max(value - lower, upper - value))}"
 
     return [[name, *map(cell, *map(np.atleast_1d, parts))] for name, parts in rows.items()]

@@ -1,5 +1,6 @@
 """The chances of meeting a problem file's limits."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,9 @@ def risks(found: Propagation, limits: Limits) -> list[Risk]:
     for name in names if len(names) <= MOST_SEPARATE else []:
         own = {side: {name: values[name]} for side, values in limits.items() if name in values}
         text = " and ".join(f"{side} {values[name]:g}" for side, values in own.items())
-        listed.append(Risk(f"{name} {text}", _failing(found, own)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*too few to resolve")  # the interval beside it shows that
+            listed.append(Risk(f"{name} {text}", _failing(found, own)))
     return listed if len(names) == 1 else [*listed, Risk("all of them", _failing(found, limits))]
 
 

@@ -143,7 +143,7 @@ class SparseGridGP(ExactGP):
     _checked_data = staticmethod(checked_data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_several" in state:  # pickled by version 0.1
+        if "_several" in state:  # pickled at format 1
             state["_outputs"] = OutputLayout(in_columns=state.pop("_several"))
         super().__setstate__(state)
 

@@ -96,7 +96,7 @@ class SparseGridKernel(WrappedLengthscale, Composing, DesignKernel):
         run_kernel_hooks()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_paired" in state:  # pickled by version 0.1
+        if "_paired" in state:  # pickled at format 1
             state["_calling"] = [Calling(paired, apart=False) for paired in state.pop("_paired")]
         super().__setstate__(state)
         run_kernel_hooks()

@@ -65,7 +65,8 @@ class Outputs:
                     f"{path.name} has rows of {len(lines[0])} numbers. Without a header, a series needs two columns: "
                     f"{series.axis!r} and one real value."
                 )
-            return _at_places(series, *np.transpose(lines), path)
+            along, values = np.transpose(lines)
+            return _at_places(series, along, values, path)
         return np.array([value for line in lines for value in line])
 
     def _by_name(self, text: str, path: Path) -> np.ndarray:

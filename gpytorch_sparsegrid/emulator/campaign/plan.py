@@ -41,7 +41,7 @@ class Plan:
 
     def grid_before(self, row: int) -> SparseGrid:
         """The design of the rows before that one."""
-        return first_rows(self.grid, row - np.count_nonzero(self.extra_rows < row))
+        return first_rows(self.grid, row - int(np.count_nonzero(self.extra_rows < row)))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {**design_of(self.grid).to_arrays(), "extra_rows": self.extra_rows, "extra_points": self.extra_points}

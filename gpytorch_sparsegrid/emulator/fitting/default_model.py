@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
     is_checked: bool  # whether every error was measured off the design
     held_out: int  # the number of runs there
     runs: int  # that worked, on the design and off it
-    is_sparse: bool  # whether most interactions vanish on the grid
+    is_sparse: bool  # whether most surpluses of some order vanish
     doubt: str  # why the intervals are unreliable, if so
 
     @property
@@ -94,7 +94,7 @@ def _fit_on_grid(
     view: ModelView, base: LearnedKernel, runs: TrainingTable, fit_matern: Callable[[], object]
 ) -> GridFit | None:
     # Gaps can need a kernel with a narrower range of variances. The complete outputs should not pay for that.
-    has_gaps = ~runs.known.all(1)
+    has_gaps = np.asarray(~runs.known.all(1))
     for unlearned in [runs.is_thin, has_gaps] if has_gaps.any() and not has_gaps.all() else [runs.is_thin]:
         try:
             found = learn(view, base, runs, unlearned, fit_matern)

@@ -95,7 +95,7 @@ class Contest:
 
         ratio = self._ratio(left_out)
         # On the grid's own lines interpolation always looks good, so without judges only plain noise speaks against it.
-        is_noisy = is_smoothing and model.nugget > tuning.noise_share * left_out.variances.median()
+        is_noisy = is_smoothing and model.nugget > tuning.noise_share * left_out.variances.median().item()
         is_noisy = is_noisy and not len(suspects)
         wins = ratio < 1 if len(self._judges) else is_alone or (is_noisy and self._error(left_out) < self._grid_error)
         if wins and is_thorough and len(self._trial) < len(self._x):

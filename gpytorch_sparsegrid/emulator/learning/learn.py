@@ -31,7 +31,7 @@ class GridFit(NamedTuple):
     prior: KernelFit
     errors: np.ndarray  # the RMSE of each output: measured off the design if it can be, and otherwise claimed
     squares: Tensor | None  # outputs x extras: as from `checked`, if enough runs lie off the design
-    is_sparse: bool  # whether most interactions vanish
+    is_sparse: bool  # whether most surpluses of some order vanish
 
 
 def learnable_kernel(view: ModelView) -> LearnedKernel | None:

@@ -138,7 +138,7 @@ class Surpluses:
         return np.where(weakest < _INERT * largest.max(1), weakest - self.rounding, 0)
 
     def is_sparse(self) -> bool:
-        """Whether, for every output, most pairs or most triples of the inputs that matter show no interaction."""
+        """Whether, for every output, most inputs that matter are linear, or most pairs or triples do not interact."""
         paths = self.index_set.paths()
         squares = np.square(self.coefficients)
         least = _VANISHING * squares.max(1, keepdims=True) + self.rounding[:, None]
@@ -146,10 +146,11 @@ class Surpluses:
         on_axes = squares[:, : self.index_set.interactions.start]
         matters |= (on_axes <= least).all(1, keepdims=True)  # no input shows itself alone, so any may matter
         found = np.zeros(len(squares), dtype=bool)
-        for depth in range(2, min(3, self.index_set.max_depth) + 1):
+        for depth in range(1, min(3, self.index_set.max_depth) + 1):
             rows = self.index_set.layer(depth)
             codes = paths[rows, :depth]
-            counted = matters[:, codes >> NODE_BITS].all(-1) & ((codes & NODE_MASK) == 1).all(-1)
+            nodes = codes & NODE_MASK
+            counted = matters[:, codes >> NODE_BITS].all(-1) & (nodes > 1 if depth == 1 else nodes == 1).all(-1)
             vanish = ((squares[:, rows] <= least) & counted).sum(1)
             found |= (vanish >= _FEWEST_VANISHING) & (2 * vanish > counted.sum(1))
         return bool(found.all())

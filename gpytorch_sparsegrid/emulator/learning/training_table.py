@@ -118,6 +118,6 @@ class TrainingTable:
         index_set = self.design.index_set
         fineness = index_set.total(np.log1p(np.arange(index_set.width)) + np.zeros((index_set.dim, 1)))
         coarse = np.argsort(fineness, kind="stable")
-        coarse = coarse[self.known.any(0)[coarse]][: max(0, count - len(self.extra))]
+        coarse = coarse[self.known[:, coarse].any(0)][: max(0, count - len(self.extra))]
         values = torch.cat([self.extra_values[:, :count], self.values[:, from_host(coarse, self.device)]], -1)
         return torch.cat([self.extra[:count], self._to_unit_cube(self._points(coarse))]), values

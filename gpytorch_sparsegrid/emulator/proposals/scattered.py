@@ -51,7 +51,7 @@ def _best_first(design: Design, points: np.ndarray, tried: Tried) -> tuple[np.nd
     distances, nearest = tree.query(_on_unit_cube(design, points), range(1, _NEIGHBOURS + 1))
     is_risky = np.append(tried.failed, False)[nearest].mean(1) > 0.5
     is_repeat = distances[:, 0] < 1e-6
-    return points[np.lexsort([is_risky, is_repeat])], np.count_nonzero(~is_risky & ~is_repeat)
+    return points[np.lexsort([is_risky, is_repeat])], int(np.count_nonzero(~is_risky & ~is_repeat))
 
 
 def sobol_points(design: Design, count: int, tried: Tried) -> np.ndarray:

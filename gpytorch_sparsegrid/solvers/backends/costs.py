@@ -90,7 +90,7 @@ class Costs:
         workload = self._workload
         columns = workload.columns + (num_probes(self._rows.num_distinct) if workload.determinant else 0)
         if self._is_compiled:
-            sweeps = _SUBSTITUTION_SWEEPS
+            sweeps: float = _SUBSTITUTION_SWEEPS
             overhead = 5 * self._overhead
         else:
             sweeps = 1 + self._index_set.cached(sweeps_in_steps)

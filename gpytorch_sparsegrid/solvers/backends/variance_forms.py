@@ -43,8 +43,8 @@ def _open_directions(kernel: KernelMatrix, seen: Tensor, noise: Tensor | None) -
 def variance_forms(kernel: KernelMatrix, observed: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     """``E`` and ``U``, each ``... x slots x forms``. The arguments are those of ``choose_backend``."""
     if parts := exact_and_noisy(kernel, observed, noise):
-        explained, unknown = zip(*(variance_forms(*part[1:]) for part in parts), strict=True)
-        return joined(parts, explained, 2), joined(parts, unknown, 2)
+        first, second = zip(*(variance_forms(*part[1:]) for part in parts), strict=True)
+        return joined(parts, first, 2), joined(parts, second, 2)
     (seen, extra_seen) = kernel.split(observed)
     slots = kernel.rows.num_slots
     count = kernel.rows.num_extra
