@@ -137,7 +137,7 @@ def test_fit_and_predict_on_another_tool_s_design():
         ("ask p.toml", PROBLEM + "timout = 3", "has no key 'timout'"),
         ("ask p.toml", PROBLEM.replace("{ range = [0, 1] }", "[0, 1]"), "range or two labels"),
         ("ask p.toml", PROBLEM + "[", "not valid TOML"),
-        ("predict p.toml p.toml", PROBLEM, "not a readable"),
+        ("predict p.toml p.toml", PROBLEM, "no campaign yet"),
         ("fit p.toml --inputs a --outputs y --save p.toml", "a,y\n0,1", "would overwrite"),
         ("fit p.toml --inputs a --outputs z --save m.npz", "a,y\n0,1", "no column named 'z'"),
     ],
@@ -195,7 +195,7 @@ def test_runs_may_not_share_a_file_that_they_write():
 
 def test_an_input_that_reaches_nothing_is_refused():
     with pytest.raises(ValueError, match="'a' would not reach"):
-        shell_problem("echo $1", '"{a:.3f}"').command()
+        shell_problem("echo $1", '"{a:%.3f}"').command()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="lists a session's processes through /proc")
@@ -225,7 +225,7 @@ def test_the_reported_error_includes_what_components_discard():
     fresh = {"a": np.linspace(0, 1, 101)}
     true = np.sqrt(np.mean((model.predict(fresh).mean - field(fresh)) ** 2))
     for values in (simulated, None):
-        assert float(judged(model, None, values).scores(slice(None))[0]) == pytest.approx(true, rel=0.4)
+        assert judged(model, None, values).scores("all", slice(None)).rmse == pytest.approx(true, rel=0.4)
 
 
 def deck_problem(deck="a={a}; echo ${a}", command='"sh", "deck.sh"', folder=Path()):
@@ -303,7 +303,7 @@ def test_a_full_disk_fails_no_run(monkeypatch):
 
 
 def test_a_report_goes_into_a_pipe(monkeypatch):
-    monkeypatch.setattr("gpytorch_sparsegrid.cli.actions.page", lambda *parts: "the page")
+    monkeypatch.setattr("gpytorch_sparsegrid.cli.report.Report.page", lambda *parts: "the page")
     deck_problem()
     call("run p.toml --budget 5")
     os.mkfifo("pipe")

@@ -85,7 +85,7 @@ def test_no_package_uses_the_private_names_of_another():
     for package, _, tree in trees:
         for name in defined_names(tree):
             owners[name].add(package)
-    trespasses, inherited = [], dir(Kernel())
+    trespasses, inherited = [], [*dir(Kernel()), "_fields"]  # a named tuple's are public
     for package, path, tree in trees:
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level:

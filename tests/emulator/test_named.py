@@ -240,8 +240,9 @@ def test_everything_is_saved(tmp_path):
         assert other.input_names == list(INPUTS) and other.output_names == list(y)
         np.testing.assert_allclose(other.predict(table), model.predict(table), rtol=1e-6, atol=1e-9)
         assert torch.equal(other.grid.points, model.grid.points)
-    fantasy = model.get_fantasy_model(table[:1], y[:1].iloc[:, ::-1])
-    np.testing.assert_allclose(fantasy.predict(table[:1]).mean, y[:1], rtol=1e-4)
+    new = pd.DataFrame({f"y{n}": np.exp(n * additive(table[:1]) / 9) for n in range(1, 5)})
+    fantasy = model.get_fantasy_model(table[:1], new.iloc[:, ::-1])
+    np.testing.assert_allclose(fantasy.predict(table[:1]).mean, new, rtol=1e-4)
 
 
 def test_a_series_is_matched_by_name():

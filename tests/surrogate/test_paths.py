@@ -67,7 +67,7 @@ def test_the_sampled_terms_lie_outside_the_design_and_have_its_missing_energy(gr
     index_set = design_of(grid).index_set
     energies = np.tile(0.4 ** np.arange(12.0), (grid.dim, 1))
     members = expand_indices(index_set.paths(), grid.dim)
-    indices, weights = _sampled_indices(index_set, energies, 1024, 0)
+    indices, weights = _sampled_indices(index_set, energies, 1024, 0.75, 0)
     assert not {*map(tuple, indices)} & {*map(tuple, members)}
     missing = energies.sum(1).prod() - (0.4 ** members.sum(1)).sum()
     assert (weights**2 * 0.4 ** indices.sum(1)).sum() == pytest.approx(missing, rel=0.02)

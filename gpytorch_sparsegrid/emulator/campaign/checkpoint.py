@@ -115,10 +115,14 @@ class Checkpoint:
         if arrays := {name: _from_bytes(content) for name, content in database.execute("SELECT name, npy FROM design")}:
             self.plan = Plan.from_arrays(arrays, torch.device("cpu") if first is None else first.device)
             names = arrays["outputs"].tolist() if "outputs" in arrays else None
-            changes = [] if first is None else input_changes(design_of(self.plan.grid), first)
-            changes += name_changes("output", names, self.outputs) if names and self.outputs else []
-            if changes:
-                raise ChangedProblem(f"The checkpoint {path} was made for another problem: {'; '.join(changes)}.")
+            of_inputs = [] if first is None else input_changes(design_of(self.plan.grid), first)
+            of_outputs = name_changes("output", names, self.outputs) if names and self.outputs else []
+            if of_inputs or of_outputs:
+                subject = "inputs" if of_inputs else "outputs"
+                changes = "; ".join(of_inputs + of_outputs)
+                raise ChangedProblem(
+                    f"The checkpoint {path} belongs to the {subject} that it was made with: {changes}."
+                )
             self.outputs = self.outputs or names
         for row, content, error in database.execute("SELECT row, npy, error FROM runs ORDER BY row").fetchall():
             if self.plan is None or not 0 <= row < len(self.plan):

@@ -8,7 +8,8 @@ from torch import Tensor
 from .stationary import LeftOut, StationaryGP
 
 _MOST_OUTLIERS = 3
-_FEWEST_RUNS = 20
+_FEWEST_RUNS = 30
+_FEWEST_FRACTIONS = 10
 _OUTLYING = 6.0  # root mean squares of the other runs' standardised errors
 _STANDING_OUT = 2.5  # times the largest of those
 _HARMFUL = 0.1  # of the output's standard deviation
@@ -50,7 +51,7 @@ def failure_codes(values: Tensor) -> Tensor:
         bottom = signed.masked_fill(~is_other, torch.inf).amin(0)
         top = signed.masked_fill(~is_other, -torch.inf).amax(0)
         fractions = (is_other & (signed != signed.round())).sum(0)
-        is_odd = (lowest == lowest.round()) & (2 * fractions > is_other.sum(0)) & (fractions >= _FEWEST_RUNS // 2)
+        is_odd = (lowest == lowest.round()) & (2 * fractions > is_other.sum(0)) & (fractions >= _FEWEST_FRACTIONS)
         is_apart = (top > bottom) & (bottom - lowest > _CODE_GAP * (top - bottom))
         is_marked = (is_lowest.sum(0) > 1) | (lowest * bottom < 0)
         found |= is_lowest & is_odd & is_apart & is_marked
