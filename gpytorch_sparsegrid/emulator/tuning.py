@@ -12,7 +12,7 @@ class Tuning:
     # The kernel of the grid.
     basis_cost: float = 1.5  # in log energy: a few surpluses can favour any basis over polynomials by chance
     recency: float = 4.0  # a node counts as this power of its place, since the last ones say most about the next
-    neighbour_share: float = 0.03  # of the next node's energy is added to a node's, which may vanish by symmetry
+    neighbour_share: float = 0.02  # of the next node's energy is added to a node's, which may vanish by symmetry
     mixing_cost: float = 2.0  # in log squared errors: what mixing must gain, for the slopes that it fits
     order_freedom: float = 5.0  # how much more freely than other terms the energy falls with each interacting input
     deepest_pull: float = 4.0  # in log energy: a surplus that vanishes pulls the regression no harder than this
