@@ -46,7 +46,8 @@ with tempfile.TemporaryDirectory() as name:
     example = f"import gpytorch_sparsegrid as package; assert package.__file__.startswith({str(site)!r})\n"
     example += "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL))
     # This product is large enough to miss the back end.
-    example += "assert (covar_module(grid.points) @ grid.points[:, 0]).isfinite().all()"
+    example += "grid = SparseGrid.regular(70, 3)\nx = grid.points\n"
+    example += "assert (SparseGridKernel(MaternKernel(), grid)(x) @ x[:, 0]).isfinite().all()"
     environment["PYTHONPATH"] = str(site)
     messages = run(sys.executable, "-W", f"always:{MISSING}", "-c", example).stderr
     assert messages.count(MISSING) == options.no_compiler, messages

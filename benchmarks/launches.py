@@ -1,5 +1,8 @@
 """Operations and waits of a training step on the stand-in for a GPU, where they would set its time."""
 
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 
 from gpytorch_sparsegrid import SparseGrid
@@ -16,7 +19,6 @@ def counts_case(level: int) -> list[list]:
         "no noise": stock.build(grid),
         "the tutorial's first step": stock.tutorial(grid),
         "lengthscale 3, noise 0.0025": stock.build(grid, noise=2.5e-3, lengthscale=3.0),
-        "lengthscale 0.7, noise 0.0001": stock.build(grid, noise=1e-4),
     }
     rows = []
     for name, model in models.items():
@@ -28,6 +30,9 @@ def counts_case(level: int) -> list[list]:
 
 def launches(run: Callable, quick: bool, device: str) -> None:
     if not quick:  # the stand-in needs a process of its own, and tests/test_devices.py covers it
-        print_table(
-            "A step on 8,361 points, on the stand-in for a GPU", ["", "operations", "waits"], run(counts_case, 4)
-        )
+        subprocess.run([sys.executable, "-m", __name__], check=True)
+
+
+if __name__ == "__main__":
+    print_table("A step on 8,361 points, on the stand-in for a GPU", ["", "operations", "waits"], counts_case(4))
+    os._exit(0)  # PyTorch's thread for the stand-in does not end cleanly
