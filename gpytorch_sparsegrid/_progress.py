@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
@@ -23,6 +23,13 @@ def progress_shown(is_wanted: bool) -> Iterator[None]:
         yield
     finally:
         _is_wanted.reset(token)
+
+
+def progress_bar(is_wanted: bool, **options: Any) -> tqdm:
+    """A bar that appears once its loop has taken a while."""
+    if not (is_wanted and _is_wanted.get()):
+        options["disable"] = True  # passing False would override TQDM_DISABLE
+    return tqdm(delay=QUIET_SECONDS, **options)
 
 
 def with_progress(items: Iterable[T], unit: str, total: int | None = None) -> Iterator[T]:

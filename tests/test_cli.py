@@ -115,7 +115,7 @@ def test_fit_and_predict_on_another_tool_s_design():
     x = SparseGrid.regular(2, 4, nodes="clenshaw-curtis", bounds=[[-1, -1], [1, 1]]).points.numpy()
     table = pd.DataFrame({"id": range(len(x)), "B": x[:, 1], "A": x[:, 0], "y": np.exp(9 * x[:, 0] + x[:, 1])})
     table.sample(frac=1, random_state=0).to_excel("runs.xlsx", index=False)
-    assert "Logged outputs: 1" in call("fit runs.xlsx --inputs a,b --outputs y --save m.npz").stderr
+    assert "by their logarithm: 1" in call("fit runs.xlsx --inputs a,b --outputs y --save m.npz").stderr
     Path("new.csv").write_text("b,a,y\n0.2,-0.9,3.7074e-4\n0.5,0.1,4.0552\n")
     found = printed("predict m.npz new.csv")
     assert list(found) == ["a", "b", "y", "y_sd"] and found.y.tolist() == pytest.approx(np.exp([-7.9, 1.4]), rel=1e-5)

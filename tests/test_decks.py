@@ -212,7 +212,8 @@ def test_a_new_output_has_no_yield_until_it_is_told():
     call("add p.toml old.csv")
     assert re.search("z: no run has a value.*There is no yield", call("status p.toml").stdout, re.S)
     call("report p.toml")
-    assert "There is no yield" in Path("p.html").read_text("utf-8")
+    page = Path("p.html").read_text("utf-8")
+    assert re.search("There is no yield.*What drives z</h2>.<p>No input does", page, re.S) and ">nan<" not in page
     printed("runs p.toml").eval("z = w")[["run", "z"]].to_csv("z.csv", index=False)
     call("tell p.toml z.csv --replace")
     assert printed("runs p.toml").eval("y == z").all() and re.search(

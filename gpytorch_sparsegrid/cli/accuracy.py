@@ -47,7 +47,7 @@ class Accuracy(NamedTuple):
         if math.isnan(self.share):
             return f"{self.name}: it is the same in all the runs that judge it."
         grade = next((grade for grade, most in _GRADES.items() if self.share <= most), "poor")
-        error = f"{two_digits(self.rmse)}, or {percent(self.share)} of its spread"
+        error = f"{two_digits(self.rmse)}, or {percent(self.share)} of its standard deviation"
         text = f"{self.name}: {grade}. Its typical error is {error}."
         if self.has_poor_coverage:
             text += f" Its intervals are too narrow: they hold {self.coverage:.0%} of the runs, and should hold 95%."

@@ -62,7 +62,10 @@ def _findings(problem: Problem, model: SparseGridGP, table: Any) -> str:
     accuracy = judged(model, None, simulated)
     lines = [scores.sentence() for scores in accuracy.by_output(problem.outputs.names)]
     if not accuracy.is_measured:
-        lines.append("Too few runs lie off the grid to measure these errors, so they may be much larger.")
+        lines.append(
+            "Too few runs lie off the grid to measure these errors, so they may be much larger. Raise the budget, or "
+            "check the model on runs of your own with report --test FILE."
+        )
     if reason := missing_yield(problem, simulated):
         lines.append(reason)
     elif problem.limits:

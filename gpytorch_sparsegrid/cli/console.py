@@ -34,6 +34,8 @@ def save_model(model: SparseGridGP, path: Path) -> None:
     if model.named_inputs is not None and model.named_inputs.labelled:
         notes.append(f"Inputs that are labels, with no order: {', '.join(model.named_inputs.labelled)}.")
     if (response := getattr(model, "response", None)) is not None:
-        notes += [] if response.signs is None else [f"Logged outputs: {int(response.signs.count_nonzero()):,}."]
-        notes += [] if response.loadings is None else [f"Principal components: {response.loadings.shape[1]:,}."]
+        if response.signs is not None:
+            notes.append(f"Outputs that it models by their logarithm: {int(response.signs.count_nonzero()):,}.")
+        if response.loadings is not None:
+            notes.append(f"Principal components that it keeps: {response.loadings.shape[1]:,}.")
     say(" ".join(notes))

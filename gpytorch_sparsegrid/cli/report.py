@@ -130,6 +130,9 @@ class Report:
             number = int(np.nanargmax(np.nanvar(self.accuracy.values, 0))) if is_field else output
             shown = indices.whole if is_field else indices
             first, total = (part.numpy().reshape(-1, len(names))[output] for part in (shown.first, shown.total))
+            if np.isnan(total).all():
+                sections.append({"name": each.name, "is_constant": True})
+                continue
             order = np.argsort(-total, kind="stable")
             curves = plots.effect_panels(effects, design_of(self.model.grid), labels, number, order[:_MOST_INPUTS])
             section = {

@@ -18,7 +18,7 @@ class Risk(NamedTuple):
 
     def cells(self) -> list[str]:
         value, lower, upper = (f"{100 * part:.3g}%" for part in self.chance)
-        return [self.limits, value if self.chance.value else "too small to resolve", f"{lower} to {upper}"]
+        return [self.limits, value if self.chance.value else "no sampled point fails", f"{lower} to {upper}"]
 
 
 def _failing(found: Propagation, limits: Limits) -> Estimate:

@@ -96,8 +96,9 @@ def rescale_noise(likelihood: Likelihood, targets: Tensor) -> None:
         and variance.max() > 100 * variance.min()
     ):
         warn(
-            "This GaussianLikelihood has one noise for all outputs, though their spreads differ over tenfold. For a "
-            f"noise of each, use MultitaskGaussianLikelihood({variance.numel()}, has_global_noise=False).",
+            "This GaussianLikelihood has one noise for all outputs, though their standard deviations differ over "
+            f"tenfold. To give each its own, use MultitaskGaussianLikelihood({variance.numel()}, "
+            "has_global_noise=False).",
             UserWarning,
         )
     for module in list(likelihood.modules()):

@@ -74,8 +74,8 @@ def check_extra_rows(kernel: KernelMatrix, weights: Tensor, values: Tensor) -> N
 
     def report() -> None:
         warn(
-            f"The model misses a run off the design by {misses.max():.2g}, since its kernel holds that value to be "
-            "impossible beside the others. Fit the model again, or model noise if the data has any.",
+            f"The model misses a run off the design by {misses.max():.2g}, since under its kernel that value is "
+            "all but impossible given the other runs. Fit the model again, or model noise if the data has any.",
             NumericalWarning,
         )
 

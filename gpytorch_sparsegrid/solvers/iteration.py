@@ -60,12 +60,12 @@ def check_residual(squares: Tensor, reference: Tensor, tolerance: float, iterati
         return
     residual = torch.where(squares == 0, 0, squares / reference).max().sqrt().item()
     if not math.isfinite(residual):
-        raise NotPSDError("CG broke down: the covariance is not positive definite. Check the noise.")
+        raise NotPSDError("Conjugate gradients failed: the covariance is not positive definite. Check the noise.")
     if residual > tolerance:
         warn(
             f"CG stopped after {iterations} iterations at a relative residual of {residual:.1e}, short of "
-            f"{tolerance:.0e}. Raise gpytorch_sparsegrid.settings.max_cg_iterations, or use NoiselessLikelihood if "
-            "the noise is negligible.",
+            f"{tolerance:.0e}, so results are less precise. Raise gpytorch_sparsegrid.settings.max_cg_iterations, "
+            "or use NoiselessLikelihood if the noise is negligible.",
             NumericalWarning,
         )
 

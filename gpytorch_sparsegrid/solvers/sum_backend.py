@@ -101,8 +101,8 @@ class SumBackend:
             return self._factor.logdet()
         if (scatter := self._cg.likelihood_scatter()) > 5 * LIKELIHOOD_SCATTER:
             warn(
-                "Too many directions of this sum of kernels stand out for its preconditioner, so the log "
-                f"likelihood of a row is estimated only to about {scatter:.0e}. Allow more noise.",
+                "This sum of kernels is ill-conditioned at so small a noise, so the log likelihood is estimated "
+                f"only to about {scatter:.0e} per row. Raise the lower bound of the noise.",
                 NumericalWarning,
             )
         if self._probes is None:

@@ -155,9 +155,9 @@ def test_tiny_errors_off_the_design_leave_the_sobol_indices():
 @pytest.mark.parametrize(
     ("grid", "cause"),
     [
-        (SparseGrid.regular(4, 1), r"not all been moved in pairs \(6 to go\)"),
+        (SparseGrid.regular(4, 1), r"never been varied together \(6 to go\)"),
         (SparseGrid.lattice([5, 3]), r"inputs 1 have under 4 values"),
-        (SparseGrid.regular(3, 2), "no run moves three inputs"),
+        (SparseGrid.regular(3, 2), "no run varies three inputs"),
     ],
 )
 def test_intervals_without_ground_are_announced_and_the_remedy_works(grid, cause):

@@ -207,7 +207,7 @@ def sobol_indices(
         )
     constant = variance.sqrt() <= 1e3 * _EPSILON * size
     if constant.any():
-        warn("An output is constant to rounding, so its Sobol indices are NaN.", NumericalWarning)
+        warn("An output is constant to rounding, so no input drives it and its indices are NaN.", NumericalWarning)
     varies = (members & (tabulated.points.amax(-1) > tabulated.points.amin(-1))).any(-1)
     share = varies / torch.where(constant, torch.nan, variance)[..., None]
     second = None

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 from gpytorch.likelihoods import Likelihood
-from tqdm.auto import tqdm
 
 from ..._archive import FilePath
 from ..._arrays import to_host
-from ..._progress import progress_shown
+from ..._progress import progress_bar, progress_shown
 from ..._warnings import warn
 from ...designs.bounds import warn_if_pairs
 from ...designs.inputs import inputs_of
@@ -127,7 +126,7 @@ def run_to_the_end(
         record.clear_runs()  # nothing ever worked, so the function has presumably been mended
     unwritten: list[RunResult] = []
     try:
-        with tqdm(total=campaign.budget, initial=len(record.runs), unit="run", delay=2, disable=not progress) as bar:
+        with progress_bar(progress, total=campaign.budget, initial=len(record.runs), unit="run") as bar:
 
             def tell(runs: list[RunResult]) -> None:
                 try:

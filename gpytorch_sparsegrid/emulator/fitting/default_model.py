@@ -11,7 +11,7 @@ from ..._arrays import to_host
 from ..._progress import with_progress
 from ..learning.kernel import LearnedKernel
 from ..learning.learn import GridFit, assign_prior, learn, start_afresh
-from ..learning.support import missing_ground
+from ..learning.support import interval_warning
 from ..learning.training_table import FEWEST_HELD_OUT, TrainingTable
 from ..tuning import tuning
 from ..view import ModelView
@@ -85,7 +85,7 @@ def fit_default(
     assign_prior(view, base, runs, prior)
     is_checked = bool(runs.is_measured.all())
     has_smoothed = len(rivals) == len(errors) and all(rival.prior is not None for rival in rivals.values())
-    doubt = "" if len(runs.extra) >= FEWEST_HELD_OUT or has_smoothed else missing_ground(runs)
+    doubt = "" if len(runs.extra) >= FEWEST_HELD_OUT or has_smoothed else interval_warning(runs)
     is_sparse = on_grid is not None and on_grid.is_sparse
     return Evidence(errors, rivals, is_checked, len(runs.extra), len(view.x), is_sparse, doubt)
 

@@ -9,9 +9,8 @@ import gpytorch
 import torch
 from gpytorch.models import ExactGP
 from linear_operator.utils.warnings import NumericalWarning
-from tqdm.auto import tqdm
 
-from ..._progress import progress_shown
+from ..._progress import progress_bar, progress_shown
 from ..._warnings import warn
 from ...kernels.likelihood import NoiselessLikelihood
 from ..learning.kernel import LearnedKernel
@@ -193,7 +192,7 @@ def _maximise(
             kernel.set_tables(None)
     objective = ProfileLikelihood(view, reml) if plain else MarginalLikelihood(view)
     space = SearchSpace(view, objective.profiled)
-    with tqdm(desc="fit", unit=" evaluations", delay=2, leave=False, disable=not progress) as bar:
+    with progress_bar(progress, desc="fit", unit=" evaluations", leave=False) as bar:
         search = Search(objective, space, max_evaluations, bar)
         converged = search.run(predictive)
     space.assign(search.best)

@@ -63,7 +63,7 @@ class Search:
         except _OutOfEvaluations:
             return False
         if isinstance(self._failure, NoFastPath):
-            warn(f"The fit passed over some parameters, and may have missed the maximum. {self._failure}")
+            warn(f"The fit skipped some parameter values, and may have missed the maximum. {self._failure}")
         return True
 
     def run_roughly(self, tolerance: float) -> None:

@@ -228,7 +228,7 @@ def _compare_deviations(variance: Variance, products: Products, terms: _Terms, s
     errors = (variance(values).sqrt() - own).norm(dim=0)
     if not (errors <= torch.maximum(0.1 * own.norm(dim=0), 10 * _QUIET_ERROR * spread * len(x) ** 0.5)).all():
         warn(
-            f"The surrogate differs from its model by {(errors / own.norm(dim=0)).max():.0%} in the deviation, which "
-            "is near the rounding of the prior's. Predict with the model itself if that matters.",
+            f"The surrogate differs from its model by {(errors / own.norm(dim=0)).max():.0%} in the standard "
+            "deviation, which is so small that rounding affects it. Predict with the model itself if that matters.",
             NumericalWarning,
         )

@@ -61,7 +61,7 @@ class FastVariances:
         )
         if error > _WORST_ERROR:
             warn(
-                f"Under fast_pred_var the deviations of this model are off by {error:.0%} at one of the "
+                f"Under fast_pred_var the standard deviations of this model are off by {error:.0%} at one of the "
                 f"{prior.shape[-1]} points checked, and may be by more elsewhere. Turn it off for exact ones.",
                 NumericalWarning,
             )
@@ -111,8 +111,8 @@ class FastVariances:
             return self._solved_at(near, features, estimate)
         if len(near) > _MOST_SOLVED and error > _WORST_ERROR:
             warn(
-                f"Under fast_pred_var the deviations of this model are off by {error:.0%} or more on and next to the "
-                f"design's points. Turn it off there, or ask for up to {_MOST_SOLVED} of them at a time.",
+                f"Under fast_pred_var the standard deviations of this model are off by {error:.0%} or more on and next "
+                f"to the design's points. Turn it off there, or ask for up to {_MOST_SOLVED} of them at a time.",
                 NumericalWarning,
             )
         return improved
