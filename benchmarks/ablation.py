@@ -32,7 +32,7 @@ _TRIALS = {
 }
 # The trial in which each constant acts. The others are judged by tests of their own.
 _TRIAL_OF = {
-    **dict.fromkeys(["basis_cost", "recency", "neighbour_share", "mixing_cost", "order_freedom"], "smooth"),
+    **dict.fromkeys(["basis_cost", "neighbour_share", "mixing_cost", "order_freedom"], "smooth"),
     **dict.fromkeys(["deepest_pull", "shapeless_share", "sampling_margin", "inherited_share"], "smooth"),
     **dict.fromkeys(["new_node_bonus", "score_slack", "leja_weight", "batch_growth", "poor_error"], "smooth"),
     **dict.fromkeys(["forecast_margin", "matern_ratio", "matern_difference"], "fixed"),

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 class Tuning:
     # The kernel of the grid.
     basis_cost: float = 1.5  # in log energy: a few surpluses can favour any basis over polynomials by chance
-    recency: float = 4.0  # a node counts as this power of its place, since the last ones say most about the next
     neighbour_share: float = 0.02  # of the next node's energy is added to a node's, which may vanish by symmetry
     mixing_cost: float = 2.0  # in log squared errors: what mixing must gain, for the slopes that it fits
     order_freedom: float = 5.0  # how much more freely than other terms the energy falls with each interacting input
@@ -29,9 +28,7 @@ class Tuning:
     warp_deviation: float = 0.7  # of the prior on warps: an output often changes fastest at one end of an input
     tilt_deviation: float = 0.4  # of the prior on tilts: an output is often largest, and roughest, at one end
     nugget_evidence: float = 3.0  # the log likelihood that a nugget must gain, or exact functions would be smoothed
-    smoothing_gain: float = (
-        1.1  # in the error, over interpolation. A nugget also imitates kinks, but gains little there
-    )
+    smoothing_gain: float = 1.1  # in the error, over interpolation: a nugget also imitates kinks, but gains little
     noise_share: float = 0.5  # of the error: above it, noise and not the design limits the model
     accurate_error: float = 1e-4  # below it the grid is good enough to spare the stationary model's time
     logarithm_gain: float = 1.15  # in the typical error: a logarithm costs the closed forms of averages

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..._arrays import to_host
-from ..tuning import tuning
 from .mixing import Mixed
 from .newton_basis import POLYNOMIAL
 from .surpluses import Surpluses
@@ -24,11 +23,11 @@ class AxisDecay:
         reach = (expansion.norms[..., :1].prod(1, keepdims=True) / expansion.norms[..., :1]).clip(1)
         on_axes = np.square(surpluses.coefficients[:, surpluses.fibres[:, 0]]) * surpluses.norms
         self._energies = np.maximum(surpluses.node_energies, on_axes * reach) * known
-        # A parent kernel knows how wide the gaps are, so it gives its own estimate. The last nodes count most.
-        recent = known * (node > 1) * (node / counts) ** tuning.recency
+        # A parent kernel knows how wide the gaps are, so it gives its own estimate.
+        is_predicted = known & (node > 1)
         variances = np.square(to_host(surpluses.bases.deviations)[..., 0]).clip(1e-100)
         standardised = self._energies / surpluses.norms / variances
-        self._parent_weight = (recent * standardised).sum(-1) / recent.sum(-1).clip(1e-9)
+        self._parent_weight = (is_predicted * standardised).sum(-1) / is_predicted.sum(-1).clip(1)
         self._parent_weight *= to_host(surpluses.kinds)[..., 0] != POLYNOMIAL
         # Symmetry can cancel every other coefficient, so windows hold at least two.
         window = np.maximum(2, (counts - 1) // 4)

@@ -178,11 +178,8 @@ class Surpluses:
         fibres = self.along_fibres(to_host(self.solve(lower, self._values)), to_host(neutral_norms)[None])
         values = from_host(fibres, self.device) @ lower.mT
         present = from_host(self.fibres >= 0, self.device)
-        # The last nodes say most about the next. Nodes 0 and 1 are not predicted, but only define a slope.
-        number = torch.arange(self.index_set.width, device=self.device)
-        weights = ((number + 1).double() / self.used.sum(-1, keepdim=True)) ** tuning.recency * (
-            self.used & (number > 1)
-        )
+        # Nodes 0 and 1 are not predicted, but only define a slope.
+        is_scored = self.used & (torch.arange(self.index_set.width, device=self.device) > 1)
         rounding = from_host(self.rounding, self.device)[:, None, None]
         scores = []
         step = per_chunk(max(values.numel(), points.numel() * self.index_set.width), IN_CACHE)
@@ -194,7 +191,7 @@ class Surpluses:
             energies = own.clone()  # one surplus may be small by chance, so its neighbours count a little
             energies[..., 2:-1] += tuning.neighbour_share * own[..., 3:] * self.used[:, 3:]
             energies[..., 3:] += tuning.neighbour_share**2 * own[..., 2:-1]
-            score = (energies.log() * weights).sum(-1).nan_to_num(torch.inf, torch.inf)
+            score = (energies.log() * is_scored).sum(-1).nan_to_num(torch.inf, torch.inf)
             scores.append(score.masked_fill(~bases.is_usable[:, None], torch.inf))
         costs = self.nodes.new_tensor([0 if kind == _PLAIN else tuning.basis_cost for kind in KINDS])
         return self.nodes.new_tensor(KINDS)[(torch.cat(scores) + costs[:, None, None]).argmin(0)]
