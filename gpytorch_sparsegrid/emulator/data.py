@@ -10,6 +10,7 @@ from torch import Tensor
 from .._arrays import to_tensor
 from .._types import Table
 from .._warnings import warn
+from .layout import LARGEST_TARGET, SMALLEST_SPREAD, magnitude
 
 
 def checked_data(train_x: Table, train_y: Table) -> tuple[Tensor, Tensor]:
@@ -23,6 +24,21 @@ def checked_data(train_x: Table, train_y: Table) -> tuple[Tensor, Tensor]:
     if y.isinf().any():
         raise ValueError(f"train_y is infinite in row {int(y.isinf().nonzero()[0, 0])}. Mark a failed run with NaN.")
     return x, y
+
+
+def check_magnitude(targets: Tensor) -> None:
+    """Of the ``... x n`` targets, whose variances must neither overflow nor underflow."""
+    size = magnitude(targets)
+    if (size > LARGEST_TARGET).any():
+        raise ValueError(
+            f"An output reaches {size.max():.2g}, past the limit of {LARGEST_TARGET:g} at which variances overflow. "
+            'If that value marks a failed run, give NaN. Otherwise change its units, or use transform="log".'
+        )
+    if ((size > 0) & (size < SMALLEST_SPREAD)).any():
+        warn(
+            f"An output stays below {SMALLEST_SPREAD:g}, where its variance would underflow, so its intervals are "
+            'unreliable. If it matters, change its units or use transform="log".'
+        )
 
 
 def failed_rows(y: Tensor) -> list[int]:

@@ -14,7 +14,7 @@ from .._types import BaseKernels
 from .._warnings import warn
 from ..designs.grid import SparseGrid, design_of
 from ..kernels.sparse_grid import SparseGridKernel
-from .layout import moments
+from .layout import SMALLEST_SPREAD, moments
 from .learning.kernel import LearnedKernel
 from .means import BasisMean, PartlyLinearMean
 
@@ -26,8 +26,8 @@ _NOISE_FLOOR = 1e-6
 def target_variance(targets: Tensor) -> Tensor:
     """Of ``... x n`` targets; their mean square if they are constant, and 1 if they are zero."""
     mean, variance = moments(targets)
-    square = mean.square()
-    return torch.where(variance > 0, variance, torch.where(square > 0, square, 1))
+    if_constant = torch.where(mean != 0, mean.square(), 1)
+    return torch.where(variance > 0, variance, if_constant).clamp_min(SMALLEST_SPREAD**2)
 
 
 def own_grid(kernel: BaseKernels | None) -> SparseGrid | None:

@@ -28,7 +28,7 @@ from ..linalg.batching import broadcast, stack_rows
 from ..solvers.posterior import Posterior
 from ..solvers.product import ProductSolver
 from . import defaults
-from .data import checked_data, failed_rows, fantasy_likelihood, successful_runs
+from .data import check_magnitude, checked_data, failed_rows, fantasy_likelihood, successful_runs
 from .files import load_model, save_model
 from .layout import OutputLayout
 from .logarithm import hint_at_logarithm, suits_logarithm
@@ -135,6 +135,7 @@ class SparseGridGP(ExactGP):
         self._finds_noise = finds_noise
         self.mean_uncertainty = mean_uncertainty
         targets = self._outputs.to_batch(y).double()
+        check_magnitude(targets)
         with torch.device(x.device):
             self.mean_module = defaults.mean_module(mean, x, grid, targets).to(targets)
             self.covar_module = defaults.covariance_module(kernel, grid, targets, share_lengthscales).to(targets)

@@ -13,6 +13,10 @@ from ..kernels.distributions import ExactMultitaskNormal, ExactNormal
 from ..kernels.noise import noise_operator
 from ..operators.outputs import IndependentOutputsOperator
 
+# Variances are in the square of the targets' units, and can be far from the targets' own. They must fit in float64.
+SMALLEST_SPREAD = 1e-130
+LARGEST_TARGET = 1e150
+
 
 @dataclass(frozen=True)
 class OutputLayout:

@@ -165,6 +165,32 @@ def test_the_order_of_labels_changes_nothing():
     np.testing.assert_allclose(*means, atol=1e-6)
 
 
+def test_a_long_lengthscale_switches_a_label_off_as_fast_as_any_input():
+    kernel = StationaryKernel(np.array([True, False])).double()
+    kernel.lengthscale = 20.0
+    corners = torch.tensor([[0.0, 0], [1, 0], [0, 1]], dtype=torch.float64)
+    _, by_label, by_input = 1 - kernel.forward(corners[:1], corners)[0]
+    assert by_label.item() == pytest.approx(-math.expm1(-1 / 400)) and by_label < 2 * by_input
+
+
+@pytest.mark.parametrize("size", [2e-310, 1e-200, 1e-140, 1e100, 1e140])
+def test_an_output_of_extreme_size_spoils_nothing(size):
+    x, test = SparseGrid.regular(3, 2).points, rand(20, 3)
+    fit(usual := SparseGridGP(x, smooth(x)))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit(model := SparseGridGP(x, torch.stack([smooth(x), size * smooth(x), 0 * smooth(x) + size], 1)))
+    assert any("would underflow" in str(each.message) for each in caught) == (size < 1)
+    found = model.predict(test)
+    assert_close(found.mean[:, 0], usual.predict(test).mean, 1e-3)
+    assert (found.mean[:, 1] / size - smooth(test)).abs().max() < 0.1 and found.sd.isfinite().all()
+
+
+def test_an_output_whose_variance_overflows_is_refused():
+    x = SparseGrid.regular(3, 2).points
+    with pytest.raises(ValueError, match=r"reaches 1e\+300.*give NaN"):
+        SparseGridGP(x, smooth(x).index_fill(0, torch.tensor(3), 1e300))
+
+
 @pytest.mark.parametrize("points", [rand(12, 3), SparseGrid.regular(3, 2).points], ids=["scattered", "grid"])
 def test_repeats_measure_the_noise(points):
     x = points.repeat(6, 1)

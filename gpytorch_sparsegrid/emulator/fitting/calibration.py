@@ -23,6 +23,6 @@ def calibrate_scale(view: ModelView, scale: ScaleKernel) -> None:
     weights = variances.pow(_WEIGHT_POWER)
     weighted, total = (
         values.nansum((-2, -1)).sum_to_size(scale.raw_outputscale.shape)
-        for values in (weights * errors.square() / variances, weights)
+        for values in (weights * (errors.square() / variances), weights)
     )
     scale.outputscale = scale.outputscale * (weighted / total).clamp_min(_LEAST_RATIO)

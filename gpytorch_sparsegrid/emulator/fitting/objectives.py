@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..._compat import own_priors
 from ...kernels.likelihood import NoiselessLikelihood
 from ...solvers.product import ProductSolver
-from ..layout import moments
+from ..layout import SMALLEST_SPREAD, moments
 from ..means import RegressionBasis, basis_matrix, orthonormal
 from ..view import ModelView
 
@@ -83,7 +83,7 @@ class ProfileLikelihood:
             raise ValueError("REML needs a mean that is linear in its parameters, with no prior or constraint on them.")
         level, variance = moments(self._targets)
         self._size = variance + level.square()
-        self._size = torch.where(self._size > 0, self._size, 1)
+        self._size = torch.where(self._size > 0, self._size, 1).clamp_min(SMALLEST_SPREAD**2)
         self._spread = variance + 1e-16 * self._size
         if self._basis is not None:
             with torch.no_grad():

@@ -62,7 +62,9 @@ class StationaryKernel(Kernel, ProvidesAxisKernels):
 
     def _axes(self) -> "_StationaryAxes":
         is_label = from_host(self._is_label, self.warp.device)
-        tensors = [self.lengthscale[0], self.warp * ~is_label, self.tilt * ~is_label, self.roughness]
+        # A smooth kernel falls with 1 / lengthscale², and so must that of labels if one prior is to suit both.
+        lengthscale = torch.where(is_label, self.lengthscale[0].square(), self.lengthscale[0])
+        tensors = [lengthscale, self.warp * ~is_label, self.tilt * ~is_label, self.roughness]
         return _StationaryAxes(tensors, is_label)
 
     def axis_kernels(self, design: Design, normalize: bool) -> AxisKernels:

@@ -9,7 +9,7 @@ from ..._views import distinct_batches
 from ...covariances.product import extra_points
 from ...designs.index_set import expand_paths
 from ...linalg.batching import add_rows
-from ..layout import by_output, magnitude, moments
+from ..layout import SMALLEST_SPREAD, by_output, magnitude, moments
 from ..view import ModelView
 from .newton_basis import Kind, kind_field
 from .surpluses import Surpluses
@@ -43,7 +43,8 @@ class TrainingTable:
         self.share_units = view.transform.has_components  # so that a small component matters little
         self.shift, variance = moments(targets)
         size = magnitude(targets)
-        self.spread = torch.where(variance.sqrt() > 1e-15 * size, variance.sqrt(), torch.where(size > 0, size, 1))
+        spread = torch.where(variance.sqrt() > 1e-15 * size, variance.sqrt(), torch.where(size > 0, size, 1))
+        self.spread = spread.clamp_min(SMALLEST_SPREAD)
         # Values of lower precision are mostly rounded just once.
         last_digit = max(_ROUNDING * torch.finfo(torch.float64).eps, torch.finfo(precision).eps / 2)
         self.rounding = to_host((last_digit * (size / self.spread).clamp_min(1)).square())
