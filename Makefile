@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet torch==2.13.0
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-quick test-twin test-device test-pairs sanitise lint docs figures wheel installs lowest benchmark study accuracy
+.PHONY: demo test test-quick test-twin test-device test-pairs fuzz sanitise lint docs figures wheel installs lowest benchmark study accuracy
 
 demo: .venv/.package
 	$(BIN)/python examples/tutorial.py
@@ -24,6 +24,9 @@ test-device: .venv/.dev
 
 test-pairs: .venv/.dev
 	$(BIN)/python $(PYTEST) --all-pairs tests/pairs
+
+fuzz: .venv/.dev
+	$(BIN)/python $(PYTEST) --hypothesis-profile fuzz tests/test_decks.py -k test_any
 
 # Builds a copy of the package, so that the usual back end stays in place. Needs GCC.
 sanitise: .venv/.dev

@@ -15,6 +15,7 @@ from gpytorch_sparsegrid.solvers.backends.kernel_matrix import KernelMatrix
 from gpytorch_sparsegrid.solvers.sum_backend import SumBackend
 
 hypothesis_settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+hypothesis_settings.register_profile("fuzz", max_examples=12000, deadline=5000, derandomize=False, database=None)
 hypothesis_settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
