@@ -89,6 +89,7 @@ class SparseGridGP(ExactGP):
     _first_fantasy: int | None = None
     _failed_rows: list[int] | None = None  # of the data as it was last given
 
+    @torch.inference_mode(False)  # parameters made in that mode could never be fitted
     def __init__(
         self,
         train_x: Table,

@@ -84,10 +84,10 @@ def atoms_of(distribution: Any) -> Atoms | None:
         values = distribution.enumerate_support()
         weights = distribution.log_prob(values).exp().cpu().numpy()
         return Atoms(values.double().cpu().numpy(), weights) if values.dim() == 1 else None
-    is_classic_discrete = isinstance(getattr(distribution, "dist", distribution), stats.rv_discrete)
-    if is_classic_discrete or (isinstance(distribution, ClassicMethods) and distribution.is_discrete):
-        if hasattr(distribution, "xk"):  # one that lists its values
-            return Atoms(distribution.xk, distribution.pk)
+    family = getattr(distribution, "dist", distribution)
+    if isinstance(family, stats.rv_discrete) or (isinstance(family, ClassicMethods) and family.is_discrete):
+        if hasattr(family, "xk"):  # one that lists its values, which a frozen one may shift
+            return Atoms(family.xk + (distribution.support()[0] - family.xk[0]), family.pk)
         first = distribution.ppf(1e-12)
         last = distribution.isf(1e-12)
         if last - first < _MOST_ATOMS:

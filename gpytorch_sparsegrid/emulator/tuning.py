@@ -24,9 +24,9 @@ class Tuning:
     matern_difference: float = 0.3  # and its mean may lie this far from Matérn's, before it counts as wild
 
     # The stationary model.
-    lengthscale_deviation: float = 1.0  # of the prior on log lengthscales: a hundred runs cannot fix twenty freely
-    warp_deviation: float = 0.7  # of the prior on warps: an output often changes fastest at one end of an input
-    tilt_deviation: float = 0.4  # of the prior on tilts: an output is often largest, and roughest, at one end
+    lengthscale_deviation: float = 0.7  # of the prior on log lengthscales: a hundred runs cannot fix twenty freely
+    warp_deviation: float = 0.5  # of the prior on warps: an output often changes fastest at one end of an input
+    tilt_deviation: float = 0.3  # of the prior on tilts: an output is often largest, and roughest, at one end
     nugget_evidence: float = 3.0  # the log likelihood that a nugget must gain, or exact functions would be smoothed
     smoothing_gain: float = 1.1  # in the error, over interpolation: a nugget also imitates kinks, but gains little
     noise_share: float = 0.5  # of the error: above it, noise and not the design limits the model

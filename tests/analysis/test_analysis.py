@@ -23,6 +23,7 @@ from gpytorch_sparsegrid import (
     sobol_indices,
     validate,
 )
+from gpytorch_sparsegrid.emulator.analysis.sampling import Sampler
 
 from ..helpers import DenseGP, assert_close, gaussian_likelihood, rand, response, tutorial_model
 
@@ -189,14 +190,23 @@ def test_refusals():
             integrate(tutorial_model(GRID), distributions)
     with pytest.raises(ValueError, match="selects or transforms its inputs"):
         sobol_indices(tutorial_model(GRID, active_dims=[1, 0]))
-    with pytest.raises(ValueError, match="too large for the closed form"):
-        sobol_indices(
-            tutorial_model(
-                GRID,
-                torch.cat([GRID.points, rand(30, 2)]),
-                response(torch.cat([GRID.points, rand(30, 2)])),
-                lengthscale=2.0,
-            )
-        )
     with pytest.warns(NumericalWarning, match="constant to rounding"):
         assert sobol_indices(SparseGridGP(GRID.points, 0 * y + 2)).first.isnan().all()
+
+
+@pytest.mark.filterwarnings("ignore:The emulator is inaccurate")
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")
+def test_indices_are_sampled_where_the_closed_form_would_cancel(monkeypatch):
+    x = torch.cat([GRID.points, rand(30, 2)])
+    y = response(torch.cat([GRID.points, rand(30, 2)]))  # values that do not belong to their points need huge weights
+    model = tutorial_model(GRID, x, y, lengthscale=2.0).eval()
+    calls, variances = [], Sampler.variances
+    monkeypatch.setattr(Sampler, "variances", lambda *given: calls.append(1) or variances(*given))
+    found = sobol_indices(model, pairs=True)
+    line = (torch.arange(200, dtype=torch.float64) + 0.5) / 200
+    with torch.no_grad():
+        means = model(torch.cartesian_prod(line, line)).mean.view(200, 200)
+    first = torch.stack([means.mean(1).var(correction=0), means.mean(0).var(correction=0)]) / means.var()
+    assert calls and found.variance.item() == pytest.approx(means.var().item(), rel=0.02)
+    assert found.first.tolist() == pytest.approx(first.tolist(), abs=0.01)
+    assert found.pairs[0, 1].item() == pytest.approx(1 - first.sum().item(), abs=0.02)

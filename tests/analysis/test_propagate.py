@@ -118,3 +118,34 @@ def test_the_interval_counts_the_emulators_error():
 def test_bad_arguments(linear, options, limits, message):
     with pytest.raises(ValueError, match=message):
         propagate(linear, samples=64, **options).probability(**limits)
+
+
+def test_a_frozen_distribution_that_lists_its_values(linear):
+    listed = stats.rv_discrete(values=([0.1, 0.5, 0.9], [0.2, 0.3, 0.5]))
+    assert propagate(linear, {"a": listed(loc=1)}, **FEW).mean == pytest.approx(1.62, abs=1e-3)
+    assert integrate(linear, {"a": listed()}).mean.tolist() == pytest.approx([0.62, 0.62])
+
+
+def test_correlations_as_a_matrix_are_refused(linear):
+    with pytest.raises(TypeError, match="pairs of names"):
+        propagate(linear, correlations=np.eye(2))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_high_level_widens_the_emulators_share_as_integrate_does():
+    model = modelled(lambda x: np.abs(x.a - x.b), {"a": (0, 1), "b": (0, 1)})
+    lower, upper = propagate(model, level=0.99999, **FEW).mean_interval
+    assert upper - lower == pytest.approx(2 * stats.norm.isf(5e-6) * integrate(model).stddev.item(), rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_constant_output_does_not_blur_anothers_quantile():
+    model = modelled(lambda x: pd.DataFrame({"y": np.sin(x.a) + x.b, "c": 1.0}), {"a": (0, 3), "b": (0, 1)})
+    found, picked = propagate(model, **FEW), []
+    drawn = found._drawn
+    found._drawn = lambda rows: picked.append(rows) or drawn(rows)
+    value = found.quantile(0.999).value[0]
+    distances = np.abs(found.values[:, 0] - value)
+    assert np.mean(distances[picked[0]] < np.quantile(distances, 0.01)) > 0.2

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from tqdm import tqdm
 
 from gpytorch_sparsegrid import (
     NoiselessLikelihood,
@@ -18,6 +19,7 @@ from gpytorch_sparsegrid import (
     sample_paths,
     sobol_indices,
 )
+from gpytorch_sparsegrid.emulator.fitting.stationary import StationaryGP
 from gpytorch_sparsegrid.emulator.fitting.stationary_kernel import StationaryKernel
 from gpytorch_sparsegrid.emulator.fitting.suspects import failure_codes
 
@@ -204,3 +206,43 @@ def test_paths_and_the_frozen_deviation_of_an_accurate_scattered_model():
     sd = model.predict(test).sd
     assert 0.5 < (sample_paths(model, 200)(test).std(0) / sd).median() < 2
     assert (freeze(model, deviation=True)(test)[1] / sd).quantile(0.1) > 0.3
+
+
+def test_the_prior_counts_once():
+    model = StationaryGP(rand(9, 2), rand(9, 1)[:, 0], np.zeros(2, bool))
+    assert len(list(model.named_priors())) == 1
+
+
+def test_the_order_of_rows_with_repeats_changes_nothing():
+    grid, extra, test = SparseGrid.regular(2, 3), rand(20, 2), rand(30, 2) * 0.9
+    x = torch.cat([grid.points, extra, extra[:2]])
+    y = (9 * x[:, 0] * x[:, 1]).sin() + 1e-3 * torch.randn(len(x))
+    found = []
+    for shift in (0, 22):
+        fit(model := SparseGridGP(x.roll(shift, 0), y.roll(shift), grid=grid))
+        found.append(model.predict(test).sd)
+    assert_close(*found, 0.02)
+
+
+@pytest.mark.slow
+def test_a_campaign_and_a_fit_in_inference_mode():
+    def rough(x):
+        return (12 * (x[:, 0] - x[:, 1]).abs()).exp()
+
+    test = rand(4, 2)
+
+    def predictions():
+        x = SparseGrid.regular(2, 3).points
+        fit(model := SparseGridGP(x, rough(x)))
+        return model.predict(test).mean, emulate(rough, [[0, 0], [1, 1]], 45).predict(test).mean
+
+    with torch.inference_mode():
+        found = predictions()
+    assert_close(torch.stack(found), torch.stack(predictions()))
+
+
+def test_a_fit_without_progress_makes_no_bar(monkeypatch):
+    """Any bar, even a hidden one, would fix the start method of multiprocessing."""
+    monkeypatch.setattr(tqdm, "__new__", lambda *_, **__: pytest.fail("a bar was made"))
+    x = rand(12, 3)
+    assert fit(SparseGridGP(x, smooth(x)), progress=False).converged

@@ -28,6 +28,7 @@ from .scenarios import REPLICATES, Correlations, scenarios
 from .trust import CHECKED_POINTS, spot_check, warn_of_failed_region, warn_of_large_error, warn_of_mass_outside
 
 _PATHS = 100
+_PATH_LEVEL = 0.95  # so few paths show no wider interval, so that is extended as for a normal distribution
 _PATH_TERMS = 2048
 _ROUGH_PATHS = 0.6  # the error in their variance
 _PATH_POINTS = 1500
@@ -120,7 +121,9 @@ class Propagation:
         parts = [np.quantile(part, share, axis=0, method="hazen") for part in np.array_split(self._values, REPLICATES)]
         # A quantile of all points is not the mean of the replicates' quantiles, whose error this is.
         error = self._error(parts) + np.abs(value - np.mean(parts, 0))
-        rows, weights = self._nearest(np.abs(self._values - value) / self._spread.clip(1e-300))
+        distances = np.abs(self._values - value) / self._spread.clip(1e-300)
+        is_constant = self._spread <= 1e-12 * np.abs(value)  # all points would count as next to its quantile
+        rows, weights = self._nearest(np.where(is_constant, np.inf, distances))
         shifts = _weighted_quantile(self._drawn(rows), weights, share)
         shifts -= _weighted_quantile(self._values[rows], weights, share)
         found = self._estimate(value, shifts, error)
@@ -220,7 +223,9 @@ class Propagation:
         self, value: np.ndarray, shifts: np.ndarray, error: np.ndarray, least: float = -np.inf, most: float = np.inf
     ) -> Estimate:
         """``shifts`` has each path's change in the value. That error and the sampling ``error`` are independent."""
-        down, up = np.quantile(shifts, [(1 - self._level) / 2, (1 + self._level) / 2], axis=0)
+        seen = min(self._level, _PATH_LEVEL)
+        stretch = stats.norm.ppf((1 + self._level) / 2) / stats.norm.ppf((1 + seen) / 2)
+        down, up = stretch * np.quantile(shifts, [(1 - seen) / 2, (1 + seen) / 2], axis=0)
         lower = value - np.hypot(down.clip(max=0), error)
         upper = value + np.hypot(up.clip(min=0), error)
         return Estimate(*(self._shaped(part.clip(least, most)) for part in (value, lower, upper)))

@@ -40,6 +40,7 @@ class Sampler:
         self._transform = tabulated.view.transform
         self._paths = paths
         self._is_linear = self._transform.is_linear and paths is None
+        self._has_scores = self._is_linear and self._transform.has_components
         self._dim = tabulated.design.dim
         targets = tabulated.view.targets.shape[:-1].numel()
         loadings = self._transform.loadings
@@ -126,7 +127,7 @@ class Sampler:
         return (torch.stack(curves) - self._average(x)).movedim(-1, 0)
 
     def _products(self, first: Tensor, second: Tensor) -> Tensor:
-        return first.T @ second if self._is_linear else (first * second).sum(0)
+        return first.T @ second if self._has_scores else (first * second).sum(0)
 
     def variances(self, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of each output: due to each group of a ``groups x d`` mask alone, with its interactions, and in all.
@@ -145,7 +146,7 @@ class Sampler:
                 pairs = [(self._products(at_other, step), self._products(step, step) / 2) for step in changes]
                 sums.append(torch.stack([whole, *(part for pair in pairs for part in pair)]))
             total = torch.stack(sums).sum(0) / draws.shape[1]
-            if self._is_linear:
+            if self._has_scores:
                 total = torch.stack(
                     [((self._transform.loadings @ m) * self._transform.loadings).sum(-1) for m in total]
                 )

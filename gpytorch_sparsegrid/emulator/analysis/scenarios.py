@@ -90,6 +90,8 @@ def _from_joint(joint: Any, dim: int, size: int) -> np.ndarray:
 
 def scenarios(view: ModelView, given: Distributions, correlations: Correlations | None, size: int) -> np.ndarray:
     """``n x d`` of the user's values: ``size`` for each replicate in turn, or a sample that was given, shuffled."""
+    if correlations is not None and not isinstance(correlations, Mapping):
+        raise TypeError('correlations must map pairs of names to numbers, as in {("width", "height"): 0.8}.')
     design = view.design()
     user = design.original or design
     if not (is_joint(given) or is_sample(given)):

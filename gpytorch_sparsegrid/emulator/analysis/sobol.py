@@ -126,8 +126,11 @@ class _MeanSquares:
         return square + (self._weights * (2 * basis_sum(index_set, z, cross) + among @ self._weights)).sum((-2, -1))
 
 
-def _closed_forms(tabulated: TabulatedMean, members: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """As :meth:`Sampler.variances`, with totals only for the first ``count`` groups."""
+def _closed_forms(tabulated: TabulatedMean, members: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor] | None:
+    """As :meth:`Sampler.variances`, with totals only for the first ``count`` groups.
+
+    ``None`` if rounding leaves under three digits, as the large weights of runs off the design can make it do.
+    """
     mean_square = _MeanSquares(tabulated, with_extras=True)
     axes = torch.arange(tabulated.design.dim, device=members.device)
 
@@ -146,10 +149,7 @@ def _closed_forms(tabulated: TabulatedMean, members: Tensor, count: int) -> tupl
     first = torch.stack([due_to(group, _AVERAGED) for group in members], -1)
     total = torch.stack([due_to(group, _KEPT) for group in members[:count]], -1)
     if (mean_square.rounding > 1e-3 * variance.abs()).any():
-        raise ValueError(
-            "The rows off the design have weights too large for the closed form to keep three digits. "
-            "Analyse a model of the rows on the design alone."
-        )
+        return None
     return first, total, variance
 
 
@@ -164,8 +164,9 @@ def sobol_indices(
 ) -> SobolIndices:
     """The variance-based sensitivity indices of the posterior mean.
 
-    They are in closed form, except that with a transform or components they come from sampling the emulator.
-    For a logged output they are those of the posterior median.
+    They are in closed form. With a transform or components, or where rounding would spoil the closed form, they come
+    from sampling the emulator, and a warning gives their standard error if it is over 0.01. For a logged output they
+    are those of the posterior median.
 
     Args:
         model: As for :func:`integrate`.
@@ -180,7 +181,7 @@ def sobol_indices(
         the outputs if there are several.
 
     Raises:
-        ValueError: As for :func:`integrate`, or if rounding would leave under three digits of the indices.
+        ValueError: As for :func:`integrate`.
 
     Example:
         >>> model = emulate(lambda x: x[:, 0] + 2 * x[:, 1], [[0, 0], [1, 1]], 30)
@@ -198,13 +199,12 @@ def sobol_indices(
     one, other = torch.triu_indices(paired, paired, 1, device=members.device)
     asked = torch.cat([members, members[one] | members[other]])
     size = magnitude(view.targets)
-    if view.transform.is_identity:
-        first, total, variance = _closed_forms(tabulated, asked, count)
-    else:
+    if not view.transform.is_identity:
         size = magnitude(view.transform.to_user(view.outputs.from_batch(view.targets)[:64].nan_to_num()).movedim(0, -1))
-        first, total, variance = (
-            part.view(size.shape + part.shape[1:]) for part in Sampler(tabulated).variances(asked)
-        )
+    found = _closed_forms(tabulated, asked, count) if view.transform.is_identity else None
+    first, total, variance = found or (
+        part.view(size.shape + part.shape[1:]) for part in Sampler(tabulated).variances(asked)
+    )
     constant = variance.sqrt() <= 1e3 * _EPSILON * size
     if constant.any():
         warn("An output is constant to rounding, so no input drives it and its indices are NaN.", NumericalWarning)

@@ -10,7 +10,7 @@ from gpytorch.likelihoods import Likelihood
 
 from ..._archive import FilePath
 from ..._arrays import to_host
-from ..._progress import progress_bar, progress_shown
+from ..._progress import Progress, progress_shown
 from ..._warnings import warn
 from ...designs.bounds import warn_if_pairs
 from ...designs.inputs import inputs_of
@@ -126,7 +126,7 @@ def run_to_the_end(
         record.clear_runs()  # nothing ever worked, so the function has presumably been mended
     unwritten: list[RunResult] = []
     try:
-        with progress_bar(progress, total=campaign.budget, initial=len(record.runs), unit="run") as bar:
+        with closing(Progress(progress, len(record.runs), campaign.budget, unit="run")) as bar:
 
             def tell(runs: list[RunResult]) -> None:
                 try:
@@ -134,7 +134,7 @@ def run_to_the_end(
                 except WriteError:
                     unwritten.extend(runs)
                     raise
-                bar.update(len(runs))
+                bar.advance(len(runs))
 
             simulator = Simulator(called, executor, chunk_size, record, tell)
             while (batch := campaign.ask()).rows:

@@ -229,13 +229,14 @@ class Engine:
         model = self.model()
         for message in {str(message): message for message in self.model_warnings}.values():
             warn(message)
-        scattered = len(self.plan.extra_rows)
+        runs = list(self.record.runs)
+        scattered = int(np.isin(runs, self.plan.extra_rows).sum())
         rivals = self._evidence.rivals.values() if self._evidence else ()
         has_lost = any(rival.prior is not None for rival in rivals)
-        if has_lost and scattered > max(CONFIRMING_RUNS, checks_wanted(len(self.plan))):
+        if has_lost and max(CONFIRMING_RUNS, checks_wanted(len(runs))) < scattered < len(runs):
             warn(
                 f"A dense GP predicts these runs better than the sparse grid does, and {scattered:,} of the "
-                f"{len(self.plan):,} lie off the grid. That is usual for a rough or noisy simulator. The model takes "
+                f"{len(runs):,} lie off the grid. That is usual for a rough or noisy simulator. The model takes "
                 f"time cubic in such runs, and at most {settings.max_irregular_rows.value():,} of them."
             )
         warn_if_inaccurate(model)

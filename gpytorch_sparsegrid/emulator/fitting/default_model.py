@@ -61,7 +61,7 @@ def fit_default(
     has_noisy_repeats = view.finds_noise and bool(runs.repeats_differ.any())
     on_grid = _fit_on_grid(view, base, runs, fit_matern) if runs.is_on_design and not has_noisy_repeats else None
     errors = np.full(len(runs.values), np.inf) if on_grid is None else on_grid.errors
-    x, values = runs.by_row() if has_noisy_repeats else runs.sample(_JUDGED_RUNS)
+    x, values = runs.with_repeats() if has_noisy_repeats else runs.sample(_JUDGED_RUNS)
     x, values = x[:_JUDGED_RUNS], values[:, :_JUDGED_RUNS]
     counts = to_host((~values.isnan()).sum(1))
     has_enough = counts >= _FEWEST_RUNS

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 
 import gpytorch
@@ -10,7 +11,7 @@ import torch
 from gpytorch.models import ExactGP
 from linear_operator.utils.warnings import NumericalWarning
 
-from ..._progress import progress_bar, progress_shown
+from ..._progress import Progress, progress_shown
 from ..._warnings import warn
 from ...kernels.likelihood import NoiselessLikelihood
 from ..learning.kernel import LearnedKernel
@@ -100,6 +101,7 @@ def fit(
         return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
 
 
+@torch.inference_mode(False)
 def fit_with_evidence(
     model: ExactGP,
     reml: bool = False,
@@ -192,7 +194,7 @@ def _maximise(
             kernel.set_tables(None)
     objective = ProfileLikelihood(view, reml) if plain else MarginalLikelihood(view)
     space = SearchSpace(view, objective.profiled)
-    with progress_bar(progress, desc="fit", unit=" evaluations", leave=False) as bar:
+    with closing(Progress(progress, desc="fit", unit=" evaluations", leave=False)) as bar:
         search = Search(objective, space, max_evaluations, bar)
         converged = search.run(predictive)
     space.assign(search.best)

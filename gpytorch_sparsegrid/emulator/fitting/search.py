@@ -9,9 +9,9 @@ import scipy.optimize
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
 
 from ..._limits import NoFastPath
+from ..._progress import Progress
 from ..._warnings import warn
 from .objectives import MarginalLikelihood, ProfileLikelihood
 from .parameters import SearchSpace
@@ -35,12 +35,12 @@ class Search:
     """Remembers the best point, so that stopping anywhere leaves a usable result."""
 
     def __init__(
-        self, objective: MarginalLikelihood | ProfileLikelihood, space: SearchSpace, limit: int, bar: tqdm
+        self, objective: MarginalLikelihood | ProfileLikelihood, space: SearchSpace, limit: int, progress: Progress
     ) -> None:
         self._objective = objective
         self._space = space
         self._limit = limit
-        self._bar = bar
+        self._progress = progress
         self.evaluations = 0
         self.best = space.current()
         self._best_loss = math.inf
@@ -113,7 +113,7 @@ class Search:
         if self.evaluations >= self._limit:
             raise _OutOfEvaluations
         self.evaluations += 1
-        self._bar.update()
+        self._progress.advance()
         self._space.assign(point)
         try:
             with torch.set_grad_enabled(gradient):
@@ -129,5 +129,5 @@ class Search:
         if value < self._best_loss:
             self._best_loss = value
             self.best = point.copy()
-            self._bar.set_postfix(loss=f"{value:.6f}", refresh=False)
+            self._progress.show(loss=f"{value:.6f}")
         return value, slope

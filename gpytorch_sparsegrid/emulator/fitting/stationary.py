@@ -9,8 +9,8 @@ from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from ..._progress import Progress
 from ...designs.grid import SparseGrid
 from ...kernels.sparse_grid import SparseGridKernel
 from ...solvers.posterior import Posterior
@@ -48,10 +48,10 @@ class StationaryGP(gpytorch.models.ExactGP):
         with torch.device(x.device):
             bounds = Interval(_LEAST_NUGGET, 100.0, initial_value=_FIRST_NUGGET)
             super().__init__(x, values, gpytorch.likelihoods.GaussianLikelihood(noise_constraint=bounds))
-            self.base = StationaryKernel(is_label)
+            base = StationaryKernel(is_label).to(x)
             self.mean_module = gpytorch.means.ConstantMean()
             outside = SparseGrid.regular(x.shape[1], 0, bounds=x.new_tensor([[-2.0], [-1.0]]).expand(2, x.shape[1]))
-            self.covar_module = gpytorch.kernels.ScaleKernel(SparseGridKernel(self.base.to(x), outside))
+            self.covar_module = gpytorch.kernels.ScaleKernel(SparseGridKernel(base, outside))
         self.to(x)
         self.covar_module.outputscale = x.new_ones(())
         if not has_nugget:
@@ -60,6 +60,11 @@ class StationaryGP(gpytorch.models.ExactGP):
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    @property
+    def base(self) -> StationaryKernel:
+        """Not an attribute, since GPyTorch counts a module's prior once for each name that it has."""
+        return self.covar_module.base_kernel.base_kernel
 
     @property
     def nugget(self) -> float:
@@ -75,7 +80,7 @@ class StationaryGP(gpytorch.models.ExactGP):
         view = self._view(x, values)
         objective = ProfileLikelihood(view, reml=False, noise_is_relative=True)
         space = SearchSpace(view, objective.profiled)
-        search = Search(objective, space, evaluations, tqdm(disable=True))
+        search = Search(objective, space, evaluations, Progress(is_wanted=False))
         search.run_roughly(tolerance)
         space.assign(search.best)
         self.evaluations += search.evaluations

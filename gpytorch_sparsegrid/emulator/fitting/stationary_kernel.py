@@ -20,7 +20,7 @@ from ..tuning import tuning
 _ORDER = 5  # Matérn 9/2
 _RATE = 3.0  # of that kernel at lengthscale 1
 _, _SQUARE, _CUBE, _FOURTH = MATERN_TERMS[_ORDER]
-_LEVEL_DEVIATION = 2.0  # of the mean log lengthscale, which only keeps it finite
+_LEVEL_DEVIATION = 1.4  # of the mean log lengthscale, which only keeps it finite
 
 
 class StationaryKernel(Kernel, ProvidesAxisKernels):

@@ -57,6 +57,7 @@ class TrainingTable:
         scatter = (scaled[..., 0] - means).abs().nan_to_num().amax(-1)
         self.repeats_differ = to_host(scatter) > _SAME_VALUE
         self._scaled = scaled[..., 0]
+        self._extra_rows = rows.tables(self.device).row[len(rows.index_set) :].long()
         self.known = to_host(~self.values.isnan())
         self.is_thin: np.ndarray = 2 * self.known.sum(1) < len(rows.index_set)
         self.is_measured = to_host((~self.extra_values.isnan()).sum(-1) >= FEWEST_HELD_OUT)
@@ -67,13 +68,20 @@ class TrainingTable:
         lower, upper = self.design.tables(self.device).frame
         return (x - lower) / (upper - lower)
 
-    def by_row(self) -> tuple[Tensor, Tensor]:
+    def _by_row(self) -> tuple[Tensor, Tensor]:
         """The points on the unit cube and the values of all training rows, repeats included."""
         return self._to_unit_cube(distinct_batches(self._view.product().x1).flatten(0, -2).double()), self._scaled
 
+    def with_repeats(self) -> tuple[Tensor, Tensor]:
+        """As :meth:`sample`, but every training row: first one for each point off the design, and then the others."""
+        x, values = self._by_row()
+        is_later = torch.ones(len(x), dtype=torch.int8, device=self.device).index_fill_(0, self._extra_rows, 0)
+        order = is_later.argsort(stable=True)
+        return x[order], values[:, order]
+
     def rows_at(self, points: Tensor) -> Tensor:
         """The first training row at each of these points of the unit cube."""
-        return torch.cdist(points, self.by_row()[0], p=1).argmin(1)
+        return torch.cdist(points, self._by_row()[0], p=1).argmin(1)
 
     def _points(self, numbers: np.ndarray) -> Tensor:
         return from_host(expand_paths(self.design.index_set.paths()[numbers], self.design.node_table), self.device)
