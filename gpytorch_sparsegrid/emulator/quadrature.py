@@ -86,7 +86,7 @@ def atoms_of(distribution: Any) -> Atoms | None:
         return Atoms(values.double().cpu().numpy(), weights) if values.dim() == 1 else None
     family = getattr(distribution, "dist", distribution)
     if isinstance(family, stats.rv_discrete) or (isinstance(family, ClassicMethods) and family.is_discrete):
-        if hasattr(family, "xk"):  # one that lists its values, which a frozen one may shift
+        if isinstance(family, stats.rv_discrete) and hasattr(family, "xk"):  # it lists its values, which loc shifts
             return Atoms(family.xk + (distribution.support()[0] - family.xk[0]), family.pk)
         first = distribution.ppf(1e-12)
         last = distribution.isf(1e-12)
