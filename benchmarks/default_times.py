@@ -1,18 +1,13 @@
-"""The default model's time in emulate, in a fit to a million points, and in proposing for a large design."""
+"""The default model's time in emulate, and in a fit to a million points."""
 
 import statistics
 
-from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit, propose
+from gpytorch_sparsegrid import SparseGrid, SparseGridGP, fit
 
-from .functions import PROBLEMS, corner_peak, wing_weight
+from .functions import PROBLEMS, wing_weight
 from .harness import arguments, once, print_table
 from .peers import ours
 from .tuning import CASES
-
-
-def _fitted(grid: SparseGrid, function) -> tuple[float, SparseGridGP]:
-    model = SparseGridGP(grid.points, function(grid.points), grid=grid)
-    return once(lambda: fit(model, progress=False))[0], model
 
 
 def main() -> None:
@@ -25,11 +20,8 @@ def main() -> None:
         for name, summary in (("median", statistics.median), ("slowest", max))
     ]
     grid = SparseGrid.regular(10, 2 if quick else 8)
-    rows.append([f"`fit`, d = 10, {len(grid):,} points", f"{_fitted(grid, wing_weight)[0]:.2g} s"])
-    model = _fitted(grid := SparseGrid.regular(5 if quick else 70, 3), corner_peak)[1]
-    rows.append(
-        [f"`propose` of 1,000, d = {grid.dim}, {len(grid):,} points", f"{once(lambda: propose(model, 1000))[0]:.2g} s"]
-    )
+    model = SparseGridGP(grid.points, wing_weight(grid.points), grid=grid)
+    rows.append([f"`fit`, d = 10, {len(grid):,} points", f"{once(lambda: fit(model, progress=False))[0]:.2g} s"])
     print_table("Times of the default model", ["Task", "Time"], rows)
 
 

@@ -18,6 +18,7 @@ from gpytorch_sparsegrid import (
     freeze,
     sample_paths,
     sobol_indices,
+    validate,
 )
 from gpytorch_sparsegrid.emulator.fitting.stationary import StationaryGP
 from gpytorch_sparsegrid.emulator.fitting.stationary_kernel import StationaryKernel
@@ -131,6 +132,22 @@ def test_a_wild_run_is_named_and_kept():
     with pytest.warns(UserWarning, match="possible outlier: in run 17 "):
         fit(model := SparseGridGP(x, y))
     assert len(model.train_targets) == 60
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", [0, 5, 30])
+def test_a_wild_run_of_a_campaign_does_not_spoil_the_predictions(row):
+    seen = []
+
+    def simulator(x):
+        first = len(seen)
+        seen.extend(x)
+        return smooth(x) + 1.5 * (torch.arange(first, len(seen)) == row)
+
+    with pytest.warns(UserWarning, match=f"possible outlier: in run {row} "):
+        model = emulate(simulator, [[0] * 3, [1] * 3], 70, arrays=False, progress=False)
+    found = validate(model, test := rand(300, 3), smooth(test))
+    assert model.noise_floor > 0 and found.rmse < 0.2 and found.coverage > 0.8
 
 
 @pytest.mark.parametrize(

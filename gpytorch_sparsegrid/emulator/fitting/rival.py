@@ -87,7 +87,7 @@ class Contest:
         suspects = outliers(model, self._x, self._values, left_out)
         if is_thorough and not len(suspects):
             suspects = self._masked_outliers()
-        is_smoothing = must_smooth or model.needs_nugget()
+        is_smoothing = must_smooth or model.needs_nugget(self._x, self._values)
         # An outlier spoils the errors of both alike, but only a nugget keeps it from spoiling its surroundings.
         may_interpolate = not must_smooth and not len(suspects)
         if is_thorough and is_smoothing and may_interpolate and not self._ratio(left_out) > tuning.handicap:

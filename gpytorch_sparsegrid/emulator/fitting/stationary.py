@@ -86,17 +86,17 @@ class StationaryGP(gpytorch.models.ExactGP):
         self.evaluations += search.evaluations
 
     @torch.no_grad()
-    def needs_nugget(self) -> bool:
-        """Whether the runs of the last fit are much likelier with the nugget than without."""
+    def needs_nugget(self, x: Tensor, values: Tensor) -> bool:
+        """Whether these runs are much likelier with the nugget than without."""
         if not self.likelihood.raw_noise.requires_grad:
             return False
-        objective = ProfileLikelihood(ModelView(self), reml=False, noise_is_relative=True)
+        objective = ProfileLikelihood(self._view(x, values), reml=False, noise_is_relative=True)
         raw = self.likelihood.raw_noise
         fitted = raw.clone()
         loss = objective().item()
         raw.fill_(-torch.inf)  # the least nugget
         try:
-            gain = (objective().item() - loss) * len(self.train_targets)
+            gain = (objective().item() - loss) * len(values)
         except (NotPSDError, NanError):
             gain = torch.inf
         raw.copy_(fitted)
