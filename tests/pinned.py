@@ -41,11 +41,12 @@ def composition(name, noisy):
 
 
 def answers(model, x):
+    """Not sample paths: a seed draws other ones under other releases of the libraries."""
     found = model.predict(x)
     proposed = sg.propose(model, 6).points[len(model.grid) :]
     analysis = sg.integrate(model).mean, sg.sobol_indices(model).total, sg.main_effects(model, count=3).effects
     frozen = sg.freeze(model, deviation=True)(x)
-    return *found, proposed, *analysis, *frozen, sg.leave_one_out(model).mean, sg.sample_paths(model, 2, terms=64)(x)
+    return *found, proposed, *analysis, *frozen, sg.leave_one_out(model).mean
 
 
 def learned():

@@ -19,6 +19,7 @@ _MOST_RUNS = 200
 _EVALUATIONS = 25
 _TOLERANCE = 1e-3
 _MOST_LOSS = 2.0  # in the root mean square of the errors
+_HARMLESS = 1e-3  # of the standard deviation: the rough fits here cannot rank smaller errors at the largest values
 _EXACT = 1e-4  # an error that is no worse than any other, relative to the standard deviation
 
 
@@ -43,7 +44,9 @@ def _suits_logarithm(x: Tensor, y: Tensor, is_label: np.ndarray) -> bool:
     errors = torch.stack([plain, logged])[:, 1::2].abs() + _EXACT * torch.minimum(y, y.std())[1::2]
     typical = errors.log().mean(1)
     rms = errors.square().mean(1).sqrt()
-    return bool((typical[1] + math.log(tuning.logarithm_gain) < typical[0]) & (rms[1] < _MOST_LOSS * rms[0]))
+    gains = typical[1] + math.log(tuning.logarithm_gain) < typical[0]
+    harms = rms[1] > torch.maximum(_MOST_LOSS * rms[0], _HARMLESS * y.std())
+    return bool(gains & ~harms)
 
 
 def _held_out_errors(x: Tensor, y: Tensor, is_label: np.ndarray) -> Tensor:

@@ -29,8 +29,8 @@ def refuse_nan_policy(kernel: gpytorch.Module) -> None:
     if kernel.training and gpytorch.settings.observation_nan_policy.value() != "ignore":
         raise ValueError(
             "observation_nan_policy hides the design from its solver in GPyTorch's marginal likelihood. Train "
-            "with gpytorch_sparsegrid.fit, which honours it. Or leave out the policy and drop the rows of "
-            "failed runs from both inputs and targets, which stays exact."
+            "with gpytorch_sparsegrid.fit, which honours it. For a loop of your own, leave out the policy. "
+            "Drop the rows of failed runs from both inputs and targets instead, which stays exact."
         )
 
 
