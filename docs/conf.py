@@ -10,3 +10,5 @@ autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 myst_enable_extensions = ["deflist", "dollarmath"]
+html_static_path = ["_static"]
+html_css_files = ["custom.css"]

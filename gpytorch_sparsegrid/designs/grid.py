@@ -55,7 +55,7 @@ class SparseGrid:
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
     ) -> "SparseGrid":
-        """The points whose one-dimensional levels sum to at most ``level``, coarse points first.
+        """Return the design of the points whose one-dimensional levels sum to at most ``level``, coarse points first.
 
         Args:
             dim: The number of inputs, or the :doc:`named inputs <problems>` themselves.
@@ -70,6 +70,9 @@ class SparseGrid:
             growth: The number of nodes up to each level: ``"single"`` (1, 2, 3), ``"pairs"`` (1, 3, 5),
                 ``"doubling"`` (1, 3, 7), ``"closed-doubling"`` (1, 3, 5, 9) or a function of the level.
                 Default: the family's own, and ``"pairs"`` for lists.
+
+        Raises:
+            ValueError: If an argument is invalid, or the design is past ``settings.max_design_entries``.
         """
         rules, bounds = _rules_and_bounds(dim, bounds, nodes, growth)
         recipe = Recipe(rules, weights)
@@ -84,7 +87,7 @@ class SparseGrid:
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
     ) -> int:
-        """The size of :meth:`regular` with the same arguments, without building it."""
+        """Return the number of points of :meth:`regular` with the same arguments, without building the design."""
         return int(Recipe(_rules_and_bounds(dim, None, nodes, growth)[0], weights).counts(level).sum())
 
     @classmethod
@@ -98,20 +101,24 @@ class SparseGrid:
         nodes: Any = "plumlee",
         growth: str | Growth | None = None,
     ) -> "SparseGrid":
-        """The first ``size`` points of a large enough :meth:`regular` design, which explains the arguments."""
+        """Return a design of exactly ``size`` points, the first of a :meth:`regular` one. Arguments are as there."""
         rules, bounds = _rules_and_bounds(dim, bounds, nodes, growth)
         recipe = Recipe(rules, weights)
         return cls._placed(rules, bounds, *recipe.with_size(checked_count(size, "size", 1)))
 
     @classmethod
     def lattice(cls, sizes: Sequence[int], *, bounds: Bounds | None = None, nodes: Any = "plumlee") -> "SparseGrid":
-        """Every combination of the first ``sizes[i]`` nodes of each dimension ``i``."""
+        """Return the full grid: every combination of the first ``sizes[i]`` nodes of each dimension ``i``."""
         counts = [checked_count(size, "each size", 1) for size in sizes]
         return cls._placed(*_rules_and_bounds(len(counts), bounds, nodes, None), *lattice_set(counts))
 
     @classmethod
     def from_indices(cls, indices: Numbers, *, bounds: Bounds | None = None, nodes: Any = "plumlee") -> "SparseGrid":
-        """The design of any downward-closed ``N x d`` set of node indices, in the given row order."""
+        """Return the design with these ``N x d`` node indices, in the given row order.
+
+        Raises:
+            ValueError: If rows repeat, or an index vector below a listed one is missing.
+        """
         array = to_numpy(indices, "indices")
         if array.ndim != 2 or not array.size or not (np.isfinite(array) & (array == np.abs(array.round()))).all():
             raise ValueError("indices must be an N x d array of whole numbers from 0 up.")
@@ -129,6 +136,9 @@ class SparseGrid:
         :attr:`points` keeps the order of ``x``. If a few rows are missing or lie off the design, a warning
         says so: the missing points then come last, and the others are left out. ``bounds`` defaults to the
         range of the points, so a column that never varies has none.
+
+        Raises:
+            ValueError: If the points are no sparse grid, or repeat.
         """
         design, point = Design.recognised(x, Inputs.of_table(x) if bounds is None and has_columns(x) else bounds)
         warn_if_pairs(bounds)
@@ -167,7 +177,7 @@ class SparseGrid:
 
     @property
     def bounds(self) -> Tensor:
-        """``2 x d``: the box that the design explores. Lower and upper coincide for an input that has no range."""
+        """The design's box, as a row of lower and a row of upper bounds. They coincide for an input with no range."""
         return from_host(self._design.bounds.copy(), self._design.device)
 
     @property
@@ -177,17 +187,17 @@ class SparseGrid:
 
     @property
     def indices(self) -> Tensor:
-        """``N x d``: ``points[r, i]`` is ``nodes[i][indices[r, i]]``."""
+        """The ``N x d`` node indices, so that ``points[r, i]`` is ``nodes[i][indices[r, i]]``."""
         return from_host(expand_indices(self._design.paths(), self.dim), self._design.device)
 
     @property
     def points(self) -> Tensor:
-        """``N x d``, float64, with labels by their numbers. Each access checks it for edits, so keep it for a loop."""
+        """The ``N x d`` points in float64, with labels by their numbers. Each access scans them, so loops keep them."""
         return self._design.points()
 
     @property
     def named_points(self) -> dict[str, np.ndarray]:
-        """The same as an array for each input, with integers and labels as such. ``pandas.DataFrame`` takes it."""
+        """The points as an array for each input's name, with labels as themselves. ``pandas.DataFrame`` takes it."""
         if self._design.inputs is not None:
             return self._design.inputs.terms(self.points)
         return dict(zip(self._design.names, to_numpy(self.points, "points").T.copy(), strict=True))
@@ -211,7 +221,11 @@ class SparseGrid:
 
     @classmethod
     def load(cls, path: FilePath) -> "SparseGrid":
-        """Read a design written by :meth:`save`, onto the CPU."""
+        """Return the design that :meth:`save` wrote, on the CPU.
+
+        Raises:
+            ValueError: If the file is damaged, holds something else or has a newer version.
+        """
         with read_archive(path, "design", _FORMAT_VERSION) as (_, arrays):
             return cls._wrapping(Design.from_arrays(arrays, torch.device("cpu")))
 

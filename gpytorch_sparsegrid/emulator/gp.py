@@ -157,7 +157,7 @@ class SparseGridGP(ExactGP):
 
     @property
     def input_names(self) -> list[str] | None:
-        """Or ``None`` if the inputs have none."""
+        """The names of the inputs, or ``None`` if they have none."""
         return None if self.named_inputs is None else list(self.named_inputs)
 
     @property
@@ -320,7 +320,7 @@ class SparseGridGP(ExactGP):
         self._failed_rows = failed
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
-        """A copy that has also seen ``targets`` at ``inputs``. Either may have batches.
+        """Return a copy of the model that has also seen ``targets`` at ``inputs``. Either may have batches.
 
         Its predictions have derivatives in both. With fixed noise, pass that of the new rows as ``noise=``.
         """
@@ -365,8 +365,11 @@ class SparseGridGP(ExactGP):
         mean: Any = None,
         likelihood: Likelihood | None = None,
     ) -> Self:
-        """Read a model written by :meth:`save`, onto the CPU and ready to predict. Nothing is unpickled.
+        """Return the model that :meth:`save` wrote, on the CPU and ready to predict. Nothing is unpickled.
 
         A file holds no code, so a part of your own making must be passed again; :meth:`save` says which.
+
+        Raises:
+            ValueError: If the file is damaged or has a newer version, or a part of your own is missing or differs.
         """
         return load_model(cls, path, {"kernel": kernel, "mean": mean, "likelihood": likelihood})

@@ -18,7 +18,7 @@ class Tuning:
 
     # Its intervals.
     shapeless_share: float = 0.5  # of the error is spread over all inputs, since no forecast clears any of them
-    forecast_margin: float = 3.0  # on a foretold squared error: narrow intervals do more harm than wide ones
+    forecast_margin: float = 3.0  # on a forecast squared error: narrow intervals do more harm than wide ones
     sampling_margin: float = 5.0  # over √n: a mean of n heavy-tailed squares is mostly too low
     matern_ratio: float = 3.0  # without checks, the learned kernel may claim this multiple of Matérn's error
     matern_difference: float = 0.3  # and its mean may lie this far from Matérn's, before it counts as wild

@@ -116,7 +116,7 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
         return self._rows.is_whole and self._noise is None
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        """``Σ = R Rᵀ`` exactly. ``R`` is a sweep for a whole design without noise, and otherwise dense."""
+        """Return this matrix as ``R Rᵀ``. ``R`` is fast for a whole design without noise, and otherwise dense."""
         if not self._has_sweep_roots():
             return super().root_decomposition()
         return RootLinearOperator(SweepOperator(*self._args, **self._kwargs, inverse=False, transposed=False))
@@ -124,7 +124,7 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
     def root_inv_decomposition(
         self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None, method: str | None = None
     ) -> LinearOperator:
-        """``Σ⁻¹ = R Rᵀ`` exactly, in the same way."""
+        """Return the inverse as ``R Rᵀ``. ``R`` is fast for a whole design without noise, and otherwise dense."""
         if not self._has_sweep_roots():
             return super().root_inv_decomposition()
         return RootLinearOperator(SweepOperator(*self._args, **self._kwargs, inverse=True, transposed=True))
@@ -134,7 +134,7 @@ class SparseGridLinearOperator(SelfSolving, DesignOperator):
         return LinearOperatorRepresentationTree(type(self)(*self._args, **{**self._kwargs, "rebuilt": True}))
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        """``num_samples x ... x N`` exact draws."""
+        """Return ``num_samples x ... x N`` exact draws from the zero-mean normal with this covariance."""
         return self._product_solver().sample(self.batch_shape, num_samples).movedim(-1, 0).to(self.dtype).contiguous()
 
     def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:

@@ -107,7 +107,7 @@ class Campaign:
             self._engine.close()
 
     def ask(self) -> Any:
-        """A DataFrame of the points that have no result yet, with their numbers in ``run``. Empty at the end.
+        """Return a DataFrame of the points that await results, with their numbers in ``run``. It is empty at the end.
 
         A new batch follows once each point of the last has been told, as failed if need be.
         """
@@ -116,12 +116,12 @@ class Campaign:
             return _points_table(self._engine.plan, rows)
 
     def runs(self) -> Any:
-        """A DataFrame of all that was told: ``run``, the inputs, the outputs, and ``error`` for a failed run."""
+        """Return a DataFrame of all runs: ``run``, the inputs, the outputs, and ``error`` for a failed run."""
         with self._lock:
             return runs_table(self._engine.record)
 
     def model(self) -> SparseGridGP:
-        """The fitted model of the runs so far."""
+        """Return the :class:`SparseGridGP` that is fitted to the runs so far. At least one must have worked."""
         with self._lock:
             model = self._engine.model()
             model.output_names = self._outputs

@@ -1,4 +1,4 @@
-"""Foretelling the error of a design from its own coefficients, where no run has been held out."""
+"""Forecasting the error of a design from its own coefficients, where no run has been held out."""
 
 import numpy as np
 

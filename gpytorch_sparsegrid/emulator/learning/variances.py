@@ -23,7 +23,7 @@ _MOST_PRIOR = 1e10
 _LEAST_LOG_VARIANCE = -45.0  # relative to function 0
 # Imputing solves a system whose conditioning is the range of the variances, which this limits in logarithms.
 _RANGE_WITH_GAPS = 28.0
-_LARGEST_ABSENT = 3.0  # that is foretold, in units of the values' variance
+_LARGEST_ABSENT = 3.0  # that is forecast, in units of the values' variance
 _REFUTING = 1e4  # times the predicted squared error
 _SLIGHT_MISS = 1e-4  # of the output's standard deviation
 _LEAST_ABSENT = 0.1  # of the error
@@ -36,7 +36,7 @@ class KernelFit(NamedTuple):
     scale: np.ndarray
     tables: LearnedParameters
     least_scale: np.ndarray | float = 0.0  # which covers the error at jumps and kinks, that a few checks would miss
-    # Whether runs off the design, too few to measure by, lie far beyond the foretold error.
+    # Whether runs off the design, too few to measure by, lie far beyond the forecast error.
     is_refuted: np.ndarray | bool = False
     nugget: np.ndarray | float = 0.0  # the variance of the noise floor, relative to the scale
 
@@ -82,9 +82,9 @@ def hierarchical_prior(surpluses: Surpluses, expansion: Mixed, runs: TrainingTab
     is_refuted = np.zeros(len(error), dtype=bool)
     if not runs.is_measured.all():
         absent = (tuning.forecast_margin * absent_energy(surpluses, expansion, logs, known)).clip(max=_LARGEST_ABSENT)
-        foretold = absent + tuning.forecast_margin * tails.sum(1) + surpluses.rounding_error()
-        error = np.where(runs.is_measured, error, np.fmax(foretold, tuning.forecast_margin * seen))
-        is_refuted = ~runs.is_measured & (seen > _REFUTING * foretold + _SLIGHT_MISS**2)
+        forecast = absent + tuning.forecast_margin * tails.sum(1) + surpluses.rounding_error()
+        error = np.where(runs.is_measured, error, np.fmax(forecast, tuning.forecast_margin * seen))
+        is_refuted = ~runs.is_measured & (seen > _REFUTING * forecast + _SLIGHT_MISS**2)
     error = np.maximum(error, decay.axes.unresolved)
     effects = surpluses.node_energies[..., 1:].sum(-1) + 1e-200
     shares = np.sqrt(effects) * np.where(surpluses.is_open, 1, 1e-30)
