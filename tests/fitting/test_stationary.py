@@ -20,9 +20,11 @@ from gpytorch_sparsegrid import (
     sobol_indices,
     validate,
 )
+from gpytorch_sparsegrid.emulator.fitting.rival import TRIAL_EVALUATIONS
 from gpytorch_sparsegrid.emulator.fitting.stationary import StationaryGP
 from gpytorch_sparsegrid.emulator.fitting.stationary_kernel import StationaryKernel
 from gpytorch_sparsegrid.emulator.fitting.suspects import failure_codes
+from gpytorch_sparsegrid.emulator.tuning import tuning
 
 from ..helpers import assert_close, rand
 
@@ -263,3 +265,20 @@ def test_a_fit_without_progress_makes_no_bar(monkeypatch):
     monkeypatch.setattr(tqdm, "__new__", lambda *_, **__: pytest.fail("a bar was made"))
     x = rand(12, 3)
     assert fit(SparseGridGP(x, smooth(x)), progress=False).converged
+
+
+@pytest.mark.slow
+def test_mostly_scattered_runs_get_a_full_fit_even_if_the_grid_leads_at_first(monkeypatch):
+    monkeypatch.setattr(tuning, "handicap", 0)  # so that any rough fit counts as far behind
+    grid = SparseGrid.regular(3, 2)
+
+    limits, own_fit = [], StationaryGP.fit
+    monkeypatch.setattr(StationaryGP, "fit", lambda *given: limits.append(given[3]) or own_fit(*given))
+
+    def longest_fit(scattered):
+        limits.clear()
+        x = torch.cat([grid.points, rand(scattered, 3)])
+        fit(SparseGridGP(x, (4 * x.prod(1)).sin() + smooth(x), grid=grid))
+        return max(limits)
+
+    assert longest_fit(10) == TRIAL_EVALUATIONS < longest_fit(40)

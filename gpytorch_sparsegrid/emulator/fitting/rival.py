@@ -67,6 +67,7 @@ class Contest:
         self._x = x[has_value]
         self._values = values[has_value]
         self._grid_error = grid_error
+        self._is_mostly_scattered = len(runs.extra) > len(runs.design)
         self._checks = slice(off_design if is_measured else None)  # the runs that measure the error
         self._judges = evenly(0, 0, x.device)
         self._grid_square = x.new_tensor(math.nan)
@@ -82,7 +83,8 @@ class Contest:
         is_alone = self._grid_error == math.inf
         model = StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label, finds_noise)
         left_out = self._fit(model, self._trial, TRIAL_EVALUATIONS, _TRIAL_TOLERANCE)
-        if is_thorough and (is_alone or self._ratio(left_out) < tuning.handicap):
+        # A rough fit can be far from its best, so it rules the model out only where the runs suit the grid.
+        if is_thorough and (is_alone or self._is_mostly_scattered or self._ratio(left_out) < tuning.handicap):
             left_out = self._fit(model, self._trial, _FINER_EVALUATIONS, _FINER_TOLERANCE)
         suspects = outliers(model, self._x, self._values, left_out)
         if is_thorough and not len(suspects):
