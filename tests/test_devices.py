@@ -185,6 +185,8 @@ def test_an_operator_from_functions(device):
 @pytest.mark.parametrize("device", OTHER_DEVICES)
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.filterwarnings("ignore::UserWarning")
+# The fantasy's upper bound is mostly the dropped component's error, so the kept ones find it impossible.
+@pytest.mark.filterwarnings("ignore:The model misses a run off the design")
 def test_what_is_done_with_a_fitted_model(device, noisy, tmp_path):
     inputs = {"a": (0, 1), "b": stats.loguniform(0.1, 1), "c": ["x", "y"]}
     grid = sg.SparseGrid.regular(inputs, 4)

@@ -41,7 +41,8 @@ class FitResult:
     Attributes:
         converged: Whether the objective stopped improving within ``max_evaluations``.
         evaluations: Of the objective, or of the bases of a learned kernel.
-        log_likelihood: Of all rows and outputs, without priors; the restricted one under REML.
+        log_likelihood: Of all rows and outputs, without priors; the restricted one under REML. A learned kernel does
+            not maximise it, so fit with ``predictive=False`` to compare models by it.
         at_bound: The parameters that ended on a bound. A lengthscale at its upper bound is an input that
             acts almost linearly, or not at all. The floor of ``predictive`` counts as a bound.
         jitter: The relative jitter of the one-dimensional kernel matrices.
