@@ -3,6 +3,7 @@
 import math
 import pickle
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from gpytorch_sparsegrid.emulator.fitting.rival import TRIAL_EVALUATIONS
 from gpytorch_sparsegrid.emulator.fitting.stationary import StationaryGP
 from gpytorch_sparsegrid.emulator.fitting.stationary_kernel import StationaryKernel
 from gpytorch_sparsegrid.emulator.fitting.suspects import failure_codes
+from gpytorch_sparsegrid.emulator.learning.surpluses import KINDS
 from gpytorch_sparsegrid.emulator.tuning import tuning
 
 from ..helpers import assert_close, rand
@@ -265,6 +267,16 @@ def test_a_fit_without_progress_makes_no_bar(monkeypatch):
     monkeypatch.setattr(tqdm, "__new__", lambda *_, **__: pytest.fail("a bar was made"))
     x = rand(12, 3)
     assert fit(SparseGridGP(x, smooth(x)), progress=False).converged
+
+
+def test_a_long_fit_of_one_output_shows_progress(monkeypatch):
+    bar = Mock()
+    monkeypatch.setattr("gpytorch_sparsegrid._progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("gpytorch_sparsegrid._progress.tqdm", bar)
+    x = rand(12, 3)
+    result = fit(SparseGridGP(x, smooth(x)))
+    assert "fit, stationary model" in [call.kwargs["desc"] for call in bar.call_args_list]
+    assert bar.return_value.update.call_count >= result.evaluations - len(KINDS) > 1
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Fitting the default model. Each output gets the grid's kernel or the stationary one, whichever predicts better."""
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from ..._arrays import to_host
-from ..._progress import with_progress
+from ..._progress import Progress
 from ..learning.kernel import LearnedKernel
 from ..learning.learn import GridFit, assign_prior, learn, start_afresh
 from ..learning.support import interval_warning
@@ -71,10 +72,12 @@ def fit_default(
             return None
     doubtful = np.flatnonzero(~(errors < tuning.accurate_error) & has_enough & may_compare).tolist()
     rivals = {}
-    for output in with_progress(doubtful, "outputs", len(doubtful)):
-        squares = None if on_grid is None or on_grid.squares is None else on_grid.squares[output]
-        contest = Contest(runs, x, values[output], squares, errors[output])
-        rivals[output] = contest.rival(view.finds_noise, has_noisy_repeats and runs.repeats_differ[output], evaluations)
+    with closing(Progress(desc="fit, stationary model", unit=" evaluations", leave=False)) as progress:
+        for output in doubtful:
+            squares = None if on_grid is None or on_grid.squares is None else on_grid.squares[output]
+            contest = Contest(runs, x, values[output], squares, errors[output], progress)
+            must_smooth = has_noisy_repeats and runs.repeats_differ[output]
+            rivals[output] = contest.rival(view.finds_noise, must_smooth, evaluations)
 
     prior = None if on_grid is None else on_grid.prior
     for output, rival in rivals.items():

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._progress import Progress
 from ..learning.held_out import calibrated_scale
 from ..learning.parameters import stationary_parameters
 from ..learning.training_table import FEWEST_HELD_OUT, TrainingTable
@@ -54,10 +55,17 @@ class Contest:
         values: The output's values there.
         grid_squares: The squared errors of the grid's kernel at the runs off the design, if they are enough.
         grid_error: That kernel's RMSE, which is infinite if there is none.
+        progress: Counts the evaluations.
     """
 
     def __init__(
-        self, runs: TrainingTable, x: Tensor, values: Tensor, grid_squares: Tensor | None, grid_error: float
+        self,
+        runs: TrainingTable,
+        x: Tensor,
+        values: Tensor,
+        grid_squares: Tensor | None,
+        grid_error: float,
+        progress: Progress,
     ) -> None:
         has_value = ~values.isnan()
         extras = min(len(runs.extra), len(x))
@@ -67,6 +75,7 @@ class Contest:
         self._x = x[has_value]
         self._values = values[has_value]
         self._grid_error = grid_error
+        self._progress = progress
         self._is_mostly_scattered = len(runs.extra) > len(runs.design)
         self._checks = slice(off_design if is_measured else None)  # the runs that measure the error
         self._judges = evenly(0, 0, x.device)
@@ -81,7 +90,7 @@ class Contest:
         """With few ``evaluations`` the fit stays rough, which is enough to plan the next runs."""
         is_thorough = evaluations >= _THOROUGH_EVALUATIONS
         is_alone = self._grid_error == math.inf
-        model = StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label, finds_noise)
+        model = self._unfitted(finds_noise)
         left_out = self._fit(model, self._trial, TRIAL_EVALUATIONS, _TRIAL_TOLERANCE)
         # A rough fit can be far from its best, so it rules the model out only where the runs suit the grid.
         if is_thorough and (is_alone or self._is_mostly_scattered or self._ratio(left_out) < tuning.handicap):
@@ -109,13 +118,18 @@ class Contest:
         prior = self._prior(model, left_out, nugget) if wins else None
         return Rival(model, ratio, self._error(left_out), noise, self._x[suspects], prior)
 
+    def _unfitted(self, has_nugget: bool) -> StationaryGP:
+        return StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label, has_nugget)
+
     def _fit(self, model: StationaryGP, rows: Tensor, evaluations: int, tolerance: float) -> LeftOut:
-        model.fit(self._x[rows], self._values[rows], evaluations, tolerance)
-        return model.leave_one_out(self._x, self._values)
+        model.fit(self._x[rows], self._values[rows], evaluations, tolerance, self._progress)
+        left_out = model.leave_one_out(self._x, self._values)
+        self._progress.advance()
+        return left_out
 
     def _masked_outliers(self) -> Tensor:
         """A fit can bend the kernel to suit an outlier. So test those of the unfitted kernel by a fit without them."""
-        model = StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label)
+        model = self._unfitted(has_nugget=True)
         found = outliers(model, self._x, self._values, model.leave_one_out(self._x, self._values))
         if not len(found):
             return found
@@ -130,7 +144,7 @@ class Contest:
         return (left_out.errors[self._judges].square().mean() / self._grid_square).sqrt().clamp_min(_LEAST_SCALE).item()
 
     def _smoothing_only_if_better(self, model: StationaryGP, left_out: LeftOut) -> tuple[StationaryGP, LeftOut, bool]:
-        exact = StationaryGP(self._x[self._trial], self._values[self._trial], self._design.is_label, has_nugget=False)
+        exact = self._unfitted(has_nugget=False)
         exact.base.load_state_dict(model.base.state_dict())
         exact.base.roughen()
         found = self._fit(exact, self._trial, TRIAL_EVALUATIONS, _TRIAL_TOLERANCE)

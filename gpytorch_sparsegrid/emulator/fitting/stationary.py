@@ -75,12 +75,14 @@ class StationaryGP(gpytorch.models.ExactGP):
         return ModelView(self)
 
     @torch.enable_grad()
-    def fit(self, x: Tensor, values: Tensor, evaluations: int, tolerance: float) -> None:
+    def fit(
+        self, x: Tensor, values: Tensor, evaluations: int, tolerance: float, progress: Progress | None = None
+    ) -> None:
         """Move towards the posterior mode for these runs, from the present parameters."""
         view = self._view(x, values)
         objective = ProfileLikelihood(view, reml=False, noise_is_relative=True)
         space = SearchSpace(view, objective.profiled)
-        search = Search(objective, space, evaluations, Progress(is_wanted=False))
+        search = Search(objective, space, evaluations, progress or Progress(is_wanted=False))
         search.run_roughly(tolerance)
         space.assign(search.best)
         self.evaluations += search.evaluations
