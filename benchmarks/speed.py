@@ -18,7 +18,6 @@ from gpytorch_sparsegrid import (
     integrate,
     leave_one_out,
     propose,
-    settings,
     sobol_indices,
 )
 
@@ -50,12 +49,10 @@ def shape_case(dim: int, level: int | None, size: int, device: str, budget: floa
     found: dict[str, float] = {}
 
     def design() -> SparseGrid:
-        with settings.max_design_entries(3 * 10**9):
-            grid = (
-                _adaptive(dim, size, device)
-                if level is None
-                else SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
-            )
+        if level is None:
+            grid = _adaptive(dim, size, device)
+        else:
+            grid = SparseGrid.regular(dim, level, bounds=stock.unit_bounds(dim, device))
         # The first solve builds the index tables.
         stock.build(grid).covar_module(grid.points).evaluate_kernel().detach().solve(grid.points[:, 0])
         return grid
@@ -71,26 +68,23 @@ def shape_case(dim: int, level: int | None, size: int, device: str, budget: floa
 
     tasks = {"copy": partial(torch.empty_like(y).copy_, y), "solve": partial(operator.solve, y)}
     tasks |= {"step": step, "bare step": bare_step}
-    can_copy = len(grid) * dim < 10**9  # a stock model copies the points to predict, and SparseGridGP to keep them
-    if can_copy:
-        tasks["predict"] = partial(stock.predict, stock.build(grid).eval(), x)
+    tasks["predict"] = partial(stock.predict, stock.build(grid).eval(), x)
     for task in tasks.values():
         task()
     found |= {"size": len(grid), "memory": peak_gigabytes()}
-    if can_copy:
-        emulator = SparseGridGP(grid.points, y, grid=grid).eval()
-        tasks["own predict"] = partial(stock.predict, emulator, x)
-        tasks["own predict"]()
+    emulator = SparseGridGP(grid.points, y, grid=grid).eval()
+    tasks["own predict"] = partial(stock.predict, emulator, x)
+    tasks["own predict"]()
     if level is not None:
         tasks["algorithm 1"] = reference_solve(grid, level, y.cpu().numpy())
     found |= seconds_in_turn(tasks, budget)
-    found["fit"], result = once(partial(fit, emulator if can_copy else model, progress=False))
+    found["fit"], result = once(partial(fit, emulator, progress=False))
     found["evaluations"] = result.evaluations
     return found
 
 
 def shapes(run: Callable, quick: bool, device: str) -> None:
-    cases = [(2, 150, 0), (10, 6, 0), (70, 3, 0), (1000, 2, 0), (20, 6, 0), (10, None, 100_000)]
+    cases = [(2, 150, 0), (10, 6, 0), (70, 3, 0), (500, 2, 0), (20, 6, 0), (10, None, 100_000)]
     cases = [(3, 3, 0), (3, None, 60)] if quick else cases
     results = [run(shape_case, *case, device, 0.01 if quick else 3.0) for case in cases]
 

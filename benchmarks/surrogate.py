@@ -9,11 +9,15 @@ import torch
 
 from gpytorch_sparsegrid import emulate, freeze, sample_paths
 
+from .functions import wing_weight
 from .harness import duration, once, print_table, seconds_in_turn
 from .stock import response, unit_bounds
 
+# `emulate` stays on the grid for the first, and turns to scattered runs for the second.
+_FUNCTIONS = {"wing weight": wing_weight, "a sine of a sum": response}
 
-def _tasmanian(model: Any, size: int) -> Any:
+
+def _tasmanian(function: Callable, model: Any, size: int) -> Any:
     """Its own adaptive polynomials on the same function, with as many runs."""
     import Tasmanian
 
@@ -23,15 +27,16 @@ def _tasmanian(model: Any, size: int) -> Any:
     while (left := size - grid.getNumLoaded()) > 0:
         weights = 0 if grid.getNumLoaded() else np.ones(model.grid.dim, dtype=np.int32)
         points = grid.getCandidateConstructionPoints("iptotal", weights)[: min(left, max(21, size // 10))]
-        grid.loadConstructedPoint(points, response(torch.from_numpy(points))[:, None].numpy())
+        grid.loadConstructedPoint(points, function(torch.from_numpy(points))[:, None].numpy())
     grid.finishConstruction()
     return grid
 
 
-def surrogate_case(dim: int, runs: int, bulk: int, device: str) -> list[list[str]]:
-    model = emulate(response, unit_bounds(dim, device), runs, progress=False)
+def surrogate_case(function: Callable, runs: int, bulk: int, device: str) -> list[list[str]]:
+    dim = 10
+    model = emulate(function, unit_bounds(dim, device), runs, progress=False)
     x = torch.rand(bulk, dim, generator=torch.Generator().manual_seed(0)).to(model.grid.points)
-    array, truth = x.cpu().numpy(), response(x).cpu().numpy()
+    array, truth = x.cpu().numpy(), function(x).cpu().numpy()
     building, surrogate = once(lambda: freeze(model))
     both, paths = freeze(model, deviation=True), sample_paths(model, 100)
     ways: dict[str, Callable] = {
@@ -41,7 +46,7 @@ def surrogate_case(dim: int, runs: int, bulk: int, device: str) -> list[list[str
         "100 sample paths": lambda rows: paths(rows).mean(0),
     }
     if find_spec("Tasmanian"):
-        grid = _tasmanian(model, runs)
+        grid = _tasmanian(function, model, runs)
         ways["Tasmanian, adaptive Leja grid"] = lambda rows: grid.evaluateBatch(rows)[:, 0]
     else:
         print("Tasmanian is not installed, and is left out.")
@@ -51,13 +56,15 @@ def surrogate_case(dim: int, runs: int, bulk: int, device: str) -> list[list[str
     )
     base = next(iter(many.values()))
     return [
-        [name, f"{1e6 * single[name]:,.0f} µs", f"{1e6 * many[name] / bulk:.2g} µs", f"{base / many[name]:.2g}", error]
+        [name, f"{1e6 * single[name]:,.0f} µs", f"{1e6 * many[name] / bulk:.3g} µs", f"{base / many[name]:.2g}", error]
         for name, way in ways.items()
         for error in [f"{np.sqrt(np.mean((way(array[:2000]) - truth[:2000]) ** 2)):.0e}"]
     ]
 
 
 def surrogates(run: Callable, quick: bool, device: str) -> None:
-    case = (2, 25, 10) if quick else (10, 1000, 100_000)
-    header = ["", "one point", f"a point among {case[2]:,}", "times faster in bulk", "RMSE"]
-    print_table(f"A surrogate of {case[1]:,} runs at d = {case[0]}", header, run(surrogate_case, *case, device))
+    runs, bulk = (40, 10) if quick else (1000, 100_000)
+    header = ["", "one point", f"a point among {bulk:,}", "times faster in bulk", "RMSE"]
+    for name, function in _FUNCTIONS.items():
+        rows = run(surrogate_case, function, runs, bulk, device)
+        print_table(f"A surrogate of {name}, from {runs:,} runs at d = 10", header, rows)

@@ -70,7 +70,7 @@ def test_the_examples(script, arguments, pattern, check, elsewhere, monkeypatch,
 @pytest.mark.parametrize(
     ("name", "tables", "plots"),
     [
-        ("speed", 12, 1),
+        ("speed", 13, 1),
         ("study", 1, 2),
         ("accuracy", 2, 0),
         ("default_times", 1, 0),
