@@ -16,7 +16,7 @@ test-quick: .venv/.dev
 	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-twin: .venv/.dev
-	$(BIN)/python $(PYTEST) --twin tests/linalg tests/solvers tests/operators \
+	$(BIN)/python $(PYTEST) $(ARGS) --twin tests/linalg tests/solvers tests/operators \
 		tests/models/test_noise.py tests/models/test_prediction.py
 
 test-device: .venv/.dev
