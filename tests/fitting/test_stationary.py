@@ -271,7 +271,7 @@ def test_a_fit_without_progress_makes_no_bar(monkeypatch):
 
 def test_a_long_fit_of_one_output_shows_progress(monkeypatch):
     bar = Mock()
-    monkeypatch.setattr("gpytorch_sparsegrid._progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("gpytorch_sparsegrid._progress.QUIET_SECONDS", -1)
     monkeypatch.setattr("gpytorch_sparsegrid._progress.tqdm", bar)
     x = rand(12, 3)
     result = fit(SparseGridGP(x, smooth(x)))

@@ -195,7 +195,7 @@ class Engine:
             warnings.simplefilter("always")
             model = self._unfitted_model()
             numbers = list(self._values())
-            evidence = fit_with_evidence(model, max_evaluations=evaluations, progress=False, run_numbers=numbers)[1]
+            evidence = fit_with_evidence(model, max_evaluations=evaluations, run_numbers=numbers)[1]
         self._evidence = evidence if self._most_points == np.inf else None
         self._model = model
         self._evaluations = evaluations

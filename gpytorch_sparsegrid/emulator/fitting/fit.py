@@ -99,7 +99,7 @@ def fit(
         True
     """
     with progress_shown(progress):
-        return fit_with_evidence(model, reml, predictive, max_evaluations, progress)[0]
+        return fit_with_evidence(model, reml, predictive, max_evaluations)[0]
 
 
 @torch.inference_mode(False)
@@ -108,7 +108,6 @@ def fit_with_evidence(
     reml: bool = False,
     predictive: bool | None = None,
     max_evaluations: int = DEFAULT_EVALUATIONS,
-    progress: bool = True,
     run_numbers: Sequence[int] | None = None,
 ) -> tuple[FitResult, Evidence | None]:
     """:func:`fit`, and what it found if the model is the default one. Warnings name rows by their ``run_numbers``."""
@@ -128,8 +127,8 @@ def fit_with_evidence(
         learns = predictive and not reml and max_evaluations >= len(KINDS)
         base = learnable_kernel(view) if learns else None
         runs = None if base is None else TrainingTable(view, precision)
-        learned = None if base is None or runs is None else _learn(view, base, runs, max_evaluations, progress)
-        result, evidence = learned or (_maximise(view, plain, reml, predictive, max_evaluations, progress), None)
+        learned = None if base is None or runs is None else _learn(view, base, runs, max_evaluations)
+        result, evidence = learned or (_maximise(view, plain, reml, predictive, max_evaluations), None)
 
     if plain:
         check_interpolation(view, precision)
@@ -156,7 +155,7 @@ def _learned_kernels(model: ExactGP) -> list[LearnedKernel]:
 
 @torch.no_grad()
 def _learn(
-    view: ModelView, base: LearnedKernel, runs: TrainingTable, max_evaluations: int, progress: bool
+    view: ModelView, base: LearnedKernel, runs: TrainingTable, max_evaluations: int
 ) -> tuple[FitResult, Evidence] | None:
     """``None`` if the runs do not suit that."""
     evaluations = len(KINDS)
@@ -169,7 +168,7 @@ def _learn(
         kernel.jitter = max(own_jitter, STATIONARY_JITTER)  # as the result will have once it is in tables
         try:
             if (allowed := min(_MOST_MATERN_EVALUATIONS, max_evaluations - evaluations)) > 0:
-                evaluations += _maximise(view, True, False, True, allowed, progress).evaluations
+                evaluations += _maximise(view, True, False, True, allowed).evaluations
         finally:
             kernel.jitter = own_jitter
 
@@ -187,15 +186,13 @@ def _learn(
     return FitResult(True, evaluations, log_likelihood, at_bound, view.kernels[0].jitter), evidence
 
 
-def _maximise(
-    view: ModelView, plain: bool, reml: bool, predictive: bool, max_evaluations: int, progress: bool
-) -> FitResult:
+def _maximise(view: ModelView, plain: bool, reml: bool, predictive: bool, max_evaluations: int) -> FitResult:
     if view.has_default_kernel:  # any other is the user's choice
         for kernel in _learned_kernels(view.model):
             kernel.set_tables(None)
     objective = ProfileLikelihood(view, reml) if plain else MarginalLikelihood(view)
     space = SearchSpace(view, objective.profiled)
-    with closing(Progress(progress, desc="fit", unit=" evaluations", leave=False)) as bar:
+    with closing(Progress(desc="fit", unit=" evaluations", leave=False)) as bar:
         search = Search(objective, space, max_evaluations, bar)
         converged = search.run(predictive)
     space.assign(search.best)
