@@ -15,6 +15,7 @@ from .stock import response, unit_bounds
 
 # `emulate` stays on the grid for the first, and turns to scattered runs for the second.
 _FUNCTIONS = {"wing weight": wing_weight, "a sine of a sum": response}
+_DIM = 10  # as the wing weight function has
 
 
 def _tasmanian(function: Callable, model: Any, size: int) -> Any:
@@ -33,9 +34,8 @@ def _tasmanian(function: Callable, model: Any, size: int) -> Any:
 
 
 def surrogate_case(function: Callable, runs: int, bulk: int, device: str) -> list[list[str]]:
-    dim = 10
-    model = emulate(function, unit_bounds(dim, device), runs, progress=False)
-    x = torch.rand(bulk, dim, generator=torch.Generator().manual_seed(0)).to(model.grid.points)
+    model = emulate(function, unit_bounds(_DIM, device), runs, progress=False)
+    x = torch.rand(bulk, _DIM, generator=torch.Generator().manual_seed(0)).to(model.grid.points)
     array, truth = x.cpu().numpy(), function(x).cpu().numpy()
     building, surrogate = once(lambda: freeze(model))
     both, paths = freeze(model, deviation=True), sample_paths(model, 100)
@@ -67,4 +67,4 @@ def surrogates(run: Callable, quick: bool, device: str) -> None:
     header = ["", "one point", f"a point among {bulk:,}", "times faster in bulk", "RMSE"]
     for name, function in _FUNCTIONS.items():
         rows = run(surrogate_case, function, runs, bulk, device)
-        print_table(f"A surrogate of {name}, from {runs:,} runs at d = 10", header, rows)
+        print_table(f"A surrogate of {name}, from {runs:,} runs at d = {_DIM}", header, rows)
